@@ -1,0 +1,173 @@
+"""Checks the array arguments of `solve_qp`, and brings them to one form."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax.experimental import sparse
+
+from jax_dqp._host.problem import Layout, Matrix
+from jax_dqp._solution import Solution
+
+_BATCH_HINT = "solve_qp takes one problem; use jax.vmap for a batch."
+
+
+class Arguments(NamedTuple):
+    """The arrays of one call. What the caller left out is None."""
+
+    P: Matrix
+    q: Any
+    A: Matrix | None
+    b: Any
+    C: Matrix | None
+    d: Any
+    d_lower: Any
+    lb: Any
+    ub: Any
+
+
+class Checked(NamedTuple):
+    arguments: Arguments
+    layout: Layout
+    dtype: np.dtype[Any]
+    rounding: float  # The relative error that the constraints' floating types allow.
+
+
+def check_arguments(given: dict[str, Any]) -> Checked:
+    """`given` maps each field of `Arguments` to what the caller passed."""
+    for name in ("P", "q"):
+        if given[name] is None:
+            raise TypeError(f"{name} is required; pass zeros if the objective has no such term.")
+    _require_together(given)
+    q = as_array("q", given["q"])
+    if q.ndim != 1 or not q.size:
+        raise ValueError(f"q must be a non-empty vector, but has shape {q.shape}. {_BATCH_HINT}")
+    n = len(q)
+    (P, P_rows), (A, p), (C, m) = (_as_matrix(name, given[name], n) for name in "PAC")
+    if P is None or P_rows != n:
+        raise ValueError(f"P must have shape ({n}, {n}) to match q, but has ({P_rows}, {n}).")
+    sizes = {"b": (p, "row of A"), "d": (m, "row of C"), "d_lower": (m, "row of C")}
+    sizes |= {"lb": (n, "variable"), "ub": (n, "variable")}
+    vectors = {name: _as_vector(name, given[name], *size) for name, size in sizes.items()}
+    arguments = Arguments(P=P, q=q, A=A, C=C, **vectors)
+
+    types = {
+        name: _floating_type(given[name], value) for name, value in arguments._asdict().items()
+    }
+    floats = [dtype for dtype in types.values() if dtype is not None]
+    dtype = np.dtype(jnp.result_type(*floats) if floats else jnp.result_type(float))
+    constraint_types = [types[name] or dtype for name in ("A", "C", *sizes)]
+    single = any(kind.itemsize < 8 for kind in constraint_types)
+    layout = Layout(n, p, m, boxed=given["lb"] is not None or given["ub"] is not None)
+    return Checked(arguments, layout, dtype, rounding=5e-7 if single else 1e-14)
+
+
+def _require_together(given: dict[str, Any]) -> None:
+    if (given["A"] is None) != (given["b"] is None):
+        raise ValueError("A and b describe Az = b together; pass both or neither.")
+    limited = given["d"] is not None or given["d_lower"] is not None
+    if (given["C"] is None) == limited:
+        raise ValueError("C needs d or d_lower, and they need C: d_lower <= Cz <= d.")
+
+
+def as_array(name: str, value: Any) -> Any:
+    """A real JAX or NumPy array."""
+    if isinstance(value, sparse.JAXSparse) or sp.issparse(value):
+        raise TypeError(f"{name} must be dense; only P, A and C may be sparse.")
+    try:
+        if not isinstance(value, jax.Array):
+            traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+            value = jnp.asarray(value) if traced else np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+    if not any(
+        jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)
+    ):
+        raise TypeError(f"{name} must be an array of real numbers, but has dtype {value.dtype}.")
+    # Without x64, JAX would wrap 64-bit integers around.
+    if isinstance(value, np.ndarray) and value.dtype.kind in "iu":
+        return value.astype(float)
+    return value
+
+
+def _as_matrix(name: str, value: Any, n: int) -> tuple[Matrix | None, int]:
+    """The matrix and its number of rows."""
+    if value is None:
+        return None, 0
+    if not (isinstance(value, sparse.JAXSparse) or sp.issparse(value)):
+        value = as_array(name, value)
+        if value.shape == (0,):
+            value = value.reshape(0, n)
+    if len(value.shape) != 2 or value.shape[1] != n:
+        raise ValueError(
+            f"{name} must be a matrix with {n} columns to match q, but has shape {value.shape}. "
+            f"{_BATCH_HINT}"
+        )
+    rows = value.shape[0]
+    if sp.issparse(value):
+        value = value.tocoo()
+        indices = np.stack([value.row, value.col], axis=1).astype(np.int32)
+        return Matrix(as_array(name, value.data), indices), rows
+    if not isinstance(value, sparse.JAXSparse):
+        return Matrix(value), rows
+    if isinstance(value, sparse.BCSR):
+        value = value.to_bcoo()
+    if not isinstance(value, sparse.BCOO):
+        raise TypeError(f"{name} is a {type(value).__name__}; convert it to a BCOO or a BCSR.")
+    if value.n_batch or value.n_dense:
+        value = sparse.bcoo_update_layout(value, n_batch=0, n_dense=0)
+    return Matrix(as_array(name, value.data), value.indices), rows
+
+
+def _as_vector(name: str, value: Any, size: int, per: str) -> Any:
+    if value is None:
+        return None
+    value = as_array(name, value)
+    if value.shape not in ((size,), ()):
+        raise ValueError(
+            f"{name} must be a scalar or have shape ({size},), one entry per {per}, but has shape "
+            f"{value.shape}. {_BATCH_HINT}"
+        )
+    return value
+
+
+def _floating_type(given: Any, value: Any) -> np.dtype[Any] | None:
+    """The type that this argument asks of the result. Integers, lists and scalars ask none."""
+    value = value.values if isinstance(value, Matrix) else value
+    if value is None or getattr(value, "weak_type", False):
+        return None
+    dtype = value.dtype if isinstance(value, jax.Array) else getattr(given, "dtype", None)
+    if dtype is None or not jnp.issubdtype(dtype, jnp.floating):
+        return None
+    return np.dtype(jnp.result_type(dtype))
+
+
+def check_scalar(name: str, value: Any, zero_allowed: bool) -> Any:
+    """`smoothing` or `elastic`. The host checks the value of a JAX array."""
+    value = as_array(name, value)
+    if value.shape != ():
+        raise ValueError(f"{name} must be a scalar, but has shape {value.shape}.")
+    if isinstance(value, np.ndarray) and not (0 < value < np.inf or (zero_allowed and value == 0)):
+        least = "at least 0" if zero_allowed else "positive"
+        raise ValueError(f"{name} must be finite and {least}, not {value}.")
+    return value
+
+
+def check_warm_start(value: Any, layout: Layout) -> Any:
+    """A `Solution` of a problem with the same sizes, a primal guess, or None."""
+    if value is None:
+        return None
+    if isinstance(value, Solution):
+        shapes = [jnp.shape(field) for field in (value.z, value.lam, value.mu)]
+    else:
+        value = as_array("warm_start", value)
+        shapes = [value.shape]
+    expected = [(size,) for size in layout[: len(shapes)]]
+    if shapes != expected:
+        raise ValueError(
+            f"warm_start must be a Solution or a guess of z for a problem of this size: expected "
+            f"shapes {expected}, got {shapes}. Under jax.vmap, map over warm_start too."
+        )
+    return value

@@ -1,0 +1,182 @@
+"""The only crossing to the host: one callback to solve, one to apply the KKT inverse."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+
+from jax_dqp._host import batch as host
+from jax_dqp._host.problem import Array, Guess, Options, Problem, Result, result_fields
+from jax_dqp._status import QPError, Status, failure_message
+
+Shape: TypeAlias = tuple[int, ...]
+Field: TypeAlias = tuple[Shape, np.dtype[Any]]
+# What a failure does besides setting the status. An error raised inside a callback reaches the
+# caller as one of JAX's own, so eager calls carry the text out and raise it themselves.
+OnFailure: TypeAlias = Literal["nothing", "raise", "describe"]
+
+_MESSAGE_BYTES = 1024
+_CAUSE_BYTES = 600
+# Each argument of a callback costs as much as copying this many entries.
+_PACKED_SIZE = 32_768
+
+
+def solve(
+    problem: Problem, guess: Guess | None, options: Options, on_failure: OnFailure
+) -> tuple[Result, jax.Array]:
+    """The result, and the bytes of the message for `raise_if_failed`."""
+    length = _MESSAGE_BYTES * (on_failure == "describe")
+
+    def on_host(arguments: tuple[Problem, Guess | None], batch: Shape) -> list[Array]:
+        result, causes = host.solve(*arguments, batch, options)
+        message = np.zeros((*batch, length), np.uint8)
+        if causes and on_failure != "nothing":
+            first = min(causes)
+            index = tuple(map(int, np.unravel_index(first, batch))) if batch else ()
+            status = Status(int(result.status[index]))
+            cause = causes[first].encode()[:_CAUSE_BYTES].decode(errors="ignore")
+            text = failure_message(status, cause, index, len(causes))
+            if on_failure == "raise":
+                raise QPError(status, text)
+            message[index] = np.frombuffer(text.encode().ljust(length, b"\0"), np.uint8)
+        return [*result, message]
+
+    fields = [*result_fields(options, problem.smoothing is not None), ((length,), np.dtype("u1"))]
+    *result, message = _call_host(on_host, fields, (problem, guess))
+    return Result(*result), message
+
+
+def apply_inverse(at: host.Linearisation, rhs: jax.Array, options: Options) -> jax.Array:
+    def on_host(arguments: tuple[host.Linearisation, Array], batch: Shape) -> list[Array]:
+        return [host.apply_inverse(*arguments, batch, options)]
+
+    return _call_host(on_host, [(rhs.shape, options.dtype)], (at, rhs))[0]
+
+
+def raise_if_failed(status: jax.Array, message: jax.Array) -> None:
+    """Raises the described failure of an eager call, which may be inside `vmap` or `grad`."""
+    status, message = jax.lax.stop_gradient((status, message))
+    if isinstance(status, jax.core.Tracer):
+        # A batching rule sees the concrete arrays behind vmap's tracers.
+        @custom_vmap
+        def look(status: jax.Array, message: jax.Array) -> jax.Array:
+            return status
+
+        @look.def_vmap
+        def _(size: int, batched: Sequence[bool], status: jax.Array, message: jax.Array) -> Any:
+            raise_if_failed(status, message)
+            return status, batched[0]
+
+        look(status, message)
+        return
+    statuses = np.asarray(status).ravel()
+    if statuses.any():
+        first = np.flatnonzero(statuses)[0]
+        text = np.asarray(message).reshape(len(statuses), -1)[first].tobytes()
+        raise QPError(Status(int(statuses[first])), text.rstrip(b"\0").decode())
+
+
+def _call_host(
+    function: Callable[[Any, Shape], list[Array]], fields: list[Field], arguments: Any
+) -> list[jax.Array]:
+    """One callback under any nesting of `vmap`; `fields` describe the results of one example.
+
+    `function` gets the batch shape, and NumPy arrays with a leading axis for each `vmap`, of
+    length one where the array is shared.
+    """
+    leaves, tree = jax.tree.flatten(jax.lax.stop_gradient(arguments))
+
+    def for_batch(batch: Shape) -> Callable[..., list[jax.Array]]:
+        def on_host(arrays: list[Array]) -> list[Array]:
+            return function(tree.unflatten(arrays), batch)
+
+        @custom_vmap
+        def call(*arrays: jax.Array) -> list[jax.Array]:
+            return _callback(on_host, [(batch + shape, dtype) for shape, dtype in fields], arrays)
+
+        @call.def_vmap
+        def _(size: int, batched: Sequence[bool], *arrays: jax.Array) -> Any:
+            expanded = [x if mapped else x[None] for x, mapped in zip(arrays, batched, strict=True)]
+            return for_batch((size, *batch))(*expanded), [True] * len(fields)
+
+        return call
+
+    return for_batch(())(*leaves)
+
+
+def _callback(
+    function: Callable[[list[Array]], list[Array]], fields: list[Field], arrays: Sequence[jax.Array]
+) -> list[jax.Array]:
+    """`pure_callback` with small arguments packed into one.
+
+    float64 crosses as pairs of uint32: a callback may run on a thread where the caller's
+    `enable_x64` context does not hold, and JAX would round it to float32 there.
+    """
+    axes = varying_axes(arrays)
+    # Wider types come first, which keeps each array aligned.
+    order = sorted(range(len(arrays)), key=lambda i: -arrays[i].dtype.itemsize)
+    words = {i: _to_words(arrays[i]) for i in order}
+    packed = [i for i in order if 0 < arrays[i].size <= _PACKED_SIZE]
+    groups = [
+        group for group in [packed, *([i] for i in order if arrays[i].size > _PACKED_SIZE)] if group
+    ]
+    kinds = [(x.shape, np.dtype(x.dtype if x.dtype.itemsize >= 4 else np.int32)) for x in arrays]
+    edges = [[0, *itertools.accumulate(words[i].size for i in group)] for group in groups]
+    filled = [i for i, (shape, _) in enumerate(fields) if math.prod(shape)]
+
+    def on_host(*buffers: jax.Array) -> list[Array]:
+        # JAX operations inside a callback can deadlock, so leave JAX at once.
+        unpacked = [np.empty(shape, dtype) if 0 in shape else np.empty(0) for shape, dtype in kinds]
+        for buffer, group, edge in zip(map(np.asarray, buffers), groups, edges, strict=True):
+            for i, start, stop in zip(group, edge, edge[1:], strict=False):
+                unpacked[i] = buffer[start:stop].view(kinds[i][1]).reshape(kinds[i][0])
+        results = function(unpacked)
+        return [_words_of(results[i]) for i in filled]
+
+    results = [jnp.zeros(shape, dtype) for shape, dtype in fields]
+    if filled:
+        buffers = [jnp.concatenate([words[i] for i in group]) for group in groups]
+        shapes = [_word_shape(*fields[i]) for i in filled]
+        for i, result in zip(filled, jax.pure_callback(on_host, shapes, *buffers), strict=True):
+            wide = fields[i][1].itemsize == 8
+            results[i] = jax.lax.bitcast_convert_type(result, fields[i][1]) if wide else result
+    return vary(results, axes)
+
+
+def _to_words(array: jax.Array) -> jax.Array:
+    array = array if array.dtype.itemsize >= 4 else array.astype(jnp.int32)
+    return jax.lax.bitcast_convert_type(array, jnp.uint32).ravel()
+
+
+def _words_of(result: Array) -> Array:
+    if result.dtype.itemsize < 8:
+        return result
+    return result.ravel().view(np.uint32).reshape(*result.shape, 2)
+
+
+def _word_shape(shape: Shape, dtype: np.dtype[Any]) -> jax.ShapeDtypeStruct:
+    if dtype.itemsize < 8:
+        return jax.ShapeDtypeStruct(shape, dtype)
+    return jax.ShapeDtypeStruct((*shape, 2), np.uint32)
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The `shard_map` axes along which any array of the tree differs."""
+    return frozenset().union(
+        *(jax.typeof(x).manual_axis_type.varying for x in jax.tree.leaves(tree))
+    )
+
+
+def vary(tree: Any, axes: frozenset[Any]) -> Any:
+    """Marks each array as differing along `axes`. A callback's outputs are not so marked."""
+
+    def mark(array: jax.Array) -> jax.Array:
+        missing = sorted(axes - varying_axes(array), key=str)
+        return jax.lax.pcast(array, tuple(missing), to="varying") if missing else array
+
+    return jax.tree.map(mark, tree) if axes else tree

@@ -1,0 +1,84 @@
+"""A bounded, thread-safe cache whose keys are the contents of arrays."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from jax_dqp._host.problem import Array
+
+Value = TypeVar("Value")
+
+_MAX_BYTES = 256 << 20
+_SAMPLES = 64
+
+
+class _Entry(NamedTuple):
+    arrays: tuple[Array, ...]
+    value: Any
+    size: int
+
+
+class ArrayCache:
+    """Keeps the latest `entries` values, and fewer (but always one) if they are large.
+
+    A sample of each array finds the entry and a full comparison confirms it, which is several
+    times faster than hashing and cannot collide.
+    """
+
+    def __init__(self, entries: int) -> None:
+        self._capacity = entries
+        self._entries: OrderedDict[Hashable, _Entry] = OrderedDict()
+        self._lock = threading.Lock()
+        _CACHES.append(self)
+
+    def get(
+        self,
+        tag: Hashable,
+        arrays: Sequence[Array],
+        build: Callable[[], Value],
+        size: Callable[[Value], int],
+    ) -> Value:
+        """The value stored for these arrays, built if it is absent. `size` estimates its bytes."""
+        key = (tag, *map(_sample, arrays))
+        with self._lock:
+            entry = self._entries.get(key)
+            if entry is not None:
+                self._entries.move_to_end(key)
+        if entry is not None and all(map(_equal, entry.arrays, arrays)):
+            return entry.value
+        value = build()
+        # The arrays may be views of buffers that XLA reuses.
+        copies = tuple(array.copy() for array in arrays)
+        entry = _Entry(copies, value, size(value) + sum(array.nbytes for array in copies))
+        with self._lock:
+            self._entries[key] = entry
+            total = sum(kept.size for kept in self._entries.values())
+            while len(self._entries) > (1 if total > _MAX_BYTES else self._capacity):
+                total -= self._entries.popitem(last=False)[1].size
+        return value
+
+    def clear(self) -> None:
+        with self._lock:
+            self._entries.clear()
+
+
+_CACHES: list[ArrayCache] = []
+
+
+def clear_caches() -> None:
+    for cache in _CACHES:
+        cache.clear()
+
+
+def _sample(array: Array) -> Hashable:
+    # Masks differ in few places, which a sample would miss.
+    if array.dtype == bool:
+        return array.shape, np.packbits(array).tobytes()
+    return array.shape, array.dtype, array.ravel()[:: array.size // _SAMPLES | 1].tobytes()
+
+
+def _equal(first: Array, second: Array) -> bool:
+    return not first.size or bool((first == second).all())

@@ -1,0 +1,174 @@
+"""The path that can solve and differentiate any one problem."""
+
+import numpy as np
+
+from jax_dqp._host import active_set, search, smoothing
+from jax_dqp._host.kkt import ReducedSystem, reduced_system
+from jax_dqp._host.optimality import check, given_residuals
+from jax_dqp._host.problem import (
+    NO_LIMIT,
+    Array,
+    Guess,
+    Matrices,
+    Options,
+    Problem,
+    Result,
+    SolveError,
+    open_limits,
+)
+from jax_dqp._host.reduction import (
+    ScaledQP,
+    member_sides,
+    members_at_limit,
+    oriented,
+    reduce,
+    reduce_point,
+    restore,
+    shares,
+)
+from jax_dqp._host.solvers.handoff import call_function
+from jax_dqp._host.structure import Structure, structure_of
+from jax_dqp._host.threshold import near_limits
+from jax_dqp._status import Status
+
+_MAX_SOFTNESS = 1e30  # Beyond this a limit has no effect, and float32 would overflow.
+
+
+def solve(problem: Problem, guess: Guess | None, options: Options) -> tuple[Result, str | None]:
+    """The result, and the cause if it is inaccurate. Other failures raise `SolveError`."""
+    _check_vectors(problem, options)
+    smoothed = problem.smoothing is not None and problem.smoothing > 0
+    structure = structure_of(problem.matrices, options, merge=not smoothed)
+    if options.check_convexity and not structure.convex:
+        raise SolveError(Status.NONCONVEX, "P has a negative eigenvalue")
+    lower, upper = open_limits(problem.lower, problem.upper)
+    problem = problem._replace(lower=lower, upper=upper)
+    if guess is not None and not all(np.isfinite(x).all() for x in guess if x is not None):
+        guess = None
+    result, complaint = (_smoothed if smoothed else _exact)(structure, problem, guess, options)
+    returned = result.x.astype(options.dtype, copy=False).astype(float, copy=False)
+    if not np.isfinite(returned).all():
+        raise SolveError(Status.INVALID_INPUT, f"the solution overflows {options.dtype}")
+    residuals = given_residuals(structure, problem.q, lower, upper, returned)
+    return result._replace(residuals=residuals), complaint
+
+
+def _check_vectors(problem: Problem, options: Options) -> None:
+    _, p, m, _ = options.layout
+    elastic, kappa = problem.elastic, problem.smoothing
+    faults = {
+        "elastic must be positive and finite": elastic is not None and not 0 < elastic < np.inf,
+        "smoothing must be finite and not negative": kappa is not None and not 0 <= kappa < np.inf,
+        "q contains NaN or infinity": not np.isfinite(problem.q).all(),
+        "b contains NaN or infinity": not (np.abs(problem.upper[:p]) < NO_LIMIT).all(),
+        "d contains NaN": np.isnan(problem.upper[p : p + m]).any(),
+        "d_lower contains NaN": np.isnan(problem.lower[p : p + m]).any(),
+        "lb contains NaN": np.isnan(problem.lower[p + m :]).any(),
+        "ub contains NaN": np.isnan(problem.upper[p + m :]).any(),
+    }
+    for cause, present in faults.items():
+        if present:
+            raise SolveError(Status.INVALID_INPUT, cause)
+
+
+def _exact(
+    structure: Structure, problem: Problem, guess: Guess | None, options: Options
+) -> tuple[Result, str | None]:
+    qp = reduce(structure, problem.q, problem.lower, problem.upper)
+    ((point, side, _, exact), degenerate, _), complaint = _find(qp, problem, guess, options)
+    sides = member_sides(qp, side)
+    active = members_at_limit(qp, side)
+    if qp.equality.any():
+        active |= members_at_limit(qp, -side * qp.equality)
+    # Constraints at the same limit of one group have no unique multipliers.
+    degenerate |= np.count_nonzero(active) > np.count_nonzero(side)
+    if options.active_tol is not None and not exact:
+        active = np.logical_or(*near_limits(qp, point.z, options.active_tol, options.normalize))
+
+    # A solver's own point has small multipliers off the active set too.
+    carries = sides if exact else member_sides(qp, np.sign(point.y).astype(np.int8))
+    _, p, m, _ = options.layout
+    status = Status.SOLVED if complaint is None else Status.INACCURATE
+    x = restore(structure, point, carries != 0)
+    return Result(x, sides, 0.0, active[p : p + m], None, status, degenerate), complaint
+
+
+def _find(qp: ScaledQP, problem: Problem, guess: Guess | None, options: Options) -> search.Found:
+    start = None if guess is None else reduce_point(qp.structure, *guess)
+    if start is not None and options.refine:
+        found = search.from_warm_start(qp, start, options)
+        if found is not None:
+            return found
+    function = options.solver
+    if isinstance(function, str):
+        attempts = search.named_attempts(qp, options, None if start is None else start.z)
+        return search.from_solvers(qp, attempts, options)
+    vectors = problem.q, problem.lower, problem.upper
+    sparse, settings = not options.all_dense, options.solver_options
+    attempt = search.Attempt(
+        "the solver function",
+        lambda: call_function(function, qp.structure, vectors, sparse, settings),
+    )
+    return search.from_solvers(qp, iter([attempt]), options)
+
+
+def _smoothed(
+    structure: Structure, problem: Problem, guess: Guess | None, options: Options
+) -> tuple[Result, None]:
+    n, p, m, _ = options.layout
+    qp = reduce(structure, problem.q, problem.lower, problem.upper)
+    kappa = structure.scaling.cost * float(problem.smoothing)
+    carries = np.ones(len(structure.group), dtype=bool)
+    carries[structure.empty] = False
+    if (qp.equality[structure.group] & carries)[p:].any():
+        raise smoothing.no_interior(": a lower limit equals its upper limit")
+
+    centre = None
+    if guess is not None:
+        start = reduce_point(structure, *guess)
+        centre = smoothing.centre_from_guess(qp, start, kappa, options.linear_solver)
+    if centre is None:
+        x = _exact(structure_of(problem.matrices, options), problem, None, options)[0].x
+        start = reduce_point(structure, x[:n], x[n:])
+        centre = smoothing.centre_from_solution(qp, start, kappa, options.linear_solver)
+
+    point = centre.point
+    softness = centre.softness[structure.group] * structure.factor**2 * structure.scaling.cost
+    held = carries & (softness < _MAX_SOFTNESS)
+    softness = np.where(held, softness, 0.0).astype(options.dtype).astype(float)
+    sides = oriented(structure, np.where(point.y < 0, -1, 1)) * held
+    pressing = active_set.sides_by_multiplier(qp, point, check(qp, point)) != 0
+    active = (pressing[structure.group] & carries)[p : p + m]
+    # The backward pass finds this factorisation again.
+    system = _system(structure, held, softness, options)
+    degenerate = system.null_direction() is not None
+    x = restore(structure, point, carries)
+    return Result(x, sides, softness, active, None, Status.SOLVED, degenerate), None
+
+
+def _system(
+    structure: Structure, held: Array, softness: Array | None, options: Options
+) -> ReducedSystem:
+    if softness is not None:
+        softness = structure.group_sums(softness / (structure.factor**2 * structure.scaling.cost))
+    groups = np.zeros(structure.groups, dtype=bool)
+    groups[structure.group[held]] = True
+    return reduced_system(structure, groups, options.linear_solver, softness)
+
+
+def apply_inverse(
+    matrices: Matrices, held: Array, softness: Array, rhs: Array, options: Options
+) -> Array:
+    """The reduced KKT matrix's (pseudo)inverse times each row of `rhs`, in the caller's units."""
+    smoothed = bool(softness.any())
+    structure = structure_of(matrices, options, merge=not smoothed)
+    system = _system(structure, held, softness if smoothed else None, options)
+    n, scaling = structure.n, structure.scaling
+    members, share = shares(structure, held)
+    top = (rhs[:, :n] * (scaling.cost * scaling.column)).T
+    groups = structure.group[members]
+    target = np.array(
+        [np.bincount(groups, share * row[n + members], structure.groups) for row in rhs], float
+    ).T
+    point = system.solve_least_norm(top, target).point
+    return restore(structure, point, held).T

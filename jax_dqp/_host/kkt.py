@@ -1,0 +1,167 @@
+"""The reduced KKT system of an active set, with the variables at a bound removed."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from jax_dqp._host.cache import ArrayCache
+from jax_dqp._host.problem import Array, Operator
+from jax_dqp._host.reduction import Point
+from jax_dqp._host.saddle import Saddle, levels_for
+from jax_dqp._host.scaling import entry_rows, power_of_two, row_maxima, scaled
+from jax_dqp._host.structure import Structure
+
+_SYSTEMS = ArrayCache(entries=64)
+# Above this share of the full system, blanking rows beats removing them: the pattern, and with
+# it the ordering, is then the same for every active set.
+_BLANKING_SHARE = 0.2
+_MAX_RESCALE = 2.0**20
+
+
+class Step(NamedTuple):
+    point: Point
+    drift: Point | None  # If the equations conflict: the direction in which they push the point.
+    error: float
+
+
+class ReducedSystem:
+    """Pz + force(y) = top, with activity(z) - softness·y = target where `held` and y = 0 elsewhere.
+
+    Vectors may have a trailing axis of right-hand sides.
+    """
+
+    def __init__(
+        self, structure: Structure, held: Array, softness: Array | None, linear_solver: str
+    ) -> None:
+        n = structure.n
+        self._structure, self._held = structure, held
+        diagonal = np.zeros(structure.groups)
+        self._fixed = held[:n]
+        if softness is not None:
+            # A soft bound is a spring on its variable; a soft row keeps its multiplier.
+            self._fixed = held[:n] & (softness[:n] == 0)
+            springs = np.flatnonzero(held[:n] & ~self._fixed)
+            diagonal[springs], diagonal[n:] = 1 / softness[springs], -softness[n:]
+        self._stiffness = diagonal[:n, None] if softness is not None else None
+        live = np.concatenate([~self._fixed, held[n:]])
+
+        blank = not structure.dense and linear_solver in ("auto", "qdldl")
+        if blank and np.count_nonzero(live) > _BLANKING_SHARE * len(live):
+            self._rows: Array | slice = slice(None)
+            K, primal = _blanked(structure, live, diagonal), n
+        else:
+            self._rows = np.flatnonzero(live)
+            K, primal = _compact(structure, self._rows, diagonal), np.count_nonzero(live[:n])
+        K, scale = _rescaled(K)
+        self._scale = (scale * live[self._rows])[:, None]
+        self._inverse_scale = (live[self._rows] / scale)[:, None]
+        self._saddle = Saddle(K, int(primal), levels_for(linear_solver, K))
+
+    def solve(self, top: Array, target: Array, start: Point | None = None) -> Step:
+        """The least-squares solution nearest `start`."""
+        return self._solve(top, target, start, least_norm=False)
+
+    def solve_least_norm(self, top: Array, target: Array) -> Step:
+        """The least-squares solution of least norm."""
+        return self._solve(top, target, None, least_norm=True)
+
+    def null_direction(self) -> Point | None:
+        """A random direction in which the solution is not determined, if there is one."""
+        vector = self._saddle.null_vector()
+        return None if vector is None else self._direction(vector)
+
+    def _solve(self, top: Array, target: Array, start: Point | None, least_norm: bool) -> Step:
+        structure, n = self._structure, self._structure.n
+        single = top.ndim == 1
+        if single:
+            top, target = top[:, None], target[:, None]
+        rhs = np.concatenate([top, target[n:]])
+        if self._stiffness is not None:
+            rhs[:n] += self._stiffness * target[:n]
+        terms = np.abs(rhs)
+        fixed_z = target[:n] * self._fixed[:, None]
+        if fixed_z.any():
+            rhs -= np.concatenate([structure.P @ fixed_z, structure.M @ fixed_z])
+            terms += np.concatenate([part @ np.abs(fixed_z) for part in structure.magnitudes[:2]])
+        rhs, terms = rhs[self._rows] * self._scale, terms[self._rows] * self._scale
+        if start is None:
+            x = np.zeros_like(rhs)
+        else:
+            x = np.concatenate([start.z, start.y[n:]])[self._rows, None] * self._inverse_scale
+
+        x, leftover, error = self._saddle.solve(rhs, terms, x)
+        z, y = self._point(self._saddle.without_null_part(x) if least_norm else x, fixed_z, top)
+        if not single:
+            return Step(Point(z, y), None, error)
+        drift = None
+        if leftover is not None:
+            dz, dy = self._direction(leftover)
+            drift = Point(dz, -dy)
+        return Step(Point(z[:, 0], y[:, 0]), drift, error)
+
+    def _point(self, x: Array, fixed_z: Array | float, top: Array | float) -> Point:
+        structure, n = self._structure, self._structure.n
+        y = np.zeros((structure.groups, x.shape[1]))
+        y[self._rows] = x * self._scale
+        z = y[:n] + fixed_z
+        # A bound's multiplier is whatever stationarity still lacks.
+        if self._held[:n].any():
+            y[:n] = (top - structure.P @ z - structure.Mt @ y[n:]) * self._held[:n, None]
+        else:
+            y[:n] = 0.0
+        return Point(z, y)
+
+    def _direction(self, x: Array) -> Point:
+        z, y = self._point(x, 0.0, 0.0)
+        return Point(z[:, 0], y[:, 0])
+
+
+def reduced_system(
+    structure: Structure, held: Array, linear_solver: str, softness: Array | None = None
+) -> ReducedSystem:
+    """The system that an earlier call factorised, or a new one."""
+    return _SYSTEMS.get(
+        (structure.serial, linear_solver),
+        [held] if softness is None else [held, softness],
+        lambda: ReducedSystem(structure, held, softness, linear_solver),
+        lambda _: 2 * structure.nbytes,  # It keeps the structure alive.
+    )
+
+
+def _blanked(structure: Structure, live: Array, diagonal: Array) -> Operator:
+    """The full pattern, with the identity in place of the rows and columns that are not live."""
+    K = structure.kkt
+    values = K.data * (live[K.indices] & np.repeat(live, np.diff(K.indptr)))
+    identity = np.where(np.arange(len(live)) < structure.n, 1.0, -1.0)
+    values[structure.kkt_diagonal] += np.where(live, diagonal, identity)
+    return sp.csr_matrix((values, K.indices, K.indptr), shape=K.shape)
+
+
+def _compact(structure: Structure, rows: Array, diagonal: Array) -> Operator:
+    if structure.dense:
+        P, M, n = structure.P, structure.M, structure.n
+        free, held = rows[rows < n], rows[rows >= n] - n
+        K, k = np.diag(diagonal[rows]), len(free)
+        K[:k, :k] += P[free][:, free]
+        K[k:, :k] = M[held][:, free]
+        K[:k, k:] = K[k:, :k].T
+        return K
+    K = structure.kkt[rows][:, rows]
+    K.sort_indices()
+    K.data[entry_rows(K) == K.indices] += diagonal[rows]
+    return K
+
+
+def _rescaled(K: Operator) -> tuple[Operator, Array]:
+    """Equilibrates again: removing variables can leave a row with only its small entries."""
+    scale = np.ones(K.shape[0])
+    for _ in range(4):
+        norms = row_maxima(K, np.abs(K.data)) if sp.issparse(K) else np.abs(K).max(1, initial=0.0)
+        uneven = np.flatnonzero(((norms < 1 / 16) & (norms > 0)) | (norms > 16))
+        if not uneven.size:
+            break
+        step = np.ones(len(scale))
+        step[uneven] = np.minimum(power_of_two(norms[uneven] ** -0.5), _MAX_RESCALE / scale[uneven])
+        K, scale = scaled(K, step, step), scale * step
+    return K, scale

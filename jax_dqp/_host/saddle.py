@@ -1,0 +1,160 @@
+"""Solves a symmetric saddle-point system that may be ill-conditioned or singular.
+
+We factorise K + δ·diag(signs), which is never singular, and refine against K itself. The
+refinement leaves the null space of K alone, so the same factors also project onto that space,
+which gives least-squares solutions. A *level* is one choice of factorisation and δ; a solve
+moves to the next level only when its residual says that it must.
+"""
+
+import threading
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from jax_dqp._host.factor import FACTORISATIONS, Inverse
+from jax_dqp._host.problem import Array, Operator, largest
+
+_STEPS = 20
+_CONVERGED = 2e-15
+_ACCEPTED = 1e-12
+_DENSE_LSTSQ_SIZE = 1000
+
+
+class Solved(NamedTuple):
+    x: Array
+    leftover: Array | None  # The part of the right-hand side that no x can meet.
+    error: float
+
+
+class _Spectrum(NamedTuple):
+    null_vector: Array | None  # A random vector that the level cannot tell from K's null space.
+    resolved: bool  # No eigenvalue is both nonzero and too small for the level.
+
+
+def levels_for(linear_solver: str, K: Operator) -> list[tuple[str, float]]:
+    sparse = sp.issparse(K)
+    if linear_solver == "lstsq" and (not sparse or K.shape[0] <= _DENSE_LSTSQ_SIZE):
+        return [("lstsq", 1e-12)]
+    if linear_solver == "qdldl" or (linear_solver == "auto" and sparse):
+        # QDLDL does not pivot, so it needs a larger shift and a fallback.
+        return [("qdldl", 1e-8), ("superlu", 1e-12)]
+    name = {"auto": "lapack", "lstsq": "superlu"}.get(linear_solver, linear_solver)
+    return [(name, 1e-9), (name, 1e-12)]
+
+
+class Saddle:
+    """An equilibrated K whose first `primal` rows are the semidefinite block."""
+
+    def __init__(self, K: Operator, primal: int, levels: list[tuple[str, float]]) -> None:
+        self._K, self._primal, self._levels = K, primal, levels
+        self._inverses: dict[int, Inverse] = {}
+        self._spectra: dict[int, _Spectrum] = {}
+        self._lock = threading.RLock()
+
+    def solve(self, rhs: Array, terms: Array, start: Array) -> Solved:
+        """A solution near `start` for each column; `terms` is the size of what made `rhs`."""
+        if not rhs.size:
+            return Solved(rhs, None, 0.0)
+        best = Solved(start, None, np.inf)
+        for level in range(len(self._levels)):
+            last = level == len(self._levels) - 1
+            # The smallest shift amplifies the null space too much to try it blindly.
+            if not last or self._spectrum(level).null_vector is None:
+                solved = self._refine(level, rhs, terms, start)
+                if solved.error <= _ACCEPTED:
+                    return solved
+                best = min(best, solved, key=lambda s: s.error) if last else best
+            null_vector, resolved = self._spectrum(level)
+            if null_vector is not None and (resolved or last):
+                solved = self._least_squares(level, rhs, terms, start)
+                best = min(best, solved, key=lambda s: s.error)
+                if solved.error <= _ACCEPTED:
+                    break
+        return best
+
+    def null_vector(self) -> Array | None:
+        """A random vector of K's numerical null space, or None if there is none."""
+        return self._spectrum(self._resolving_level).null_vector if self._K.shape[0] else None
+
+    def without_null_part(self, x: Array) -> Array:
+        if self.null_vector() is None:
+            return x
+        return x - self._null_part(self._resolving_level, x)
+
+    @cached_property
+    def _resolving_level(self) -> int:
+        last = len(self._levels) - 1
+        return next((level for level in range(last) if self._spectrum(level).resolved), last)
+
+    @cached_property
+    def _magnitudes(self) -> Operator:
+        return abs(self._K)
+
+    def _inverse(self, level: int) -> Inverse:
+        with self._lock:
+            if level not in self._inverses:
+                name, delta = self._levels[level]
+                shift = np.where(np.arange(self._K.shape[0]) < self._primal, delta, -delta)
+                try:
+                    self._inverses[level] = FACTORISATIONS[name](self._K, shift)
+                except RuntimeError:  # A zero pivot.
+                    self._inverses[level] = lambda rhs: np.full_like(rhs, np.nan)
+            return self._inverses[level]
+
+    def _refine(self, level: int, rhs: Array, terms: Array, start: Array) -> Solved:
+        inverse = self._inverse(level)
+        x = start + inverse(rhs - self._K @ start)
+        weight = self._magnitudes @ np.abs(x) + terms
+        floor = 1e-12 * weight.max(axis=0) + 1e-300
+        for block in (weight[: self._primal], weight[self._primal :]):
+            block += 1e-3 * block.max(axis=0, initial=0.0) + floor
+        best = Solved(start, None, np.inf)
+        for _ in range(_STEPS):
+            residual = rhs - self._K @ x
+            error = largest(residual / weight)
+            improving = error < 0.7 * best.error
+            if error < best.error:
+                best = Solved(x, None, error)
+            if error <= _CONVERGED or not improving:
+                break
+            x = x + inverse(residual)
+        return best
+
+    def _least_squares(self, level: int, rhs: Array, terms: Array, start: Array) -> Solved:
+        leftover = self._null_part(level, rhs - self._K @ start)
+        x, _, error = self._refine(level, rhs - leftover, terms, start)
+        return Solved(x - self._null_part(level, x - start), leftover, error)
+
+    def _null_part(self, level: int, vectors: Array) -> Array:
+        # One projection is off by rounding over δ, so project what it leaves.
+        part = self._project(level, vectors)
+        return part + self._project(level, vectors - part)
+
+    def _project(self, level: int, vectors: Array, negligible: float = 1e-15) -> Array:
+        inverse = self._inverse(level)
+        size, previous = np.abs(vectors).max(axis=0) + 1e-300, np.inf
+        for _ in range(_STEPS):
+            step = inverse(self._K @ vectors)
+            vectors = vectors - step
+            change = largest(step / size)
+            if not change < 0.9 * previous or min(change, largest(vectors / size)) <= negligible:
+                break
+            previous = change
+        return vectors
+
+    def _spectrum(self, level: int) -> _Spectrum:
+        with self._lock:
+            if level not in self._spectra:
+                probe = np.random.default_rng(0).standard_normal((self._K.shape[0], 1))
+                probe = self._project(level, probe, negligible=1e-6)
+                if largest(probe) > 1e-5:
+                    probe = self._project(level, probe)
+                size = largest(probe)
+                if size <= 1e-5:
+                    self._spectra[level] = _Spectrum(None, True)
+                else:
+                    exact = size < 1e3 and largest(self._K @ probe) <= 1e-13 * size
+                    self._spectra[level] = _Spectrum(probe / size, exact)
+            return self._spectra[level]

@@ -1,0 +1,154 @@
+"""Finds a checked solution: from the warm start if that works, else from solvers in turn."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_dqp._host import active_set
+from jax_dqp._host.active_set import Candidate, Settled
+from jax_dqp._host.diagnosis import raise_if_unsolvable
+from jax_dqp._host.kkt import reduced_system
+from jax_dqp._host.optimality import Check, allowed_multipliers, check
+from jax_dqp._host.problem import Array, Options, SolveError, largest, limit_at
+from jax_dqp._host.reduction import Point, ScaledQP
+from jax_dqp._host.solvers.form import Verdict
+from jax_dqp._host.solvers.handoff import Outcome, call_named
+from jax_dqp._host.threshold import sides_by_threshold
+from jax_dqp._status import Status
+
+DAQP_MAX_VARIABLES = 1000  # Beyond this, an interior-point method is faster on dense problems.
+_TIGHT = 1e-10
+# Solvers measure their error in other norms than ours.
+_TOL_ALLOWANCE = 10
+
+
+class Found(NamedTuple):
+    settled: Settled
+    complaint: str | None = None  # Why the point is inaccurate, if it is.
+
+
+class Attempt(NamedTuple):
+    solver: str
+    run: Callable[[], Outcome]
+
+
+def from_warm_start(qp: ScaledQP, guess: Point, options: Options) -> Found | None:
+    """The solution, if correcting the guess's active set finds one that no solver could alter."""
+    y = allowed_multipliers(qp, guess.y)
+    if y.any():
+        noise = 1e-10 * largest(y)
+        side = active_set.sides(qp, y < -noise, y > noise, y)
+    else:
+        side = active_set.sides_by_slack(qp, y, check(qp, Point(guess.z, y)), 1e-6)
+    candidate = active_set.refine(qp, Point(guess.z, y), side, options.linear_solver, warm=True)
+    if not candidate.exact:
+        return None
+    settled = active_set.settle(qp, candidate, options.linear_solver)
+    return Found(settled) if settled.unique else None
+
+
+def named_attempts(qp: ScaledQP, options: Options, guess: Array | None) -> Iterator[Attempt]:
+    tol, tight = options.tol, min(options.tol, _TIGHT)
+    if options.solver == "auto":
+        plan = [("piqp", tol), ("piqp", tight), ("clarabel", tight)]
+        if qp.structure.dense and qp.structure.n <= DAQP_MAX_VARIABLES and qp.structure.definite:
+            plan.insert(0, ("daqp", tight))
+    else:
+        plan = [(str(options.solver), tol), (str(options.solver), tight)]
+    for name, accuracy in dict.fromkeys(plan):
+        yield Attempt(name, partial(call_named, qp, name, accuracy, options.solver_options, guess))
+        guess = None
+
+
+def from_solvers(qp: ScaledQP, attempts: Iterator[Attempt], options: Options) -> Found:
+    allowed = max(_TOL_ALLOWANCE * options.tol, 1e-11, qp.structure.rounding)
+    best: Candidate | None = None
+    vouched = diagnosed = False
+    for attempt in attempts:
+        outcome, report = _run(attempt)
+        vouched |= outcome.verdict is Verdict.SOLVED
+        # A limit that the user set also ends our own work.
+        capped = outcome.verdict is Verdict.STOPPED and bool(options.solver_options)
+        candidate = _improve(qp, outcome, options, allowed if capped else np.inf)
+        if candidate is not None and (best is None or _rank(candidate) < _rank(best)):
+            best = candidate
+        passed = best is not None and best.check.overall_error <= allowed
+        if capped or (best is not None and best.exact) or (passed and not options.refine):
+            break
+        if outcome.verdict is Verdict.NO_SOLUTION and not diagnosed:
+            diagnosed = True
+            raise_if_unsolvable(qp)
+
+    trusted = best is not None and (best.exact or (passed and vouched))
+    if not (trusted or diagnosed):
+        raise_if_unsolvable(qp)
+    if best is None:
+        raise SolveError(Status.SOLVER_ERROR, report)
+    settled = active_set.settle(qp, best, options.linear_solver)
+    if options.refine and not best.exact:
+        settled = settled._replace(degenerate=True)  # The active set could not be confirmed.
+    if passed or best.exact:
+        return Found(settled)
+    error = f"the best point has a relative KKT error of {best.check.overall_error:.1e}"
+    return Found(settled, f"{report}, and {error}")
+
+
+def _rank(candidate: Candidate) -> tuple[bool, float]:
+    return not candidate.exact, candidate.check.overall_error
+
+
+def _run(attempt: Attempt) -> tuple[Outcome, str]:
+    """The outcome, and a clause that describes it."""
+    try:
+        outcome = attempt.run()
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # A Rust panic is not an Exception.
+        detail = f"{type(error).__name__}: {error}".rstrip(".")
+        return Outcome(Verdict.STOPPED, detail), f"{attempt.solver} raised {detail}"
+    report = f"{attempt.solver} {outcome.verdict.value} ({outcome.detail})"
+    if outcome.point is not None and not all(np.isfinite(part).all() for part in outcome.point):
+        return outcome._replace(point=None), f"{report} with NaN or infinity in its point"
+    return outcome, report
+
+
+def _improve(qp: ScaledQP, outcome: Outcome, options: Options, worst: float) -> Candidate | None:
+    """The solver's point with its active set, refined unless its error is above `worst`."""
+    if outcome.point is None:
+        return None
+    n = qp.structure.n
+    z = outcome.point.z.clip(qp.lower[:n], qp.upper[:n])
+    point = Point(z, allowed_multipliers(qp, outcome.point.y))
+    checked = check(qp, point)
+    side = _first_sides(qp, point, checked, outcome.has_multipliers, options)
+    if not outcome.has_multipliers:
+        point = _with_multipliers(qp, point, side, options)
+        checked = check(qp, point)
+    given = Candidate(point, side, checked)
+    if not options.refine or checked.overall_error > worst:
+        return given
+    refined = active_set.refine(qp, point, side, options.linear_solver, warm=False)
+    return min(refined, given, key=_rank)
+
+
+def _first_sides(
+    qp: ScaledQP, point: Point, checked: Check, has_multipliers: bool, options: Options
+) -> Array:
+    if options.active_tol is not None:
+        return sides_by_threshold(qp, point, options.active_tol, options.normalize)
+    if has_multipliers:
+        return active_set.sides_by_multiplier(qp, point, checked)
+    sizes = np.maximum(checked.primal_terms, largest(point.z))
+    tolerance = _TOL_ALLOWANCE * options.tol
+    return active_set.sides_by_slack(qp, point.y, checked._replace(primal_terms=sizes), tolerance)
+
+
+def _with_multipliers(qp: ScaledQP, point: Point, side: Array, options: Options) -> Point:
+    """Step 4 of the paper's algorithm. With no constraints, no solver has given z either."""
+    system = reduced_system(qp.structure, side != 0, options.linear_solver)
+    z, y = system.solve(-qp.q, limit_at(side, qp.lower, qp.upper), point).point
+    y = np.where((side * y < 0) & ~qp.equality, 0.0, y)
+    unconstrained = not (np.isfinite(qp.lower).any() or np.isfinite(qp.upper).any())
+    return Point(z if unconstrained else point.z, y)

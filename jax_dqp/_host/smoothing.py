@@ -1,0 +1,138 @@
+"""Newton's method for the point where each multiplier times its slack is κ."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_dqp._host.diagnosis import lacks_interior
+from jax_dqp._host.kkt import ReducedSystem
+from jax_dqp._host.optimality import check
+from jax_dqp._host.problem import Array, SolveError, largest
+from jax_dqp._host.reduction import Point, ScaledQP
+from jax_dqp._status import Status
+
+_STEPS = 100
+_WARM_STEPS = 10
+_CONVERGED = 1e-12
+_ACCEPTED = 1e-8
+_TO_BOUNDARY = 0.99
+
+
+class Centre(NamedTuple):
+    point: Point
+    softness: Array  # d(activity)/d(multiplier): 0 for an equality, inf where there is no limit.
+    error: float
+    thinnest: float  # The smallest slack, relative to its constraint's terms.
+
+
+class _Limits(NamedTuple):
+    """The finite limits of the inequalities; slack = sign * (value - activity[group])."""
+
+    group: Array
+    sign: Array
+    value: Array
+
+
+def no_interior(detail: str = "") -> SolveError:
+    return SolveError(
+        Status.INFEASIBLE,
+        f"smoothing needs a point strictly inside every inequality, and the feasible set has no "
+        f"interior{detail}. Write inequalities that always hold with equality as rows of A",
+    )
+
+
+def centre_from_guess(qp: ScaledQP, guess: Point, kappa: float, solver: str) -> Centre | None:
+    centre = _newton(qp, guess, kappa, solver, _WARM_STEPS)
+    return centre if centre.error <= _CONVERGED and not _is_thin(qp, centre) else None
+
+
+def centre_from_solution(qp: ScaledQP, start: Point, kappa: float, solver: str) -> Centre:
+    centre = _newton(qp, start, kappa, solver, _STEPS)
+    converged = centre.error <= max(_ACCEPTED, qp.structure.rounding)
+    if (not converged or _is_thin(qp, centre)) and lacks_interior(qp):
+        raise no_interior()
+    if converged:
+        return centre
+    if largest(centre.point.z) > 1e6 * max(largest(start.z), qp.units.primal):
+        cause = "smoothing pushes z without end along a direction that costs nothing"
+        raise SolveError(Status.UNBOUNDED, cause)
+    cause = f"Newton's method for the smoothed point stopped at an error of {centre.error:.1e}"
+    raise SolveError(Status.SOLVER_ERROR, cause)
+
+
+def _is_thin(qp: ScaledQP, centre: Centre) -> bool:
+    """Whether some slack is so small that rounding alone may have opened it."""
+    return centre.thinnest < max(1e-10, qp.structure.rounding)
+
+
+def _newton(qp: ScaledQP, start: Point, kappa: float, linear_solver: str, steps: int) -> Centre:
+    structure = qp.structure
+    limits = _finite_limits(qp)
+    group, sign, value = limits
+
+    def per_group(values: Array) -> Array:
+        return np.bincount(group, values, minlength=structure.groups).astype(float, copy=False)
+
+    z, free_y = start.z, start.y * qp.equality
+    slack, push = _onto_hyperbola(qp, limits, start, kappa)
+    previous = np.inf
+    for index in range(steps + 1):
+        point = Point(z, free_y + per_group(sign * push))
+        _, _, activity, terms, dual_size = check(qp, point)
+        stiffness = per_group(push / slack)
+        softness = np.where(qp.equality, 0.0, 1 / stiffness)
+
+        stationarity = structure.P @ z + qp.q + structure.force(point.y)
+        unmet = np.where(qp.equality, qp.upper - activity, 0.0)
+        infeasibility = sign * (value - activity[group]) - slack
+        off_centre = kappa - slack * push
+        errors = [
+            largest(stationarity) / max(dual_size, largest(point.y)),
+            largest(unmet / terms),
+            largest(infeasibility / (slack + 1e-2 * terms[group])),
+            largest(off_centre) / kappa,
+        ]
+        error = float(np.max(errors))
+        stalled = max(_ACCEPTED, structure.rounding) > error > 0.5 * previous
+        if error <= _CONVERGED or stalled or not np.isfinite(error) or index == steps:
+            break
+        previous = error
+
+        held = np.isfinite(softness)
+        finite_softness = np.where(held, softness, 0.0)
+        pull = (off_centre - push * infeasibility) / slack
+        system = ReducedSystem(structure, held, finite_softness, linear_solver)
+        dz, dy = system.solve(-stationarity, unmet - finite_softness * per_group(sign * pull)).point
+        d_slack = infeasibility - sign * structure.activity(dz)[group]
+        d_push = (off_centre - push * d_slack) / slack
+        # Dividing by a tiny slack magnifies rounding, which dy does not suffer from.
+        d_push += sign * (push / slack) * (finite_softness * (dy - per_group(sign * d_push)))[group]
+
+        shrink = -min((d_slack / slack).min(initial=0.0), (d_push / push).min(initial=0.0))
+        length = _TO_BOUNDARY / max(shrink, _TO_BOUNDARY)
+        z, free_y = z + length * dz, free_y + length * dy * qp.equality
+        slack, push = slack + length * d_slack, push + length * d_push
+    return Centre(point, softness, error, (slack / terms[group]).min(initial=np.inf))
+
+
+def _finite_limits(qp: ScaledQP) -> _Limits:
+    above = np.flatnonzero((qp.upper < np.inf) & ~qp.equality)
+    below = np.flatnonzero((qp.lower > -np.inf) & ~qp.equality)
+    return _Limits(
+        np.concatenate([above, below]),
+        np.concatenate([np.ones(len(above)), -np.ones(len(below))]),
+        np.concatenate([qp.upper[above], qp.lower[below]]),
+    )
+
+
+def _onto_hyperbola(
+    qp: ScaledQP, limits: _Limits, start: Point, kappa: float
+) -> tuple[Array, Array]:
+    """Slacks and multipliers with product κ and the same difference as at `start`."""
+    group, sign, value = limits
+    rate = qp.units.dual / qp.units.primal
+    slack = np.maximum(sign * (value - qp.structure.activity(start.z)[group]), 0.0)
+    difference = np.maximum(sign * start.y[group], 0.0) - rate * slack
+    larger = (np.abs(difference) + np.sqrt(difference**2 + 4 * rate * kappa)) / 2
+    push = np.where(difference > 0, larger, rate * kappa / larger)
+    return kappa / push, push

@@ -1,0 +1,1 @@
+"""Adapters that give every QP solver the same signature."""

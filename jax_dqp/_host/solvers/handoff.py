@@ -1,0 +1,116 @@
+"""Hands a scaled QP to a named solver or a user's function, and reads the point back."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from jax_dqp._host.cache import ArrayCache
+from jax_dqp._host.problem import Array, to_dense
+from jax_dqp._host.reduction import Point, ScaledQP, reduce_point
+from jax_dqp._host.scaling import power_of_two
+from jax_dqp._host.solvers.form import Form, Verdict, csc, one_sided
+from jax_dqp._host.solvers.registry import is_dense_only, run_solver
+from jax_dqp._host.structure import Structure
+
+_INDEPENDENT_ROWS = ArrayCache(entries=16)
+_SPARSE_QR_ENTRIES = 40_000
+_DEPENDENT = 3e-7  # Rows this close to the span of others differ by float32 rounding.
+
+
+class Outcome(NamedTuple):
+    verdict: Verdict
+    detail: str
+    point: Point | None = None
+    has_multipliers: bool = True
+
+
+def call_named(
+    qp: ScaledQP, name: str, tol: float, options: Mapping[str, Any], guess: Array | None
+) -> Outcome:
+    structure, n = qp.structure, qp.structure.n
+    limited = np.isfinite(qp.lower) | np.isfinite(qp.upper)
+    if not limited.any():  # One linear system, and many solvers refuse it.
+        point = Point(np.zeros(n), np.zeros(structure.groups))
+        return Outcome(Verdict.SOLVED, "no constraints", point, has_multipliers=False)
+    equal = n + np.flatnonzero(qp.equality[n:])
+    if structure.dense or is_dense_only(name) or len(equal) * n <= _SPARSE_QR_ENTRIES:
+        equal = _independent(structure, qp.equality, equal)
+    ranged = n + np.flatnonzero(limited[n:] & ~qp.equality[n:])
+
+    primal, dual = (float(power_of_two(unit)) for unit in qp.units)
+    lower, upper = qp.lower / primal, qp.upper / primal
+    form = Form(
+        P=structure.P * (primal / dual),
+        q=qp.q / dual,
+        A=structure.M[equal - n],
+        b=upper[equal],
+        C=structure.M[ranged - n],
+        lower=lower[ranged],
+        upper=upper[ranged],
+        lb=lower[:n],
+        ub=upper[:n],
+        guess=None if guess is None else guess / primal,
+    )
+    verdict, detail, z, multipliers = run_solver(name, form, tol, options)
+    if z is None:
+        return Outcome(verdict, detail)
+    y = np.zeros(structure.groups)
+    if multipliers is not None:
+        y[np.concatenate([equal, ranged, np.arange(n)])] = dual * multipliers
+    return Outcome(verdict, detail, Point(primal * z, y), multipliers is not None)
+
+
+def _independent(structure: Structure, equality: Array, groups: Array) -> Array:
+    """The equality rows that do not follow from the others and the fixed variables.
+
+    Active-set solvers reject the rest, or take their rounding errors for constraints. Our own
+    check still covers them.
+    """
+
+    def select() -> Array:
+        n = structure.n
+        rows = to_dense(structure.M[groups - n])
+        rows = (rows / np.linalg.norm(rows, axis=1, keepdims=True))[:, ~equality[:n]]
+        if not rows.size:
+            return groups[:0]
+        triangle, order = scipy.linalg.qr(rows.T, mode="r", pivoting=True)
+        return groups[np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > _DEPENDENT)])]
+
+    return _INDEPENDENT_ROWS.get(structure.serial, [equality], select, lambda kept: kept.nbytes)
+
+
+def call_function(
+    function: Callable[..., Any],
+    structure: Structure,
+    vectors: tuple[Array, Array, Array],
+    sparse: bool,
+    options: Mapping[str, Any],
+) -> Outcome:
+    """Calls a user's solver on copies of the caller's problem, with every finite limit in C."""
+    q, lower, upper = vectors
+    n, p = structure.n, structure.layout.p
+    convert = csc if sparse else lambda matrix: np.array(to_dense(matrix))
+    M = csc(structure.given_M).tocsr() if sparse else to_dense(structure.given_M)
+    rows = one_sided(M[p:], lower[p:], upper[p:])
+    P, A, C = (convert(matrix) for matrix in (structure.given_P, M[:p], rows.G))
+    answer = function(P, q.copy(), A, upper[:p].copy(), C, rows.h.copy(), **options)
+
+    z, lam, mu = answer if isinstance(answer, tuple) and len(answer) == 3 else (answer, None, None)
+    if z is None:
+        return Outcome(Verdict.STOPPED, "it returned None")
+    lam, mu = [] if not p else lam, [] if not rows.h.size else mu
+    y = None
+    if z is not answer and lam is not None and mu is not None:
+        mu = rows.multipliers(_vector("mu", mu, len(rows.h)))
+        y = np.concatenate([_vector("lam", lam, p), mu])
+    point = reduce_point(structure, _vector("z", z, n), y)
+    return Outcome(Verdict.SOLVED, "it returned a point", point, y is not None)
+
+
+def _vector(name: str, value: Any, size: int) -> Array:
+    vector = np.array(value, dtype=float)
+    if vector.size != size:
+        raise ValueError(f"it returned {name} of shape {vector.shape}, not ({size},)")
+    return vector.ravel()

@@ -1,0 +1,107 @@
+"""The solvers by name: how to call each one, and what `tol` means to it."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jax_dqp._host.solvers import native, wrapped
+from jax_dqp._host.solvers.form import Form, Reply
+
+REQUIRED = ("clarabel", "daqp", "osqp", "piqp")
+RELEASES_GIL = ("clarabel", "daqp", "osqp")
+# What to install, where the package is not named after the solver.
+PACKAGES = {"gurobi": "gurobipy", "highs": "highspy", "proxqp": "proxsuite", "copt": "coptpy"}
+
+_NATIVE = {
+    "clarabel": native.solve_clarabel,
+    "daqp": native.solve_daqp,
+    "gurobi": native.solve_gurobi,
+    "osqp": native.solve_osqp,
+    "piqp": native.solve_piqp,
+}
+_NEEDS_DEFINITE_P = ("quadprog", "pyqpmad", "ecos")
+
+
+def _each(*names: str, floor: float = 0.0, **fixed: Any) -> Callable[[float], dict[str, Any]]:
+    return lambda tol: {**{name: max(tol, floor) for name in names}, **fixed}
+
+
+def _piqp(tol: float) -> dict[str, Any]:
+    relative = max(1e-3 * tol, 1e-14)
+    return {
+        "eps_abs": tol,
+        "eps_rel": relative,
+        "eps_duality_gap_abs": tol,
+        "eps_duality_gap_rel": relative,
+    }
+
+
+def _gurobi(tol: float) -> dict[str, Any]:
+    allowed = min(max(tol, 1e-9), 1e-2)
+    return {"FeasibilityTol": allowed, "OptimalityTol": allowed, "BarConvTol": 1e-2 * allowed}
+
+
+SETTINGS: dict[str, Callable[[float], dict[str, Any]]] = {
+    "clarabel": _each("tol_feas", "tol_gap_abs", "tol_gap_rel"),
+    "copt": _each("FeasTol", "DualTol", floor=1e-9),
+    "cvxopt": _each("abstol", "reltol", "feastol"),
+    "daqp": _each("primal_tol"),
+    "ecos": _each("abstol", "reltol", "feastol"),
+    "gurobi": _gurobi,
+    # Its active-set method can cycle, and has no limit of its own.
+    "highs": _each(
+        "primal_feasibility_tolerance",
+        "dual_feasibility_tolerance",
+        floor=1e-10,
+        qp_iteration_limit=200_000,
+    ),
+    "hpipm": _each("tol_eq", "tol_ineq", "tol_comp", "tol_stat"),
+    "jaxopt_osqp": _each("tol"),
+    "kvxopt": _each("abstol", "reltol", "feastol"),
+    "mosek": lambda tol: {
+        "mosek": {f"MSK_DPAR_INTPNT_QO_TOL_{name}": tol for name in ("PFEAS", "DFEAS", "REL_GAP")}
+    },
+    "nppro": _each(),
+    "osqp": _each("eps_abs", "eps_rel", max_iter=20_000),
+    "pdhcg": _each("OptimalityTol", "FeasibilityTol"),
+    "piqp": _piqp,
+    # Its default limits allow 15 million inner iterations on a problem with no solution.
+    "proxqp": _each("eps_abs", "eps_rel", max_iter=300),
+    "pyqpmad": _each(),
+    "qpalm": _each("eps_abs", "eps_rel"),
+    "qpax": _each("solver_tol"),
+    "qpoases": _each("terminationTolerance"),
+    "qpswift": _each("ABSTOL", "RELTOL"),
+    "qtqp": _each("atol", "rtol"),
+    "quadprog": _each(),
+    "scs": _each("eps_abs", "eps_rel"),
+    "sip": _each("eps_abs", "eps_rel"),
+}
+
+
+@functools.cache
+def installed() -> tuple[str, ...]:
+    import qpsolvers  # Slow: it imports every solver.
+
+    return tuple(sorted(qpsolvers.available_solvers))
+
+
+def is_installed(name: str) -> bool:
+    return name in REQUIRED or name in installed()
+
+
+def is_dense_only(name: str) -> bool:
+    if name in _NATIVE:
+        return name == "daqp"
+    import qpsolvers
+
+    return name not in qpsolvers.sparse_solvers
+
+
+def run_solver(name: str, form: Form, tol: float, options: Mapping[str, Any]) -> Reply:
+    settings = {**SETTINGS.get(name, _each())(tol), **options}
+    if name in _NATIVE:
+        return _NATIVE[name](form, settings)
+    if name in _NEEDS_DEFINITE_P:
+        return wrapped.solve_definite(name, form, settings)
+    return wrapped.solve_wrapped(name, form, settings)

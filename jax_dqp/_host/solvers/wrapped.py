@@ -1,0 +1,66 @@
+"""Solvers that we call through qpsolvers."""
+
+import threading
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from jax_dqp._host.problem import largest, to_dense
+from jax_dqp._host.solvers.form import Form, Reply, Verdict, csc, inequality_limits, one_sided
+
+# qpsolvers reports failures as warnings, and the warning filters are process-wide.
+_WARNINGS_LOCK = threading.Lock()
+_PROXIMAL_WEIGHT = 1e-5
+_PROXIMAL_STEPS = 30
+
+
+def solve_wrapped(name: str, form: Form, settings: dict[str, Any]) -> Reply:
+    import qpsolvers
+
+    dense = name not in qpsolvers.sparse_solvers or (
+        name in qpsolvers.dense_solvers and not sp.issparse(form.P)
+    )
+    convert = (lambda matrix: np.array(to_dense(matrix))) if dense else csc
+    # Bounds go in as rows: several solvers fail on an infinite one.
+    rows = one_sided(form.C if dense else sp.csr_matrix(form.C), *inequality_limits(form))
+    G, h = (convert(rows.G), rows.h) if rows.h.size else (None, None)
+    A, b = (convert(form.A), form.b.copy()) if form.b.size else (None, None)
+    problem = qpsolvers.Problem(convert(form.P), form.q.copy(), G, h, A, b)
+    with _WARNINGS_LOCK, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        solution = qpsolvers.solve_problem(problem, name, initvals=form.guess, **settings)
+    verdict = Verdict.SOLVED if solution.found else Verdict.STOPPED
+    detail = str(caught[-1].message) if caught else "no detail given"
+    if solution.x is None or np.shape(solution.x) != form.q.shape:
+        return Reply(verdict, detail)
+    z = np.array(solution.x, dtype=float)
+    lam, mu = solution.y if form.b.size else form.b, solution.z if rows.h.size else rows.h
+    if lam is None or mu is None or (np.size(lam), np.size(mu)) != (form.b.size, rows.h.size):
+        return Reply(verdict, detail, z)
+    return Reply(
+        verdict, detail, z, np.concatenate([np.ravel(lam), rows.multipliers(np.ravel(mu))])
+    )
+
+
+def solve_definite(name: str, form: Form, settings: dict[str, Any]) -> Reply:
+    """For active-set solvers that need a definite P and give up on degenerate vertices."""
+    # Distinct, tiny relaxations keep more than n constraints from meeting in one point.
+    jitter = np.random.default_rng(0).uniform(1e-11, 2e-11, len(form.lower) + len(form.q))
+    lower, upper = inequality_limits(form)
+    lower, upper = lower - jitter * (1 + np.abs(lower)), upper + jitter * (1 + np.abs(upper))
+    m, P = len(form.lower), to_dense(form.P)
+    form = form._replace(lower=lower[:m], upper=upper[:m], lb=lower[m:], ub=upper[m:])
+    weight = _PROXIMAL_WEIGHT * max(largest(P), 1.0)
+    if np.linalg.eigvalsh(P)[0] > 1e-4 * weight:
+        return solve_wrapped(name, form, settings)
+
+    z, P = np.zeros(len(P)), P + weight * np.eye(len(P))
+    form = form._replace(P=P, A=to_dense(form.A), C=to_dense(form.C))
+    for _ in range(_PROXIMAL_STEPS):
+        reply = solve_wrapped(name, form._replace(q=form.q - weight * z), settings)
+        if reply.z is None or largest(reply.z - z) <= 1e-9 * largest(z):
+            return reply
+        z = reply.z
+    return reply._replace(verdict=Verdict.STOPPED, detail="P is singular")

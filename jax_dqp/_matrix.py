@@ -1,0 +1,40 @@
+"""Dense and sparse matrices as (values, indices), and their products in JAX.
+
+Values and indices travel apart because a `BCOO` that passes through a custom derivative rule can
+get wrong derivatives. Indices may be unsorted, repeated, or out of range (padding).
+"""
+
+import jax
+import jax.numpy as jnp
+
+from jax_dqp._host.problem import Matrix
+
+# Accelerators round float32 products to fewer bits by default.
+_PRECISION = jax.lax.Precision.HIGHEST
+
+
+def matvec(matrix: Matrix, vector: jax.Array, rows: int) -> jax.Array:
+    if not matrix.values.size:
+        return jnp.zeros(rows, vector.dtype)
+    if matrix.indices is None:
+        return jnp.dot(matrix.values, vector, precision=_PRECISION)
+    row, column = matrix.indices[:, 0], matrix.indices[:, 1]
+    terms = matrix.values * vector.at[column].get(mode="fill", fill_value=0)
+    return jnp.zeros(rows, terms.dtype).at[row].add(terms, mode="drop")
+
+
+def transpose(matrix: Matrix) -> Matrix:
+    if matrix.indices is None:
+        return Matrix(matrix.values.T)
+    return Matrix(matrix.values, matrix.indices[:, ::-1])
+
+
+def entries(matrix: Matrix, shape: tuple[int, int], outside: int) -> Matrix:
+    """The matrix in sparse form, with padding moved to row and column `outside`."""
+    if matrix.indices is None:
+        indices = jnp.indices(shape, dtype=jnp.int32).reshape(2, -1).T
+        return Matrix(matrix.values.ravel(), indices)
+    limits = jnp.array(shape, jnp.int32)
+    indices = jnp.where(matrix.indices < 0, matrix.indices + limits, matrix.indices)
+    real = ((indices >= 0) & (indices < limits)).all(axis=1, keepdims=True)
+    return Matrix(matrix.values, jnp.where(real, indices, outside))

@@ -1,0 +1,106 @@
+"""Checks the static options of `solve_qp`."""
+
+import copy
+import importlib.util
+import math
+import numbers
+import pickle
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+from jax_dqp._host.factor import FACTORISATIONS
+from jax_dqp._host.problem import Layout, Options
+from jax_dqp._host.solvers import registry
+from jax_dqp._host.threads import thread_limit
+
+# The most entries that we give a dense-only method when the input is sparse: 160 MB.
+DENSE_LIMIT = 20_000_000
+
+
+def available_solvers() -> list[str]:
+    """The installed solvers, by the names that `solve_qp` takes as `solver`."""
+    return list(registry.installed())
+
+
+def check_options(**fields: Any) -> Options:
+    """`fields` are those of `Options`, with the caller's values."""
+    for name in ("normalize", "refine", "check_convexity"):
+        fields[name] = check_flag(name, fields[name])
+    fields["tol"] = _check_tolerance("tol", fields["tol"], zero_allowed=False)
+    if fields["active_tol"] is not None:
+        fields["active_tol"] = _check_tolerance("active_tol", fields["active_tol"], True)
+    solver, settings = fields["solver"], fields["solver_options"]
+    _check_solver(solver)
+    _check_linear_solver(fields["linear_solver"])
+    if not isinstance(settings, Mapping | None):
+        raise TypeError(f"solver_options must be a mapping, not {type(settings).__name__}.")
+    if settings and solver == "auto":
+        raise ValueError("solver_options belong to one solver: name it with solver=...")
+    if not fields["all_dense"]:
+        _refuse_if_too_large(fields["layout"], solver, fields["linear_solver"])
+    thread_limit()  # Reports a bad setting here, not from inside a callback.
+
+    # Compiled code keeps the options, so later changes to the caller's mapping must not reach it.
+    settings = {k: v if _is_hashable(v) else copy.deepcopy(v) for k, v in (settings or {}).items()}
+    fields["solver_options"] = settings
+    key = [(k, type(v), v if _is_hashable(v) else pickle.dumps(v)) for k, v in settings.items()]
+    return Options(**fields, solver_key=(solver if _is_hashable(solver) else id(solver), *key))
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, Hashable) or value not in (True, False):
+        raise TypeError(f"{name} must be True or False; under jit, keep it static.")
+    return bool(value)
+
+
+def _check_tolerance(name: str, value: Any, zero_allowed: bool) -> float:
+    if not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a Python number; under jit, keep it static.")
+    if not (0 < float(value) < math.inf or (zero_allowed and value == 0)):
+        raise ValueError(f"{name} must be finite and positive, not {value}.")
+    return float(value)
+
+
+def _is_hashable(value: Any) -> bool:
+    try:
+        hash(value)
+    except TypeError:
+        return False
+    return True
+
+
+def _check_solver(solver: Any) -> None:
+    if callable(solver):
+        return
+    if not isinstance(solver, str):
+        raise TypeError(f"solver must be a name or a function, not {type(solver).__name__}.")
+    if solver == "auto" or registry.is_installed(solver):
+        return
+    problem = "is unknown"
+    if solver in registry.SETTINGS:
+        problem = f"is not installed (its package is {registry.PACKAGES.get(solver, solver)})"
+    raise ValueError(f"solver={solver!r} {problem}. Use 'auto' or one of {available_solvers()}.")
+
+
+def _check_linear_solver(name: Any) -> None:
+    names = ["auto", *FACTORISATIONS]
+    if not isinstance(name, str) or name not in names:
+        raise ValueError(f"linear_solver={name!r} is unknown. Use one of {names}.")
+    if name == "pardiso" and importlib.util.find_spec("pypardiso") is None:
+        raise ValueError("linear_solver='pardiso' is not installed: pip install pypardiso.")
+
+
+def _refuse_if_too_large(layout: Layout, solver: Any, linear_solver: str) -> None:
+    n, p, m, _ = layout
+    if isinstance(solver, str) and solver != "auto" and registry.is_dense_only(solver):
+        _refuse_above_limit(f"solver={solver!r}", n * (n + p + m), "'auto' or 'piqp'")
+    if linear_solver == "lapack":
+        _refuse_above_limit("linear_solver='lapack'", (n + p + min(m, n)) ** 2, "'auto'")
+
+
+def _refuse_above_limit(choice: str, entries: int, remedy: str) -> None:
+    if entries > DENSE_LIMIT:
+        raise ValueError(
+            f"{choice} needs dense matrices, and this sparse problem is too large for that: "
+            f"{entries:,} entries, where the limit is {DENSE_LIMIT:,}. Use {remedy}."
+        )

@@ -1,0 +1,54 @@
+"""How a solve ended, and what to try when it failed."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The values of `Solution.status`."""
+
+    SOLVED = 0
+    INACCURATE = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    NONCONVEX = 4
+    INVALID_INPUT = 5
+    SOLVER_ERROR = 6
+
+
+class QPError(RuntimeError):
+    """A QP was not solved. `status` says why."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(status, message)
+        self.status = status
+
+    def __str__(self) -> str:
+        return str(self.args[1])
+
+
+_ADVICE = {
+    Status.INACCURATE: (
+        "Try a higher iteration or time limit in solver_options, another solver, or a looser tol."
+    ),
+    Status.INFEASIBLE: (
+        "Check the constraints, or pass elastic=rho to let the rows of A and C be violated "
+        "at a price."
+    ),
+    Status.UNBOUNDED: "Add bounds (lb, ub), or add a small multiple of the identity to P.",
+    Status.NONCONVEX: (
+        "Build P as L @ L.T, or add a multiple of the identity. check_convexity=False skips "
+        "this check."
+    ),
+    Status.INVALID_INPUT: "Check what produced this input. Only limits may be infinite.",
+    Status.SOLVER_ERROR: "Check solver_options, or try solver='auto' or another solver.",
+}
+
+
+def failure_message(status: Status, cause: str, index: tuple[int, ...], failures: int) -> str:
+    """The error text for the first of `failures` problems; `index` is () outside a batch."""
+    where = f" at batch index {index[0] if len(index) == 1 else index}" if index else ""
+    others = f" {failures} problems of the batch failed." if failures > 1 else ""
+    return (
+        f"solve_qp failed{where} with status {status.name}: {cause}.{others} {_ADVICE[status]} "
+        "With throw=False, failures are reported in Solution.status."
+    )
