@@ -16,7 +16,7 @@ _WEAK = 1e-10  # A slack or multiplier below this marks a kink.
 _EXACT = 1e-9  # The error allowed to a point from the right active set.
 
 _ROUNDS = 25
-_PATIENCE = 5  # Rounds without a new best before giving up.
+_PATIENCE = 4  # Rounds without a new best before giving up.
 _WARM_ROUNDS = 7
 _FEW_CHANGES = 8
 
@@ -49,15 +49,19 @@ def sides_by_slack(qp: ScaledQP, y: Array, checked: Check, tolerance: float) -> 
     return sides(qp, activity - qp.lower <= margin, qp.upper - activity <= margin, y)
 
 
+def with_allowed_signs(qp: ScaledQP, point: Point, side: Array) -> Point:
+    return Point(point.z, np.where((side * point.y < 0) & ~qp.equality, 0.0, point.y))
+
+
 def refine(qp: ScaledQP, start: Point, side: Array, linear_solver: str, warm: bool) -> Candidate:
     """The best point found by solving the reduced system and correcting its active set.
 
     Where the system leaves the point undetermined it stays at `start`, which keeps a solver's
-    interior choice. A `warm` search gives up as soon as it stops converging fast, since the
-    solver is then the cheaper way.
+    interior choice. The search ends when the corrections grow. A `warm` one ends as soon as they
+    stop shrinking fast, since the solver is then the cheaper way.
     """
     best, best_round, seen = None, 0, set()
-    allowed_changes = max(_FEW_CHANGES, len(side) // 8)
+    allowed_changes = len(side) // 8 if warm else len(side)
     for index in range(_WARM_ROUNDS if warm else _ROUNDS):
         seen.add(side.tobytes())
         candidate, corrected = _solve_and_correct(qp, start, side, linear_solver)
@@ -68,9 +72,12 @@ def refine(qp: ScaledQP, start: Point, side: Array, linear_solver: str, warm: bo
         changes = int(np.count_nonzero(corrected != side))
         if corrected.tobytes() in seen or index - best_round >= _PATIENCE:
             break
-        if warm and changes > allowed_changes:
+        if changes > max(_FEW_CHANGES, allowed_changes):
             break
-        side, allowed_changes = corrected, max(_FEW_CHANGES, changes // 2)
+        side, allowed_changes = (
+            corrected,
+            changes // 2 if warm else min(allowed_changes, 4 * changes),
+        )
     assert best is not None
     return best
 
@@ -79,13 +86,12 @@ def _solve_and_correct(
     qp: ScaledQP, start: Point, side: Array, linear_solver: str
 ) -> tuple[Candidate, Array]:
     system = reduced_system(qp.structure, side != 0, linear_solver)
-    (z, y), drift, _ = system.solve(-qp.q, limit_at(side, qp.lower, qp.upper), start)
-    wrong_sign = (side * y < 0) & ~qp.equality
-    point = Point(z, np.where(wrong_sign, 0.0, y))
+    (z, y), drift = system.solve(-qp.q, limit_at(side, qp.lower, qp.upper), start)
+    point = with_allowed_signs(qp, Point(z, y), side)
     checked = check(qp, point)
 
     margin = _NOISE * checked.primal_terms
-    corrected = np.where(wrong_sign & (np.abs(y) > _NOISE * checked.dual_size), 0, side)
+    corrected = np.where(np.abs(y - point.y) > _NOISE * checked.dual_size, 0, side)
     corrected[(checked.activity - qp.upper > margin) & (side == 0)] = 1
     corrected[(qp.lower - checked.activity > margin) & (side == 0)] = -1
     candidate = Candidate(point, side, checked)
@@ -132,13 +138,18 @@ def settle(qp: ScaledQP, candidate: Candidate, linear_solver: str) -> Settled:
         # The paper's active set: every constraint at its limit, with a multiplier or without.
         side = np.where(side != 0, side, sides_by_slack(qp, point.y, checked, _TOUCHING))
     system = reduced_system(qp.structure, side != 0, linear_solver)
+    if exact and checked.error > _NOISE > qp.structure.rounding:
+        polished = system.polish(-qp.q, limit_at(side, qp.lower, qp.upper), point)
+        polished = with_allowed_signs(qp, polished, side)
+        if (rechecked := check(qp, polished)).error < checked.error:
+            point, checked = polished, rechecked
     null = system.null_direction()
     unique = not _has_weak_constraint(qp, point, side, checked, _WEAK)
     if null is not None:
         elsewhere = max(largest(null.z), largest(null.y[~qp.equality]))
         unique &= elsewhere < 1e-5 * largest(null.y)
         if unique and exact:  # Only dependent equalities: give them least-norm multipliers.
-            least = system.solve_least_norm(-qp.q, limit_at(side, qp.lower, qp.upper)).point
+            least = system.solve_least_norm(-qp.q, limit_at(side, qp.lower, qp.upper))
             least = Point(point.z, np.where(qp.equality, least.y, point.y))
             if (rechecked := check(qp, least)).error <= max(2 * checked.error, _NOISE):
                 point, checked = least, rechecked

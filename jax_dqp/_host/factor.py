@@ -17,12 +17,13 @@ from jax_dqp._host.cache import ArrayCache
 from jax_dqp._host.problem import Array, Operator, largest, to_dense
 from jax_dqp._host.scaling import entry_rows
 
-# Applies the inverse to the columns of a matrix. It raises `RuntimeError`, or returns garbage,
-# after a breakdown, so callers check residuals.
+# Applies the inverse to the columns of a matrix. After a breakdown it returns garbage, so callers
+# check residuals.
 Inverse: TypeAlias = Callable[[Array], Array]
 
 _SYMBOLIC = ArrayCache(entries=16)
 _PARDISO_LOCK = threading.RLock()
+_DENSE_ROW = 1000
 
 
 def _lapack(K: Operator, shift: Array) -> Inverse:
@@ -37,7 +38,25 @@ def _pseudoinverse(K: Operator, shift: Array) -> Inverse:
 
 
 def _superlu(K: Operator, shift: Array) -> Inverse:
-    return scipy.sparse.linalg.splu((sp.csr_matrix(K) + sp.diags(shift)).tocsc()).solve
+    matrix = (sp.csr_matrix(K) + sp.diags(shift)).tocsc()
+    counts = np.diff(matrix.indptr)
+    dense = counts > max(_DENSE_ROW, 20 * np.median(counts))
+    if not dense.any():
+        return scipy.sparse.linalg.splu(matrix).solve
+
+    # A dense row that becomes a pivot early fills the factors. QDLDL's ordering puts such rows
+    # last, and shrinking them keeps the pivoting from bringing them forward.
+    pattern = sp.csc_matrix((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
+    order = qdldl.Solver(pattern + sp.diags(counts + 1.0, format="csc")).factors()[2]
+    scale = np.where(dense, 2.0**-20, 1.0)[order]
+    factors = scipy.sparse.linalg.splu(
+        (sp.diags(scale) @ matrix[order][:, order]).tocsc(),
+        permc_spec="NATURAL",
+        diag_pivot_thresh=1e-3,
+        options={"SymmetricMode": True},
+    )
+    restore = np.argsort(order)
+    return lambda rhs: factors.solve(scale[:, None] * rhs[order])[restore]
 
 
 def _pardiso(K: Operator, shift: Array) -> Inverse:
@@ -87,11 +106,10 @@ class _SymbolicLDL:
             if workspace is not None:
                 self._idle.remove(workspace)
         if workspace is None:
-            # Start from the identity: only the constructor raises on a zero pivot, and a
-            # breakdown must look the same whether or not a workspace was there.
-            identity = np.zeros(len(values))
-            identity[self.diagonal] = 1.0
-            workspace = _Workspace(qdldl.Solver(self._upper(identity), upper=True), identity)
+            try:
+                workspace = _Workspace(qdldl.Solver(self._upper(values), upper=True), values)
+            except (RuntimeError, ValueError):  # A zero pivot.
+                return np.full_like(rhs, np.nan)
         if workspace.loaded is not values:
             workspace.solver.update(self._upper(values), upper=True)
             workspace.loaded = values

@@ -170,5 +170,5 @@ def apply_inverse(
     target = np.array(
         [np.bincount(groups, share * row[n + members], structure.groups) for row in rhs], float
     ).T
-    point = system.solve_least_norm(top, target).point
+    point = system.solve_least_norm(top, target)
     return restore(structure, point, held).T

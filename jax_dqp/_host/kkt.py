@@ -22,14 +22,10 @@ _MAX_RESCALE = 2.0**20
 class Step(NamedTuple):
     point: Point
     drift: Point | None  # If the equations conflict: the direction in which they push the point.
-    error: float
 
 
 class ReducedSystem:
-    """Pz + force(y) = top, with activity(z) - softness·y = target where `held` and y = 0 elsewhere.
-
-    Vectors may have a trailing axis of right-hand sides.
-    """
+    """Pz + force(y) = top; activity(z) - softness·y = target where `held`, and elsewhere y = 0."""
 
     def __init__(
         self, structure: Structure, held: Array, softness: Array | None, linear_solver: str
@@ -60,22 +56,32 @@ class ReducedSystem:
 
     def solve(self, top: Array, target: Array, start: Point | None = None) -> Step:
         """The least-squares solution nearest `start`."""
-        return self._solve(top, target, start, least_norm=False)
+        x, leftover, _ = self._saddle.solve(*self._equations(top, target), self._unknowns(start))
+        drift = None
+        if leftover is not None:
+            dz, dy = self._direction(leftover)
+            drift = Point(dz, -dy)
+        return Step(self._solution(x, top, target), drift)
 
-    def solve_least_norm(self, top: Array, target: Array) -> Step:
-        """The least-squares solution of least norm."""
-        return self._solve(top, target, None, least_norm=True)
+    def solve_least_norm(self, top: Array, target: Array) -> Point:
+        """The least-squares solution of least norm, for one right-hand side or a column each."""
+        rhs, terms = self._equations(top, target)
+        x = self._saddle.solve(rhs, terms, np.zeros_like(rhs)).x
+        return self._solution(self._saddle.without_null_part(x), top, target)
+
+    def polish(self, top: Array, target: Array, point: Point) -> Point:
+        x = self._saddle.polish(*self._equations(top, target), self._unknowns(point))
+        return self._solution(x, top, target)
 
     def null_direction(self) -> Point | None:
         """A random direction in which the solution is not determined, if there is one."""
         vector = self._saddle.null_vector()
         return None if vector is None else self._direction(vector)
 
-    def _solve(self, top: Array, target: Array, start: Point | None, least_norm: bool) -> Step:
+    def _equations(self, top: Array, target: Array) -> tuple[Array, Array]:
+        """The right-hand sides once the fixed variables are moved over, and their terms' size."""
         structure, n = self._structure, self._structure.n
-        single = top.ndim == 1
-        if single:
-            top, target = top[:, None], target[:, None]
+        top, target = _columns(top), _columns(target)
         rhs = np.concatenate([top, target[n:]])
         if self._stiffness is not None:
             rhs[:n] += self._stiffness * target[:n]
@@ -84,21 +90,18 @@ class ReducedSystem:
         if fixed_z.any():
             rhs -= np.concatenate([structure.P @ fixed_z, structure.M @ fixed_z])
             terms += np.concatenate([part @ np.abs(fixed_z) for part in structure.magnitudes[:2]])
-        rhs, terms = rhs[self._rows] * self._scale, terms[self._rows] * self._scale
-        if start is None:
-            x = np.zeros_like(rhs)
-        else:
-            x = np.concatenate([start.z, start.y[n:]])[self._rows, None] * self._inverse_scale
+        return rhs[self._rows] * self._scale, terms[self._rows] * self._scale
 
-        x, leftover, error = self._saddle.solve(rhs, terms, x)
-        z, y = self._point(self._saddle.without_null_part(x) if least_norm else x, fixed_z, top)
-        if not single:
-            return Step(Point(z, y), None, error)
-        drift = None
-        if leftover is not None:
-            dz, dy = self._direction(leftover)
-            drift = Point(dz, -dy)
-        return Step(Point(z[:, 0], y[:, 0]), drift, error)
+    def _unknowns(self, point: Point | None) -> Array:
+        if point is None:
+            return np.zeros_like(self._scale)
+        x = np.concatenate([point.z, point.y[self._structure.n :]])
+        return x[self._rows, None] * self._inverse_scale
+
+    def _solution(self, x: Array, top: Array, target: Array) -> Point:
+        fixed_z = _columns(target)[: self._structure.n] * self._fixed[:, None]
+        z, y = self._point(x, fixed_z, _columns(top))
+        return Point(z.reshape(top.shape), y.reshape(target.shape))
 
     def _point(self, x: Array, fixed_z: Array | float, top: Array | float) -> Point:
         structure, n = self._structure, self._structure.n
@@ -127,6 +130,10 @@ def reduced_system(
         lambda: ReducedSystem(structure, held, softness, linear_solver),
         lambda _: 2 * structure.nbytes,  # It keeps the structure alive.
     )
+
+
+def _columns(vectors: Array) -> Array:
+    return vectors.reshape(len(vectors), -1)
 
 
 def _blanked(structure: Structure, live: Array, diagonal: Array) -> Operator:

@@ -19,7 +19,7 @@ class Check(NamedTuple):
     """Relative errors of a point whose multipliers have allowed signs."""
 
     error: float  # The worst condition, each against its own terms.
-    overall_error: float  # The same against the largest terms, as solvers measure it.
+    loose_error: float  # The same with the wider allowance that solvers give themselves.
     activity: Array
     primal_terms: Array  # The size of each group's terms.
     dual_size: float
@@ -54,12 +54,12 @@ def check(qp: ScaledQP, point: Point) -> Check:
     gap_terms += _CANCELLED * (abs_z @ (cancelled + np.abs(qp.q)))
 
     errors = [(violation / primal_terms).max(), largest(stationarity / dual_terms), gap / gap_terms]
-    overall = [
-        violation.max() / primal_terms.max(),
+    loose = [
+        (violation / (primal_terms + min(qp.units.primal, primal_size))).max(),
         largest(stationarity) / max(dual_terms.max(), dual_size),
         gap / gap_terms,
     ]
-    return Check(_worst(errors), _worst(overall), activity, primal_terms, dual_size)
+    return Check(_worst(errors), _worst(loose), activity, primal_terms, dual_size)
 
 
 def _worst(errors: list[float]) -> float:

@@ -59,7 +59,8 @@ class ScaledQP:
     def _units(self, limit: float, slope: float) -> Units:
         """`limit` and `slope` are infinite where the data give none."""
         curved = self.structure.curved
-        forced = max(self.lower.max(), -self.upper.min(), 0.0)
+        # No feasible z is smaller than this.
+        forced = max((np.maximum(self.lower, -self.upper) / self.structure.row_sums).max(), 0.0)
         reach = min(limit, slope) if curved else limit
         primal = max(forced, reach) if reach < np.inf else 1.0
         dual = max(slope if slope < np.inf else 0.0, primal * curved)

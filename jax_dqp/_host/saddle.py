@@ -12,11 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from jax_dqp._host.factor import FACTORISATIONS, Inverse
 from jax_dqp._host.problem import Array, Operator, largest
 
 _STEPS = 20
+_RESTARTS = 3
 _CONVERGED = 2e-15
 _ACCEPTED = 1e-12
 _DENSE_LSTSQ_SIZE = 1000
@@ -58,28 +60,40 @@ class Saddle:
         if not rhs.size:
             return Solved(rhs, None, 0.0)
         best = Solved(start, None, np.inf)
-        for level in range(len(self._levels)):
+        for level, (_, delta) in enumerate(self._levels):
             last = level == len(self._levels) - 1
-            # The smallest shift amplifies the null space too much to try it blindly.
-            if not last or self._spectrum(level).null_vector is None:
-                solved = self._refine(level, rhs, terms, start)
-                if solved.error <= _ACCEPTED:
-                    return solved
-                best = min(best, solved, key=lambda s: s.error) if last else best
+            solved = self._refine(level, rhs, terms, start)
+            # Conflicting equations blow x up along the null space, to an error of about δ.
+            if solved.error <= min(_ACCEPTED, 0.02 * delta):
+                return solved
             null_vector, resolved = self._spectrum(level)
-            if null_vector is not None and (resolved or last):
+            if null_vector is None:
+                if solved.error <= _ACCEPTED or last:
+                    return solved
+                continue
+            if last and not resolved:
+                solved = self._accelerate(level, rhs, terms, start)
+                unmet = np.abs(rhs - self._K @ solved.x).max(axis=0)
+                if solved.error <= _ACCEPTED and (unmet <= 1e-7 * terms.max(axis=0)).all():
+                    return solved
+            if resolved or last:
                 solved = self._least_squares(level, rhs, terms, start)
                 best = min(best, solved, key=lambda s: s.error)
                 if solved.error <= _ACCEPTED:
                     break
         return best
 
+    def polish(self, rhs: Array, terms: Array, x: Array) -> Array:
+        """Drives the residual of a nearly exact solution down to rounding."""
+        return self._accelerate(self._resolving_level, rhs, terms, x).x if rhs.size else x
+
     def null_vector(self) -> Array | None:
         """A random vector of K's numerical null space, or None if there is none."""
         return self._spectrum(self._resolving_level).null_vector if self._K.shape[0] else None
 
     def without_null_part(self, x: Array) -> Array:
-        if self.null_vector() is None:
+        # An unresolved small eigenvalue may be a true one, and then its part of x matters.
+        if self.null_vector() is None or not self._spectrum(self._resolving_level).resolved:
             return x
         return x - self._null_part(self._resolving_level, x)
 
@@ -103,13 +117,18 @@ class Saddle:
                     self._inverses[level] = lambda rhs: np.full_like(rhs, np.nan)
             return self._inverses[level]
 
-    def _refine(self, level: int, rhs: Array, terms: Array, start: Array) -> Solved:
-        inverse = self._inverse(level)
-        x = start + inverse(rhs - self._K @ start)
+    def _weight(self, x: Array, terms: Array) -> Array:
+        """What each residual is measured against. z and y may differ in size by many orders."""
         weight = self._magnitudes @ np.abs(x) + terms
         floor = 1e-12 * weight.max(axis=0) + 1e-300
         for block in (weight[: self._primal], weight[self._primal :]):
             block += 1e-3 * block.max(axis=0, initial=0.0) + floor
+        return weight
+
+    def _refine(self, level: int, rhs: Array, terms: Array, start: Array) -> Solved:
+        inverse = self._inverse(level)
+        x = start + inverse(rhs - self._K @ start)
+        weight = self._weight(x, terms)
         best = Solved(start, None, np.inf)
         for _ in range(_STEPS):
             residual = rhs - self._K @ x
@@ -122,10 +141,49 @@ class Saddle:
             x = x + inverse(residual)
         return best
 
+    def _accelerate(self, level: int, rhs: Array, terms: Array, start: Array) -> Solved:
+        """Refinement by GMRES, which also reaches the few eigenvalues below δ."""
+        best = self._refine(level, rhs, terms, start)
+        for _ in range(_RESTARTS):
+            if not np.isfinite(best.error):
+                break
+            weight, residual = self._weight(best.x, terms), rhs - self._K @ best.x
+            steps = [self._gmres(level, *pair) for pair in zip(residual.T, weight.T, strict=True)]
+            x = best.x + np.array(steps).T
+            error = largest((rhs - self._K @ x) / self._weight(x, terms))
+            if not error < best.error:
+                break
+            best = Solved(x, None, error)
+        return best
+
+    def _gmres(self, level: int, residual: Array, weight: Array) -> Array:
+        def correction(vector: Array) -> Array:
+            return self._inverse(level)((weight * vector)[:, None])[:, 0]
+
+        operator = LinearOperator(
+            self._K.shape, lambda v: self._K @ correction(v) / weight, dtype=float
+        )
+        # Below the rounding in the residual itself, GMRES would only wander in the null space.
+        noise = 3e-17 * np.sqrt(len(weight))
+        solution, _ = gmres(
+            operator, residual / weight, rtol=1e-8, atol=noise, restart=_STEPS, maxiter=1
+        )
+        return correction(solution)
+
     def _least_squares(self, level: int, rhs: Array, terms: Array, start: Array) -> Solved:
+        """Splits `rhs` into a null vector and a part that can be met, which are orthogonal."""
         leftover = self._null_part(level, rhs - self._K @ start)
-        x, _, error = self._refine(level, rhs - leftover, terms, start)
-        return Solved(x - self._null_part(level, x - start), leftover, error)
+        terms = terms + np.abs(leftover).max(axis=0)  # Its rounding reaches every equation.
+        best = Solved(start, leftover, np.inf)
+        for _ in range(_RESTARTS + 1):
+            x, _, error = self._refine(level, rhs - leftover, terms, start)
+            if not error < best.error:
+                break
+            best = Solved(x, leftover, error)
+            if error <= 10 * _CONVERGED:
+                break
+            leftover = leftover + self._null_part(level, rhs - leftover - self._K @ x)
+        return best._replace(x=best.x - self._null_part(level, best.x - start))
 
     def _null_part(self, level: int, vectors: Array) -> Array:
         # One projection is off by rounding over δ, so project what it leaves.

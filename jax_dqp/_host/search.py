@@ -14,12 +14,13 @@ from jax_dqp._host.optimality import Check, allowed_multipliers, check
 from jax_dqp._host.problem import Array, Options, SolveError, largest, limit_at
 from jax_dqp._host.reduction import Point, ScaledQP
 from jax_dqp._host.solvers.form import Verdict
-from jax_dqp._host.solvers.handoff import Outcome, call_named
+from jax_dqp._host.solvers.handoff import Call, Outcome, call_named
 from jax_dqp._host.threshold import sides_by_threshold
 from jax_dqp._status import Status
 
 DAQP_MAX_VARIABLES = 1000  # Beyond this, an interior-point method is faster on dense problems.
 _TIGHT = 1e-10
+_HOPELESS = 1e-2  # A solver that gave up this far from a solution says little of the active set.
 # Solvers measure their error in other norms than ours.
 _TOL_ALLOWANCE = 10
 
@@ -51,14 +52,15 @@ def from_warm_start(qp: ScaledQP, guess: Point, options: Options) -> Found | Non
 
 def named_attempts(qp: ScaledQP, options: Options, guess: Array | None) -> Iterator[Attempt]:
     tol, tight = options.tol, min(options.tol, _TIGHT)
-    if options.solver == "auto":
-        plan = [("piqp", tol), ("piqp", tight), ("clarabel", tight)]
+    auto = options.solver == "auto"
+    name = "piqp" if auto else str(options.solver)
+    plan = [Call(name, tol), Call(name, tight), Call(name, tight, equilibrated=False)]
+    if auto:
+        plan.append(Call("clarabel", tight))
         if qp.structure.dense and qp.structure.n <= DAQP_MAX_VARIABLES and qp.structure.definite:
-            plan.insert(0, ("daqp", tight))
-    else:
-        plan = [(str(options.solver), tol), (str(options.solver), tight)]
-    for name, accuracy in dict.fromkeys(plan):
-        yield Attempt(name, partial(call_named, qp, name, accuracy, options.solver_options, guess))
+            plan.insert(0, Call("daqp", tight))
+    for call in dict.fromkeys(plan):
+        yield Attempt(call.solver, partial(call_named, qp, call, options.solver_options, guess))
         guess = None
 
 
@@ -71,10 +73,11 @@ def from_solvers(qp: ScaledQP, attempts: Iterator[Attempt], options: Options) ->
         vouched |= outcome.verdict is Verdict.SOLVED
         # A limit that the user set also ends our own work.
         capped = outcome.verdict is Verdict.STOPPED and bool(options.solver_options)
-        candidate = _improve(qp, outcome, options, allowed if capped else np.inf)
+        hopeless = np.inf if outcome.verdict is Verdict.SOLVED else _HOPELESS
+        candidate = _improve(qp, outcome, options, allowed if capped else hopeless)
         if candidate is not None and (best is None or _rank(candidate) < _rank(best)):
             best = candidate
-        passed = best is not None and best.check.overall_error <= allowed
+        passed = best is not None and best.check.loose_error <= allowed
         if capped or (best is not None and best.exact) or (passed and not options.refine):
             break
         if outcome.verdict is Verdict.NO_SOLUTION and not diagnosed:
@@ -91,12 +94,12 @@ def from_solvers(qp: ScaledQP, attempts: Iterator[Attempt], options: Options) ->
         settled = settled._replace(degenerate=True)  # The active set could not be confirmed.
     if passed or best.exact:
         return Found(settled)
-    error = f"the best point has a relative KKT error of {best.check.overall_error:.1e}"
+    error = f"the best point has a relative KKT error of {best.check.loose_error:.1e}"
     return Found(settled, f"{report}, and {error}")
 
 
 def _rank(candidate: Candidate) -> tuple[bool, float]:
-    return not candidate.exact, candidate.check.overall_error
+    return not candidate.exact, candidate.check.error
 
 
 def _run(attempt: Attempt) -> tuple[Outcome, str]:
@@ -127,7 +130,7 @@ def _improve(qp: ScaledQP, outcome: Outcome, options: Options, worst: float) -> 
         point = _with_multipliers(qp, point, side, options)
         checked = check(qp, point)
     given = Candidate(point, side, checked)
-    if not options.refine or checked.overall_error > worst:
+    if not options.refine or checked.loose_error > worst:
         return given
     refined = active_set.refine(qp, point, side, options.linear_solver, warm=False)
     return min(refined, given, key=_rank)
@@ -148,7 +151,7 @@ def _first_sides(
 def _with_multipliers(qp: ScaledQP, point: Point, side: Array, options: Options) -> Point:
     """Step 4 of the paper's algorithm. With no constraints, no solver has given z either."""
     system = reduced_system(qp.structure, side != 0, options.linear_solver)
-    z, y = system.solve(-qp.q, limit_at(side, qp.lower, qp.upper), point).point
-    y = np.where((side * y < 0) & ~qp.equality, 0.0, y)
+    solved = system.solve(-qp.q, limit_at(side, qp.lower, qp.upper), point).point
+    z, y = active_set.with_allowed_signs(qp, solved, side)
     unconstrained = not (np.isfinite(qp.lower).any() or np.isfinite(qp.upper).any())
     return Point(z if unconstrained else point.z, y)

@@ -92,6 +92,12 @@ class Structure:
         return abs(self.P), M, M.T
 
     @cached_property
+    def row_sums(self) -> Array:
+        """The ℓ1 norm of each group."""
+        ones = np.ones(self.n)
+        return np.concatenate([ones, self.magnitudes[1] @ ones])
+
+    @cached_property
     def kkt(self) -> Operator:
         """A sparse structure's [[P, M'], [M, 0]], as CSR with every diagonal entry stored."""
         P, M, diagonal = self.P.tocoo(), self.M.tocoo(), np.arange(self.groups)

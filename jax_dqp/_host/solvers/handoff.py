@@ -9,7 +9,7 @@ import scipy.linalg
 from jax_dqp._host.cache import ArrayCache
 from jax_dqp._host.problem import Array, to_dense
 from jax_dqp._host.reduction import Point, ScaledQP, reduce_point
-from jax_dqp._host.scaling import power_of_two
+from jax_dqp._host.scaling import power_of_two, scaled
 from jax_dqp._host.solvers.form import Form, Verdict, csc, one_sided
 from jax_dqp._host.solvers.registry import is_dense_only, run_solver
 from jax_dqp._host.structure import Structure
@@ -26,9 +26,16 @@ class Outcome(NamedTuple):
     has_multipliers: bool = True
 
 
+class Call(NamedTuple):
+    solver: str
+    tol: float
+    equilibrated: bool = True  # If not, the solver works in the caller's units.
+
+
 def call_named(
-    qp: ScaledQP, name: str, tol: float, options: Mapping[str, Any], guess: Array | None
+    qp: ScaledQP, call: Call, options: Mapping[str, Any], guess: Array | None
 ) -> Outcome:
+    name, tol, equilibrated = call
     structure, n = qp.structure, qp.structure.n
     limited = np.isfinite(qp.lower) | np.isfinite(qp.upper)
     if not limited.any():  # One linear system, and many solvers refuse it.
@@ -39,27 +46,35 @@ def call_named(
         equal = _independent(structure, qp.equality, equal)
     ranged = n + np.flatnonzero(limited[n:] & ~qp.equality[n:])
 
-    primal, dual = (float(power_of_two(unit)) for unit in qp.units)
-    lower, upper = qp.lower / primal, qp.upper / primal
+    # The solver's variables and rows are ours over `unit`, and its objective is ours over `cost`.
+    if equilibrated:
+        primal, dual = (float(power_of_two(size)) for size in qp.units)
+        P, M = structure.P * (primal / dual), structure.M
+        unit, cost = np.full(structure.groups, primal), primal * dual
+    else:
+        column, row, cost = structure.scaling
+        P, M = structure.given_P, scaled(structure.M, 1 / row, 1 / column)
+        unit = np.concatenate([1 / column, row])
+    lower, upper = qp.lower / unit, qp.upper / unit
     form = Form(
-        P=structure.P * (primal / dual),
-        q=qp.q / dual,
-        A=structure.M[equal - n],
+        P=P,
+        q=qp.q * unit[:n] / cost,
+        A=M[equal - n],
         b=upper[equal],
-        C=structure.M[ranged - n],
+        C=M[ranged - n],
         lower=lower[ranged],
         upper=upper[ranged],
         lb=lower[:n],
         ub=upper[:n],
-        guess=None if guess is None else guess / primal,
+        guess=None if guess is None else guess / unit[:n],
     )
     verdict, detail, z, multipliers = run_solver(name, form, tol, options)
     if z is None:
         return Outcome(verdict, detail)
     y = np.zeros(structure.groups)
     if multipliers is not None:
-        y[np.concatenate([equal, ranged, np.arange(n)])] = dual * multipliers
-    return Outcome(verdict, detail, Point(primal * z, y), multipliers is not None)
+        y[np.concatenate([equal, ranged, np.arange(n)])] = multipliers
+    return Outcome(verdict, detail, Point(unit[:n] * z, cost * y / unit), multipliers is not None)
 
 
 def _independent(structure: Structure, equality: Array, groups: Array) -> Array:

@@ -1,0 +1,214 @@
+"""Value plus gradient over the bare solver's time, for jax-dqp and the installed peers."""
+
+import argparse
+import itertools
+import resource
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental.sparse import BCOO
+from tqdm import tqdm
+
+from benchmarks import workloads
+from benchmarks.common import isolated, print_table, timed
+from benchmarks.layers import LAYERS, OURS, bare_solver, can_run, installed_layers
+from benchmarks.workloads import Workload, slope_vectors, to_jax
+from jax_dqp import solve_qp
+
+TIME_LIMIT = 600.0
+AGREEMENT = 1e-3  # Of the bare solver's z, which is itself only accurate to its tolerance.
+
+
+class Case(NamedTuple):
+    name: str
+    build: Callable[[], Workload]
+    target: float | None = None
+    drift: float | None = None  # With a warm start: each step of q, relative to its spread.
+
+
+SIMPLEX, CHAIN = partial(workloads.simplex, 100_000), partial(workloads.chain, 100_000)
+CASES = [
+    Case("simplex 1e4", partial(workloads.simplex, 10_000), 0.8),
+    Case("simplex 1e5", SIMPLEX, 0.7),
+    Case("chain 1e4", partial(workloads.chain, 10_000), 0.95),
+    Case("chain 1e5", CHAIN, 0.85),
+    Case("simplex 1e5, warm", SIMPLEX, 0.10, drift=1e-3),
+    Case("chain 1e5, warm", CHAIN, 0.25, drift=1e-3),
+    Case("layer 10 x 256", partial(workloads.layer, 10, 256), 0.75),
+    Case("layer 50 x 128", partial(workloads.layer, 50, 128), 1.0),
+    Case("layer 10 x 256, own matrices", partial(workloads.layer, 10, 256, True)),
+    Case("layer 50 x 128, own matrices", partial(workloads.layer, 50, 128, True)),
+    Case("dense 20", partial(workloads.random_dense, 20)),
+    Case("dense 100", partial(workloads.random_dense, 100), 3.0),
+    Case("dense 450", partial(workloads.random_dense, 450), 1.5),
+]
+
+
+class Measurement(NamedTuple):
+    ratio: float
+    seconds: float
+    z_error: float
+    gradient: np.ndarray  # At the first timed q, which is the same for every layer.
+
+
+def _costs(workload: Workload, drift: float | None) -> Iterator[np.ndarray]:
+    """A q that no earlier call had: a fresh one, or a step of a random walk."""
+    rng, q = np.random.default_rng(1), workload.draw_q()
+    while True:
+        yield q
+        q = q + drift * q.std() * rng.standard_normal(q.shape) if drift else workload.draw_q()
+
+
+def _rescaled(matrix: Any, factor: Any) -> Any:
+    if isinstance(matrix, BCOO):
+        return BCOO((matrix.data * factor, matrix.indices), shape=matrix.shape)
+    return matrix * factor
+
+
+def _training_step(workload: Workload, warm: bool, moving: bool) -> Callable[[Any], Any]:
+    """Our step, carrying the solution from call to call, with matrices that may move."""
+    P, A, b, C, d = map(to_jax, workload[:5])
+    w, count = slope_vectors(P.shape[-1])[0], itertools.count(1)
+
+    def solve(q: jax.Array, previous: Any, factor: Any) -> Any:
+        # Scaling rows together with their limits changes every value, but not the answer.
+        data = [_rescaled(x, factor) if moving else x for x in (P, q, A, b, C, d)]
+        return solve_qp(*data, warm_start=previous)
+
+    def loss(q: jax.Array, previous: Any, factor: Any) -> Any:
+        solution = (solve if q.ndim == 1 else jax.vmap(solve, (0, 0, None)))(q, previous, factor)
+        return (solution.z @ w).sum(), solution
+
+    compiled, previous = jax.jit(jax.value_and_grad(loss, has_aux=True)), None
+
+    def step(q: jax.Array) -> Any:
+        nonlocal previous
+        (_, solution), gradient = compiled(q, previous, 1 + 1e-4 * next(count))
+        previous = solution if warm else None
+        return gradient, (solution.z,)
+
+    return step
+
+
+def measure(case: Case, name: str, seconds: float, moving: bool = False) -> Measurement | None:
+    """Alternates the layer with the bare solver for about `seconds`, and at least five times."""
+    workload = case.build()
+    if not can_run(name, workload, dense_limit=0):
+        return None
+    layer = LAYERS[name].build(workload)
+    step, costs = layer.step, _costs(workload, case.drift)
+    if name == OURS and (case.drift or moving):
+        step = _training_step(workload, case.drift is not None, moving)
+    for q in itertools.islice(costs, 2):
+        jax.block_until_ready(step(layer.convert(q)))
+
+    times, errors, gradients = [], [], []
+    while len(times) < 5 or np.sum(times) < seconds:
+        q = next(costs)
+        bare, expected = timed(bare_solver, workload, q)
+        own, (gradient, point) = timed(step, jax.block_until_ready(layer.convert(q)))
+        times.append((own, bare))
+        errors.append(np.abs(np.asarray(point[0]) - expected).max() / np.abs(expected).max())
+        gradients = gradients or [np.asarray(gradient)]
+    own, bare = np.array(times).T
+    return Measurement(float(np.median(own / bare)), float(np.median(own)), max(errors), *gradients)
+
+
+def _ratio_cell(result: Any, reference: Any) -> Any:
+    if not isinstance(result, Measurement):
+        return result
+    marks = "" if result.z_error <= AGREEMENT else " (z differs)"
+    if isinstance(reference, Measurement):
+        distance = np.linalg.norm(result.gradient - reference.gradient)
+        if not distance <= 0.01 * np.linalg.norm(reference.gradient) + 1e-6:
+            marks += "*"
+    return f"{result.ratio:.3g}{marks}"
+
+
+def compare(cases: list[Case], names: list[str], seconds: float) -> bool:
+    """Prints the table, and returns whether our answers agreed with the bare solver's."""
+    rows, agreed = [], True
+    for case in tqdm(cases, leave=False):
+        results = [isolated(TIME_LIMIT, measure, case, name, seconds) for name in names]
+        own = results[0]
+        agreed &= isinstance(own, Measurement) and own.z_error <= AGREEMENT
+        milliseconds = 1e3 * own.seconds if isinstance(own, Measurement) else None
+        cells = [_ratio_cell(result, own) for result in results]
+        rows.append([case.name, case.target, milliseconds, *cells])
+    print_table(["workload", "target", f"{OURS}, ms", *names], rows)
+    print("*: the gradient is more than 1% away from ours.\n")
+    return agreed
+
+
+def training(cases: list[Case], seconds: float) -> None:
+    """Our ratios for larger steps, and when the matrices' values change at every call."""
+    drifts = {
+        "cold": None,
+        "warm 0.1%": 1e-3,
+        "warm 1%": 1e-2,
+        "warm 10%": 0.1,
+        "warm, useless": 0.0,
+    }
+    rows = []
+    for case, moving in tqdm(list(itertools.product(cases, (False, True))), leave=False):
+        results = [
+            isolated(TIME_LIMIT, measure, case._replace(drift=drift), OURS, seconds, moving)
+            for drift in drifts.values()
+        ]
+        cells = [_ratio_cell(result, None) for result in results]
+        rows.append([case.name, "moving" if moving else "fixed", *cells])
+    print_table(["workload", "matrices", *drifts], rows)
+
+
+def measure_size(family: Callable[[int], Workload], n: int) -> list[float]:
+    """Seconds of a step, our own seconds outside the solver, and peak memory in GB."""
+    from jax_dqp._host.solvers import handoff
+
+    run_solver, inside = handoff.run_solver, []
+
+    def watched(*arguments: Any) -> Any:
+        seconds, reply = timed(run_solver, *arguments)
+        inside.append(seconds)
+        return reply
+
+    handoff.run_solver = watched
+    workload = family(n)
+    layer, times = LAYERS[OURS].build(workload), []
+    for _ in range(4):
+        inside.clear()
+        total = timed(layer.step, layer.convert(workload.draw_q()))[0]
+        times.append((total, total - sum(inside)))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return [*np.median(times[1:], axis=0).tolist(), peak]
+
+
+def sizes() -> None:
+    rows = []
+    for family, n in itertools.product((workloads.simplex, workloads.chain), (10**4, 10**5, 10**6)):
+        result = isolated(TIME_LIMIT, measure_size, family, n)
+        rows.append([family.__name__, n, *([result] * 3 if isinstance(result, str) else result)])
+    print_table(["workload", "n", "step, s", "outside the solver, s", "peak memory, GB"], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", nargs="?", default="peers", choices=["peers", "training", "sizes"])
+    parser.add_argument("--only", default="", help="run the workloads whose names contain this")
+    parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--seconds", type=float, default=3.0, help="time spent on each figure")
+    options = parser.parse_args()
+    cases = [case for case in CASES if options.only in case.name]
+    if options.table == "sizes":
+        sizes()
+    elif options.table == "training":
+        chosen = ("simplex 1e5", "chain 1e5", "layer 10 x 256", "layer 50 x 128", "dense 100")
+        training([case for case in cases if case.name in chosen], options.seconds)
+    elif not compare(cases, [OURS] if options.no_peers else installed_layers(), options.seconds):
+        raise SystemExit(f"{OURS} failed, or disagreed with the bare solver.")
+
+
+if __name__ == "__main__":
+    main()
