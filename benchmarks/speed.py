@@ -18,7 +18,7 @@ from benchmarks.layers import LAYERS, OURS, bare_solver, can_run, installed_laye
 from benchmarks.workloads import Workload, slope_vectors, to_jax
 from jax_dqp import solve_qp
 
-TIME_LIMIT = 600.0
+TIME_LIMIT = 60.0  # For all the calls behind one figure.
 AGREEMENT = 1e-3  # Of the bare solver's z, which is itself only accurate to its tolerance.
 
 
@@ -188,7 +188,7 @@ def measure_size(family: Callable[[int], Workload], n: int) -> list[float]:
 def sizes() -> None:
     rows = []
     for family, n in itertools.product((workloads.simplex, workloads.chain), (10**4, 10**5, 10**6)):
-        result = isolated(TIME_LIMIT, measure_size, family, n)
+        result = isolated(10 * TIME_LIMIT, measure_size, family, n)
         rows.append([family.__name__, n, *([result] * 3 if isinstance(result, str) else result)])
     print_table(["workload", "n", "step, s", "outside the solver, s", "peak memory, GB"], rows)
 

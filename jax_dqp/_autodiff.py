@@ -77,13 +77,20 @@ def has_point(result: Result) -> jax.Array:
 
 
 def objective(problem: Problem, result: Result, layout: Layout) -> jax.Array:
-    z, y = jnp.split(result.x, [layout.n])
-    P = _finite(problem.matrices).P
+    z, P = result.x[: layout.n], _finite(problem.matrices).P
     value = jnp.sum(z * (matvec(P, z, layout.n) / 2 + _zero_if_not_finite(problem.q)))
-    # Adding the constraints' zero term makes this the Lagrangian, whose gradient is the solver's
-    # own multipliers even where they are not unique.
-    penalty = jnp.sum(y * _conditions(result.x, problem, result.side, layout)[layout.n :])
-    return value + (penalty - jax.lax.stop_gradient(penalty))
+    # With this term it is the Lagrangian, whose gradient is the returned multipliers even where
+    # they are not unique. The term is zero, so XLA need only compute its derivatives.
+    residual = _conditions(result.x, problem, result.side, layout)[layout.n :]
+    return value + _as_zero(jnp.sum(result.x[layout.n :] * residual))
+
+
+@jax.custom_jvp
+def _as_zero(value: jax.Array) -> jax.Array:
+    return jnp.zeros_like(value)
+
+
+_as_zero.defjvp(lambda primals, tangents: (_as_zero(*primals), tangents[0]))
 
 
 def _problem(data: _Data, fixed: _Fixed) -> Problem:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_dqp._host.kkt import reduced_system
-from jax_dqp._host.optimality import Check, check
-from jax_dqp._host.problem import Array, largest, limit_at
+from jax_dqp._host.optimality import Check
+from jax_dqp._host.problem import Array, largest
 from jax_dqp._host.reduction import Point, ScaledQP
 
 # Relative sizes, from smallest to largest.
@@ -22,9 +22,8 @@ _FEW_CHANGES = 8
 
 
 class Candidate(NamedTuple):
-    point: Point
-    side: Array  # +1 or -1 for a group at its upper or lower limit, else 0.
     check: Check
+    side: Array  # +1 or -1 for a group at its upper or lower limit, else 0.
     exact: bool = False  # The reduced system gave the point, and it meets the KKT conditions.
 
 
@@ -36,21 +35,22 @@ def sides(qp: ScaledQP, at_lower: Array, at_upper: Array, y: Array) -> Array:
     return side
 
 
-def sides_by_multiplier(qp: ScaledQP, point: Point, checked: Check) -> Array:
+def sides_by_multiplier(check: Check) -> Array:
     """The default rule: active where the multiplier exceeds the slack, each in its own units."""
-    primal_size = max(largest(point.z), qp.floors.primal)
-    pushed = checked.activity + point.y * (primal_size / checked.dual_size)
-    return sides(qp, pushed < qp.lower, pushed > qp.upper, point.y)
+    qp, y = check.qp, check.point.y
+    pushed = check.activity + y * (check.primal_size / check.dual_size)
+    return sides(qp, pushed < qp.lower, pushed > qp.upper, y)
 
 
-def sides_by_slack(qp: ScaledQP, y: Array, checked: Check, tolerance: float) -> Array:
-    margin = tolerance * checked.primal_terms
-    activity = checked.activity
-    return sides(qp, activity - qp.lower <= margin, qp.upper - activity <= margin, y)
+def sides_by_slack(check: Check, margin: Array) -> Array:
+    qp, activity = check.qp, check.activity
+    return sides(qp, activity - qp.lower <= margin, qp.upper - activity <= margin, check.point.y)
 
 
 def with_allowed_signs(qp: ScaledQP, point: Point, side: Array) -> Point:
-    return Point(point.z, np.where((side * point.y < 0) & ~qp.equality, 0.0, point.y))
+    y = point.y.copy()
+    y[(side * y < 0) & ~qp.equality] = 0.0
+    return Point(point.z, y)
 
 
 def refine(qp: ScaledQP, start: Point, side: Array, linear_solver: str, warm: bool) -> Candidate:
@@ -60,62 +60,65 @@ def refine(qp: ScaledQP, start: Point, side: Array, linear_solver: str, warm: bo
     interior choice. The search ends when the corrections grow. A `warm` one ends as soon as they
     stop shrinking fast, since the solver is then the cheaper way.
     """
-    best, best_round, seen = None, 0, set()
+    tried: list[Candidate] = []
     allowed_changes = len(side) // 8 if warm else len(side)
-    for index in range(_WARM_ROUNDS if warm else _ROUNDS):
-        seen.add(side.tobytes())
+    while len(tried) < (_WARM_ROUNDS if warm else _ROUNDS):
         candidate, corrected = _solve_and_correct(qp, start, side, linear_solver)
         if candidate.exact:
             return candidate
-        if best is None or candidate.check.error < best.check.error:
-            best, best_round = candidate, index
+        tried.append(candidate)
         changes = int(np.count_nonzero(corrected != side))
-        if corrected.tobytes() in seen or index - best_round >= _PATIENCE:
+        cycling = any(np.array_equal(corrected, earlier.side) for earlier in tried)
+        if cycling or changes > max(_FEW_CHANGES, allowed_changes):
             break
-        if changes > max(_FEW_CHANGES, allowed_changes):
+        if not warm and len(tried) > _PATIENCE and _best(tried) < len(tried) - _PATIENCE:
             break
-        side, allowed_changes = (
-            corrected,
-            changes // 2 if warm else min(allowed_changes, 4 * changes),
-        )
-    assert best is not None
-    return best
+        side = corrected
+        allowed_changes = changes // 2 if warm else min(allowed_changes, 4 * changes)
+    return tried[-1 if warm else _best(tried)]
+
+
+def _best(candidates: list[Candidate]) -> int:
+    return int(np.argmin([candidate.check.error for candidate in candidates]))
 
 
 def _solve_and_correct(
     qp: ScaledQP, start: Point, side: Array, linear_solver: str
 ) -> tuple[Candidate, Array]:
     system = reduced_system(qp.structure, side != 0, linear_solver)
-    (z, y), drift = system.solve(-qp.q, limit_at(side, qp.lower, qp.upper), start)
-    point = with_allowed_signs(qp, Point(z, y), side)
-    checked = check(qp, point)
+    solved, drift = system.solve(-qp.q, qp.limits.at(side), start)
+    check = Check(qp, with_allowed_signs(qp, solved, side))
 
-    margin = _NOISE * checked.primal_terms
-    corrected = np.where(np.abs(y - point.y) > _NOISE * checked.dual_size, 0, side)
-    corrected[(checked.activity - qp.upper > margin) & (side == 0)] = 1
-    corrected[(qp.lower - checked.activity > margin) & (side == 0)] = -1
-    candidate = Candidate(point, side, checked)
-    accurate = checked.error <= max(_EXACT, qp.structure.rounding)
-    if checked.error <= 10 * _NOISE or (accurate and np.array_equal(corrected, side)):
-        return candidate._replace(exact=True), side
+    corrected = side.copy()
+    clipped = np.flatnonzero(solved.y != check.point.y)
+    wrong_signs = np.abs(solved.y[clipped]) / check.dual_size
+    corrected[clipped[wrong_signs > _NOISE]] = 0
+    violated = np.flatnonzero((check.relative_slack < -_NOISE) & (side == 0))
+    corrected[violated] = np.where(check.activity[violated] > qp.upper[violated], 1, -1)
+
+    # Corrections at the level of rounding could go on for ever.
+    if max(largest(wrong_signs), largest(check.relative_slack[violated])) <= _EXACT:
+        allowed = max(_EXACT, qp.structure.rounding)
+        if check.error <= (allowed if np.array_equal(corrected, side) else 10 * _NOISE):
+            return Candidate(check, side, exact=True), side
     if drift is not None:
-        _follow_drift(qp, candidate, drift, corrected)
-    return candidate, corrected
+        _follow_drift(check, side, drift, corrected)
+    return Candidate(check, side), corrected
 
 
-def _follow_drift(qp: ScaledQP, candidate: Candidate, drift: Point, corrected: Array) -> None:
+def _follow_drift(check: Check, side: Array, drift: Point, corrected: Array) -> None:
     """Mends an active set whose equations conflict, in place.
 
     With too few constraints z slides downhill until some stop it. With too many, the multipliers
     slide until some reach zero.
     """
-    (_, y), side, checked, _ = candidate
-    if largest(drift.z) > 10 * _NOISE * checked.dual_size:
+    qp, y = check.qp, check.point.y
+    if largest(drift.z) > 10 * _NOISE * check.dual_size:
         speed = qp.structure.activity(drift.z)
-        room = np.where(speed > 0, qp.upper, qp.lower) - checked.activity
+        room = np.where(speed > 0, qp.upper, qp.lower) - check.activity
         first = _first_to_arrive(room, speed, side == 0)
         corrected[first] = np.sign(speed[first])
-    if largest(drift.y / checked.primal_terms) > 10 * _NOISE:
+    if largest(drift.y / check.primal_terms) > 10 * _NOISE:
         corrected[_first_to_arrive(-y, drift.y, (side * drift.y < 0) & ~qp.equality)] = 0
 
 
@@ -131,42 +134,36 @@ class Settled(NamedTuple):
     unique: bool  # Any route to the solution would have given the same point.
 
 
-def settle(qp: ScaledQP, candidate: Candidate, linear_solver: str) -> Settled:
+def settle(candidate: Candidate, linear_solver: str) -> Settled:
     """Takes the choices that a degenerate solution leaves open, so that no solver makes them."""
-    point, side, checked, exact = candidate
-    if exact:
+    check, side, exact = candidate
+    qp = check.qp
+    if exact and ((check.relative_slack <= _TOUCHING) & (side == 0)).any():
         # The paper's active set: every constraint at its limit, with a multiplier or without.
-        side = np.where(side != 0, side, sides_by_slack(qp, point.y, checked, _TOUCHING))
+        side = np.where(side != 0, side, sides_by_slack(check, _TOUCHING * check.primal_terms))
     system = reduced_system(qp.structure, side != 0, linear_solver)
-    if exact and checked.error > _NOISE > qp.structure.rounding:
-        polished = system.polish(-qp.q, limit_at(side, qp.lower, qp.upper), point)
-        polished = with_allowed_signs(qp, polished, side)
-        if (rechecked := check(qp, polished)).error < checked.error:
-            point, checked = polished, rechecked
-    null = system.null_direction()
-    unique = not _has_weak_constraint(qp, point, side, checked, _WEAK)
+    if exact and check.error > _NOISE > qp.structure.rounding:
+        polished = system.polish(-qp.q, qp.limits.at(side), check.point)
+        check = min(check, Check(qp, with_allowed_signs(qp, polished, side)), key=lambda c: c.error)
+
+    null, margin = system.null_direction(), _margin(check, side)
+    unique = margin > _WEAK
     if null is not None:
         elsewhere = max(largest(null.z), largest(null.y[~qp.equality]))
         unique &= elsewhere < 1e-5 * largest(null.y)
         if unique and exact:  # Only dependent equalities: give them least-norm multipliers.
-            least = system.solve_least_norm(-qp.q, limit_at(side, qp.lower, qp.upper))
-            least = Point(point.z, np.where(qp.equality, least.y, point.y))
-            if (rechecked := check(qp, least)).error <= max(2 * checked.error, _NOISE):
-                point, checked = least, rechecked
-    degenerate = null is not None or not unique
-    if not degenerate and qp.structure.rounding > _WEAK:
-        degenerate = _has_weak_constraint(qp, point, side, checked, qp.structure.rounding)
-    side = np.where(qp.equality & (point.y < 0), -1, np.where(qp.equality, 1, side))
-    return Settled(Candidate(point, side.astype(np.int8), checked, exact), degenerate, unique)
+            least = system.solve_least_norm(-qp.q, qp.limits.at(side)).y
+            other = Check(qp, Point(check.point.z, np.where(qp.equality, least, check.point.y)))
+            check = other if other.error <= max(2 * check.error, _NOISE) else check
+    degenerate = null is not None or not unique or margin <= qp.structure.rounding
+    side = sides(qp, side < 0, side > 0, check.point.y)
+    return Settled(Candidate(check, side, exact), degenerate, unique)
 
 
-def _has_weak_constraint(
-    qp: ScaledQP, point: Point, side: Array, checked: Check, tolerance: float
-) -> bool:
-    slack = np.minimum(qp.upper - checked.activity, checked.activity - qp.lower)
-    weak = np.where(
-        side == 0,
-        slack <= tolerance * checked.primal_terms,
-        side * point.y <= tolerance * checked.dual_size,
-    )
-    return bool((weak & ~qp.equality).any())
+def _margin(check: Check, side: Array) -> float:
+    """How near the nearest kink is: the smallest relative slack or multiplier that should be
+    positive."""
+    push = side * check.point.y / check.dual_size
+    margins = np.maximum(push, check.relative_slack)
+    margins[check.qp.equality] = np.inf
+    return float(margins.min())

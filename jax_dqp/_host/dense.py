@@ -27,6 +27,7 @@ from jax_dqp._status import Status
 _CHUNK_ENTRIES = 200_000  # Keeps a chunk's Gram matrices in the processor's cache.
 _CLEAR = 1e-9  # Slacks and multipliers must be above this, relative to their terms.
 _EXACT = 1e-11  # Residuals must be below this.
+_TINY = 1e-300
 _DAQP_TOL = 1e-11
 _DAQP_ACTIVE, _DAQP_LOWER = 1, 2
 
@@ -38,7 +39,7 @@ def applies(options: Options) -> bool:
         and options.linear_solver == "auto"
         and options.refine
         and not options.solver_options
-        and layout.constraints > 0
+        and layout.p < layout.n
         and (is_small(layout) or (options.all_dense and layout.n <= DAQP_MAX_VARIABLES))
     )
 
@@ -54,31 +55,37 @@ def solve(
     n, p, m, _ = options.layout
     lower, upper = open_limits(problem.lower[:, None], problem.upper[:, None])
     q = problem.q[:, None] if len(problem.q) == count else np.tile(problem.q, (count, 1, 1))
-    f = times(q, whitened.root.transpose(0, 2, 1))
     equality = lower == upper
-    side = _propose(whitened, f, lower, upper, _guessed_side(whitened, guess, lower, upper))
-    side = np.where(equality, 1, side) * whitened.filled
+    side = np.ones((count, 1, lower.shape[2]), dtype=np.int8)
+    if side.shape[2] > p:
+        start = _guessed_side(whitened, guess, lower, upper)
+        side[..., p:] = (
+            _propose(whitened, q, lower, upper, start) | equality[..., p:]
+        ) * whitened.movable
     held = side != 0
-    system = gram_system(whitened, held[:, 0])
+    system = gram_system(whitened, held[:, 0, p:])
     target = limit_at(side, lower, upper)
     z, y = system.solve(-q, target)
     if options.layout.boxed:
         z = np.where(held[..., p + m :], target[..., p + m :], z)
 
+    # Sizes under P, which no scaling of the rows or the variables changes.
     Pz, activity, force = products = _products(whitened, z, y)
-    curvature = np.sqrt(np.abs((z * Pz).sum(axis=2, keepdims=True)))
-    primal_terms = times(np.abs(z), whitened.abs_Mt) + 1e-3 * curvature / whitened.scale
-    dual_size = np.maximum(np.abs(f).max(axis=2, keepdims=True), curvature)
-    stationarity = times(Pz + q + force, whitened.root.transpose(0, 2, 1)) / dual_size
+    length = np.sqrt(np.abs(z @ Pz.mT))
+    abs_z, (abs_P, abs_M) = np.abs(z), whitened.magnitudes
+    primal_terms = times(abs_z, abs_M.mT) + 1e-3 * length * whitened.norms + _TINY
+    dual_terms = times(abs_z, abs_P) + np.abs(q) + times(np.abs(y), abs_M)
+    dual_terms += 1e-3 * length * whitened.diagonal_root + _TINY
+    error = np.maximum(
+        (np.abs(Pz + q + force) / dual_terms).max(axis=2),
+        (np.abs(activity - target) * held / primal_terms).max(axis=2, initial=0.0),
+    )
     slack = np.minimum(upper - activity, activity - lower) / primal_terms
-    margin = np.where(held, side * y / (whitened.scale * dual_size), slack)
-    settled = (equality & held) | (~whitened.filled & (slack >= 0))
-    margin = np.where(settled, np.inf, margin).min(axis=2)[:, 0]
-    unmet = np.abs(activity - target) * held / primal_terms
-    error = np.maximum(np.abs(stationarity).max(axis=2), unmet.max(axis=2))[:, 0]
-    certified = system.usable & (margin > _CLEAR) & (error < _EXACT)
-    if p:
-        certified &= equality[:, 0, :p].all(axis=1)  # An infinite b is an error.
+    push = y * whitened.norms
+    push *= side / np.maximum(np.abs(push).max(axis=2, keepdims=True, initial=_TINY), length)
+    settled = (equality & held) | (whitened.empty & (slack >= 0))
+    margin = np.where(held, push, slack).min(axis=2, where=~settled, initial=np.inf)[:, 0]
+    certified = system.usable & (margin > _CLEAR) & (error[:, 0] < _EXACT)
 
     x = np.concatenate([z, y], axis=2)
     if options.dtype != x.dtype:
@@ -96,12 +103,12 @@ def solve(
 def apply_inverse(whitened: Whitened, held: Array, rhs: Array) -> tuple[Array, Array]:
     """The inverse of each reduced KKT matrix times its right-hand sides, and where that held."""
     n = whitened.P.shape[1]
-    system = gram_system(whitened, held)
+    system = gram_system(whitened, held[:, whitened.p :])
     return np.concatenate(system.solve(rhs[..., :n], rhs[..., n:]), axis=2), system.usable
 
 
 def _products(whitened: Whitened, z: Array, y: Array) -> tuple[Array, Array, Array]:
-    return times(z, whitened.P), times(z, whitened.M.transpose(0, 2, 1)), times(y, whitened.M)
+    return times(z, whitened.P), times(z, whitened.M.mT), times(y, whitened.M)
 
 
 def _guessed_side(
@@ -113,50 +120,56 @@ def _guessed_side(
         at_lower, at_upper = guess.y[:, None] < 0, guess.y[:, None] > 0
     else:
         z = guess.z[:, None]
-        activity = times(z, whitened.M.transpose(0, 2, 1))
-        margin = 1e-6 * times(np.abs(z), whitened.abs_Mt)
+        activity = times(z, whitened.M.mT)
+        margin = 1e-6 * times(np.abs(z), whitened.magnitudes[1].mT)
         at_lower, at_upper = np.abs(activity - lower) <= margin, np.abs(upper - activity) <= margin
     return (at_upper & (upper < np.inf)).astype(np.int8) - (at_lower & (lower > -np.inf))
 
 
 def _propose(
-    whitened: Whitened, f: Array, lower: Array, upper: Array, guess: Array | None
+    whitened: Whitened, q: Array, lower: Array, upper: Array, guess: Array | None
 ) -> Array:
-    """The sides that DAQP finds active; zero where it fails."""
+    """The sides of the inequalities that DAQP finds active; zero where it fails."""
+    p, W, movable = whitened.p, whitened.W, whitened.movable
+    f = times(q, whitened.basis.mT)
     count, _, n = f.shape
-    shared_limits = len(lower) == len(upper) == 1
-    cold = np.where((lower == upper) & whitened.filled, DAQP_EQUALITY, 0)
-    lower, upper = lower * whitened.scale, upper * whitened.scale
+    shift = whitened.offset_activity(upper[..., :p]) if p else 0.0
+    lower = np.where(movable, (lower[..., p:] - shift) * whitened.scale, -np.inf)
+    upper = np.where(movable, (upper[..., p:] - shift) * whitened.scale, np.inf)
+    sense = np.empty((count, W.shape[1]), dtype=np.intc)
+    sense[:] = (lower == upper)[:, 0] * DAQP_EQUALITY
+    if guess is not None:
+        side = (guess[..., p:] * movable)[:, 0]
+        sense |= ((side != 0) * _DAQP_ACTIVE + (side < 0) * _DAQP_LOWER) * (sense == 0)
+
     # DAQP's tolerances are absolute.
     forced = np.maximum(lower, -upper).max(axis=2, keepdims=True)
     size = np.maximum(np.abs(f).max(axis=2, keepdims=True), forced)
-    ready = (np.isfinite(size) & (size > 0)).ravel() & whitened.usable
+    ready = np.flatnonzero(np.isfinite(size).ravel() & whitened.usable)
+    # When only f differs, the previous example's active set is a better start than none.
+    only_f = len(lower) == len(upper) == 1 < len(ready) and guess is None
+    size = (np.sort(size[ready], axis=0)[len(ready) // 2] if only_f else size) + _TINY
     f = (f / size)[:, 0]
     lower = np.maximum(lower / size, -DAQP_INFINITY)[:, 0]
     upper = np.minimum(upper / size, DAQP_INFINITY)[:, 0]
-    sense = np.empty(lower.shape, dtype=np.intc)
-    sense[:] = cold[:, 0]
-    if guess is not None:
-        flags = np.where(guess > 0, _DAQP_ACTIVE, (guess < 0) * (_DAQP_ACTIVE | _DAQP_LOWER))
-        sense = np.where(sense == 0, (flags * whitened.filled)[:, 0], sense).astype(np.intc)
 
-    W, identity, y = whitened.W, np.eye(n), np.zeros(lower.shape)
-    # Without a guess, the previous example's active set is a better start than none.
-    carry_on = shared_limits and guess is None
-    model = None
-    for index in np.flatnonzero(ready).tolist():
+    identity, y, model = np.eye(n), np.zeros(sense.shape), None
+    for index in ready.tolist():
+        own = 0 if only_f else index
         if len(W) == count:
-            arguments = identity, f[index], W[index], upper[index], lower[index], sense[index]
+            arguments = identity, f[index], W[index], upper[own], lower[own], sense[index]
             _, _, flag, info = daqp.solve(*arguments, primal_tol=_DAQP_TOL)
         else:
             if model is None:
                 model = daqp.Model()
                 model.settings = {"primal_tol": _DAQP_TOL}
-                arguments = identity, f[index], W[0], upper[index], lower[index], sense[index]
-                flag = model.setup(*arguments)[0]
+                flag = model.setup(identity, f[index], W[0], upper[own], lower[own], sense[index])[
+                    0
+                ]
+            elif only_f:
+                flag = model.update(None, f[index])
             else:
-                start = None if carry_on else sense[index]
-                flag = model.update(None, f[index], None, upper[index], lower[index], start)
+                flag = model.update(None, f[index], None, upper[own], lower[own], sense[index])
             if flag >= 0:
                 _, _, flag, info = model.solve()
         if flag > 0:

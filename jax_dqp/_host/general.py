@@ -4,9 +4,8 @@ import numpy as np
 
 from jax_dqp._host import active_set, search, smoothing
 from jax_dqp._host.kkt import ReducedSystem, reduced_system
-from jax_dqp._host.optimality import check, given_residuals
+from jax_dqp._host.optimality import Check, given_residuals
 from jax_dqp._host.problem import (
-    NO_LIMIT,
     Array,
     Guess,
     Matrices,
@@ -14,9 +13,9 @@ from jax_dqp._host.problem import (
     Problem,
     Result,
     SolveError,
-    open_limits,
 )
 from jax_dqp._host.reduction import (
+    Point,
     ScaledQP,
     member_sides,
     members_at_limit,
@@ -36,46 +35,36 @@ _MAX_SOFTNESS = 1e30  # Beyond this a limit has no effect, and float32 would ove
 
 def solve(problem: Problem, guess: Guess | None, options: Options) -> tuple[Result, str | None]:
     """The result, and the cause if it is inaccurate. Other failures raise `SolveError`."""
-    _check_vectors(problem, options)
+    _check_values(problem)
     smoothed = problem.smoothing is not None and problem.smoothing > 0
     structure = structure_of(problem.matrices, options, merge=not smoothed)
+    qp = reduce(structure, problem)
     if options.check_convexity and not structure.convex:
         raise SolveError(Status.NONCONVEX, "P has a negative eigenvalue")
-    lower, upper = open_limits(problem.lower, problem.upper)
-    problem = problem._replace(lower=lower, upper=upper)
     if guess is not None and not all(np.isfinite(x).all() for x in guess if x is not None):
         guess = None
-    result, complaint = (_smoothed if smoothed else _exact)(structure, problem, guess, options)
+    result, complaint = (_smoothed if smoothed else _exact)(qp, problem, guess, options)
     returned = result.x.astype(options.dtype, copy=False).astype(float, copy=False)
     if not np.isfinite(returned).all():
         raise SolveError(Status.INVALID_INPUT, f"the solution overflows {options.dtype}")
-    residuals = given_residuals(structure, problem.q, lower, upper, returned)
+    residuals = given_residuals(qp, problem.q, returned)
     return result._replace(residuals=residuals), complaint
 
 
-def _check_vectors(problem: Problem, options: Options) -> None:
-    _, p, m, _ = options.layout
-    elastic, kappa = problem.elastic, problem.smoothing
-    faults = {
-        "elastic must be positive and finite": elastic is not None and not 0 < elastic < np.inf,
-        "smoothing must be finite and not negative": kappa is not None and not 0 <= kappa < np.inf,
-        "q contains NaN or infinity": not np.isfinite(problem.q).all(),
-        "b contains NaN or infinity": not (np.abs(problem.upper[:p]) < NO_LIMIT).all(),
-        "d contains NaN": np.isnan(problem.upper[p : p + m]).any(),
-        "d_lower contains NaN": np.isnan(problem.lower[p : p + m]).any(),
-        "lb contains NaN": np.isnan(problem.lower[p + m :]).any(),
-        "ub contains NaN": np.isnan(problem.upper[p + m :]).any(),
-    }
-    for cause, present in faults.items():
-        if present:
-            raise SolveError(Status.INVALID_INPUT, cause)
+def _check_values(problem: Problem) -> None:
+    if problem.elastic is not None and not 0 < problem.elastic < np.inf:
+        raise SolveError(Status.INVALID_INPUT, "elastic must be positive and finite")
+    if problem.smoothing is not None and not 0 <= problem.smoothing < np.inf:
+        raise SolveError(Status.INVALID_INPUT, "smoothing must be finite and at least 0")
+    if not np.isfinite(problem.q).all():
+        raise SolveError(Status.INVALID_INPUT, "q contains NaN or infinity")
 
 
 def _exact(
-    structure: Structure, problem: Problem, guess: Guess | None, options: Options
+    qp: ScaledQP, problem: Problem, guess: Guess | None, options: Options
 ) -> tuple[Result, str | None]:
-    qp = reduce(structure, problem.q, problem.lower, problem.upper)
-    ((point, side, _, exact), degenerate, _), complaint = _find(qp, problem, guess, options)
+    ((check, side, exact), degenerate, _), complaint = _find(qp, problem, guess, options)
+    structure, point = qp.structure, check.point
     sides = member_sides(qp, side)
     active = members_at_limit(qp, side)
     if qp.equality.any():
@@ -89,7 +78,7 @@ def _exact(
     carries = sides if exact else member_sides(qp, np.sign(point.y).astype(np.int8))
     _, p, m, _ = options.layout
     status = Status.SOLVED if complaint is None else Status.INACCURATE
-    x = restore(structure, point, carries != 0)
+    x = restore(structure, point, shares(structure, carries != 0))
     return Result(x, sides, 0.0, active[p : p + m], None, status, degenerate), complaint
 
 
@@ -103,7 +92,7 @@ def _find(qp: ScaledQP, problem: Problem, guess: Guess | None, options: Options)
     if isinstance(function, str):
         attempts = search.named_attempts(qp, options, None if start is None else start.z)
         return search.from_solvers(qp, attempts, options)
-    vectors = problem.q, problem.lower, problem.upper
+    vectors = problem.q, *qp.limits.given
     sparse, settings = not options.all_dense, options.solver_options
     attempt = search.Attempt(
         "the solver function",
@@ -113,10 +102,9 @@ def _find(qp: ScaledQP, problem: Problem, guess: Guess | None, options: Options)
 
 
 def _smoothed(
-    structure: Structure, problem: Problem, guess: Guess | None, options: Options
+    qp: ScaledQP, problem: Problem, guess: Guess | None, options: Options
 ) -> tuple[Result, None]:
-    n, p, m, _ = options.layout
-    qp = reduce(structure, problem.q, problem.lower, problem.upper)
+    structure, (n, p, m, _) = qp.structure, options.layout
     kappa = structure.scaling.cost * float(problem.smoothing)
     carries = np.ones(len(structure.group), dtype=bool)
     carries[structure.empty] = False
@@ -128,7 +116,8 @@ def _smoothed(
         start = reduce_point(structure, *guess)
         centre = smoothing.centre_from_guess(qp, start, kappa, options.linear_solver)
     if centre is None:
-        x = _exact(structure_of(problem.matrices, options), problem, None, options)[0].x
+        merged = reduce(structure_of(problem.matrices, options), problem)
+        x = _exact(merged, problem, None, options)[0].x
         start = reduce_point(structure, x[:n], x[n:])
         centre = smoothing.centre_from_solution(qp, start, kappa, options.linear_solver)
 
@@ -137,12 +126,12 @@ def _smoothed(
     held = carries & (softness < _MAX_SOFTNESS)
     softness = np.where(held, softness, 0.0).astype(options.dtype).astype(float)
     sides = oriented(structure, np.where(point.y < 0, -1, 1)) * held
-    pressing = active_set.sides_by_multiplier(qp, point, check(qp, point)) != 0
+    pressing = active_set.sides_by_multiplier(Check(qp, point)) != 0
     active = (pressing[structure.group] & carries)[p : p + m]
     # The backward pass finds this factorisation again.
     system = _system(structure, held, softness, options)
     degenerate = system.null_direction() is not None
-    x = restore(structure, point, carries)
+    x = restore(structure, point, shares(structure, carries))
     return Result(x, sides, softness, active, None, Status.SOLVED, degenerate), None
 
 
@@ -152,23 +141,20 @@ def _system(
     if softness is not None:
         softness = structure.group_sums(softness / (structure.factor**2 * structure.scaling.cost))
     groups = np.zeros(structure.groups, dtype=bool)
-    groups[structure.group[held]] = True
+    groups[structure.group.take(np.flatnonzero(held))] = True
     return reduced_system(structure, groups, options.linear_solver, softness)
 
 
 def apply_inverse(
     matrices: Matrices, held: Array, softness: Array, rhs: Array, options: Options
-) -> Array:
+) -> list[Array]:
     """The reduced KKT matrix's (pseudo)inverse times each row of `rhs`, in the caller's units."""
     smoothed = bool(softness.any())
     structure = structure_of(matrices, options, merge=not smoothed)
     system = _system(structure, held, softness if smoothed else None, options)
     n, scaling = structure.n, structure.scaling
-    members, share = shares(structure, held)
-    top = (rhs[:, :n] * (scaling.cost * scaling.column)).T
-    groups = structure.group[members]
-    target = np.array(
-        [np.bincount(groups, share * row[n + members], structure.groups) for row in rhs], float
-    ).T
-    point = system.solve_least_norm(top, target)
-    return restore(structure, point, held).T
+    members, groups, parts = shared = shares(structure, held)
+    top = rhs[:, :n] * (scaling.cost * scaling.column)
+    targets = [np.bincount(groups, parts * row[n:].take(members), structure.groups) for row in rhs]
+    z, y = system.solve_least_norm(top.T, np.array(targets, float).T)
+    return [restore(structure, Point(*pair), shared) for pair in zip(z.T, y.T, strict=True)]

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from jax_dqp._host.cache import ArrayCache
-from jax_dqp._host.problem import Array, Operator
+from jax_dqp._host.problem import Array, Operator, largest
 from jax_dqp._host.reduction import Point
 from jax_dqp._host.saddle import Saddle, levels_for
-from jax_dqp._host.scaling import entry_rows, power_of_two, row_maxima, scaled
+from jax_dqp._host.scaling import absolute, entry_rows, power_of_two, row_maxima, scaled
 from jax_dqp._host.structure import Structure
 
 _SYSTEMS = ArrayCache(entries=64)
@@ -139,9 +139,11 @@ def _columns(vectors: Array) -> Array:
 def _blanked(structure: Structure, live: Array, diagonal: Array) -> Operator:
     """The full pattern, with the identity in place of the rows and columns that are not live."""
     K = structure.kkt
-    values = K.data * (live[K.indices] & np.repeat(live, np.diff(K.indptr)))
-    identity = np.where(np.arange(len(live)) < structure.n, 1.0, -1.0)
-    values[structure.kkt_diagonal] += np.where(live, diagonal, identity)
+    values = K.data * (live.take(K.indices) & live.take(structure.kkt_rows))
+    diagonal = diagonal * live
+    diagonal[: structure.n] += ~live[: structure.n]
+    diagonal[structure.n :] -= ~live[structure.n :]
+    values[structure.kkt_diagonal] += diagonal
     return sp.csr_matrix((values, K.indices, K.indptr), shape=K.shape)
 
 
@@ -164,10 +166,15 @@ def _rescaled(K: Operator) -> tuple[Operator, Array]:
     """Equilibrates again: removing variables can leave a row with only its small entries."""
     scale = np.ones(K.shape[0])
     for _ in range(4):
-        norms = row_maxima(K, np.abs(K.data)) if sp.issparse(K) else np.abs(K).max(1, initial=0.0)
-        uneven = np.flatnonzero(((norms < 1 / 16) & (norms > 0)) | (norms > 16))
-        if not uneven.size:
+        magnitudes = absolute(K)
+        sums = magnitudes @ np.ones(len(scale))
+        if (
+            not ((sums < 1 / 16) & (sums > 0)).any()
+            and largest(K.data if sp.issparse(K) else K) <= 16
+        ):
             break
+        norms = row_maxima(K, magnitudes.data) if sp.issparse(K) else magnitudes.max(axis=1)
+        uneven = np.flatnonzero(((norms < 1 / 16) & (norms > 0)) | (norms > 16))
         step = np.ones(len(scale))
         step[uneven] = np.minimum(power_of_two(norms[uneven] ** -0.5), _MAX_RESCALE / scale[uneven])
         K, scale = scaled(K, step, step), scale * step

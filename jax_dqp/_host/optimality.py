@@ -1,12 +1,12 @@
 """Our own check of a point against the KKT conditions."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from jax_dqp._host.problem import Array, largest, limit_at
+from jax_dqp._host.problem import NO_LIMIT, Array, largest
 from jax_dqp._host.reduction import Point, ScaledQP
-from jax_dqp._host.structure import Structure
 
 # A condition whose own terms are tiny is measured against this part of the largest terms.
 _FLOOR = 1e-3
@@ -15,51 +15,78 @@ _FLOOR = 1e-3
 _CANCELLED = 1e-4
 
 
-class Check(NamedTuple):
-    """Relative errors of a point whose multipliers have allowed signs."""
+@dataclass(frozen=True, eq=False)
+class Check:
+    """Relative errors of a point whose multipliers have allowed signs, computed on demand."""
 
-    error: float  # The worst condition, each against its own terms.
-    loose_error: float  # The same with the wider allowance that solvers give themselves.
-    activity: Array
-    primal_terms: Array  # The size of each group's terms.
-    dual_size: float
+    qp: ScaledQP
+    point: Point
+
+    @cached_property
+    def activity(self) -> Array:
+        return self.qp.structure.activity(self.point.z)
+
+    @cached_property
+    def slack(self) -> Array:
+        """Each group's distance to its nearer limit; negative if it is violated."""
+        return np.minimum(self.qp.upper - self.activity, self.activity - self.qp.lower)
+
+    @cached_property
+    def primal_size(self) -> float:
+        return max(largest(self.point.z), self.qp.floors.primal)
+
+    @cached_property
+    def primal_terms(self) -> Array:
+        """The size of each group's terms."""
+        abs_z = np.abs(self.point.z)
+        terms = np.concatenate([abs_z, self.qp.structure.magnitudes[1] @ abs_z])
+        terms += _FLOOR * self.primal_size
+        return terms
+
+    @cached_property
+    def relative_slack(self) -> Array:
+        return self.slack / self.primal_terms
+
+    @cached_property
+    def dual_size(self) -> float:
+        return max(largest(self._Pz), self.qp.floors.dual)
+
+    @cached_property
+    def error(self) -> float:
+        """The worst condition, each against its own terms."""
+        stationarity, terms, gap = self._dual
+        return _worst([-self.relative_slack.min(), largest(stationarity / terms), gap])
+
+    @cached_property
+    def loose_error(self) -> float:
+        """The same with the wider allowance that solvers give themselves."""
+        stationarity, terms, gap = self._dual
+        sizes = self.primal_terms + min(self.qp.units.primal, self.primal_size)
+        dual = largest(stationarity) / max(terms.max(), self.dual_size)
+        return _worst([-(self.slack / sizes).min(), dual, gap])
+
+    @cached_property
+    def _Pz(self) -> Array:
+        return self.qp.structure.P @ self.point.z
+
+    @cached_property
+    def _dual(self) -> tuple[Array, Array, float]:
+        """The residual of stationarity, the size of its terms, and the relative gap."""
+        qp, structure, (z, y), Pz = self.qp, self.qp.structure, self.point, self._Pz
+        abs_P, _, abs_Mt = structure.magnitudes
+        abs_z, abs_y, abs_q = np.abs(z), np.abs(y), np.abs(qp.q)
+        stationarity = Pz + qp.q + structure.force(y)
+        cancelled = _CANCELLED * (abs_P @ abs_z + abs_Mt @ abs_y[structure.n :] + abs_q)
+        terms = np.abs(Pz) + abs_q + abs_y[: structure.n] + cancelled + _FLOOR * self.dual_size
+        gap = abs(z @ stationarity) + abs_y @ np.abs(qp.limits.at(y) - self.activity)
+        gap_terms = abs(z @ Pz) + abs(z @ qp.q) + abs_z @ cancelled
+        return stationarity, terms, gap / (gap_terms + qp.floors.primal * qp.floors.dual)
 
 
 def allowed_multipliers(qp: ScaledQP, y: Array) -> Array:
     """y without its parts that push against a limit that does not exist."""
-    return np.where(np.isfinite(np.where(y > 0, qp.upper, qp.lower)), y, 0.0)
-
-
-def check(qp: ScaledQP, point: Point) -> Check:
-    structure, (z, y) = qp.structure, point
-    abs_P, abs_M, abs_Mt = structure.magnitudes
-    abs_z, abs_y = np.abs(z), np.abs(y)
-
-    activity = structure.activity(z)
-    violation = np.maximum(activity - qp.upper, qp.lower - activity)
-    primal_size = max(abs_z.max(), qp.floors.primal)
-    primal_terms = np.concatenate([abs_z, abs_M @ abs_z]) + _FLOOR * primal_size
-
-    Pz = structure.P @ z
-    stationarity = Pz + qp.q + structure.force(y)
-    dual_terms = np.abs(Pz) + np.abs(qp.q)
-    dual_size = max(dual_terms.max(), qp.floors.dual)
-    cancelled = abs_P @ abs_z + abs_Mt @ abs_y[structure.n :]
-    dual_terms += abs_y[: structure.n] + _CANCELLED * cancelled + _FLOOR * dual_size
-
-    pushing = np.flatnonzero(y)
-    limit = limit_at(y[pushing], qp.lower[pushing], qp.upper[pushing])
-    gap = abs(z @ stationarity) + abs_y[pushing] @ np.abs(limit - activity[pushing])
-    gap_terms = abs(z @ Pz) + abs(z @ qp.q) + qp.floors.primal * qp.floors.dual
-    gap_terms += _CANCELLED * (abs_z @ (cancelled + np.abs(qp.q)))
-
-    errors = [(violation / primal_terms).max(), largest(stationarity / dual_terms), gap / gap_terms]
-    loose = [
-        (violation / (primal_terms + min(qp.units.primal, primal_size))).max(),
-        largest(stationarity) / max(dual_terms.max(), dual_size),
-        gap / gap_terms,
-    ]
-    return Check(_worst(errors), _worst(loose), activity, primal_terms, dual_size)
+    has_lower, has_upper = qp.limits.exist
+    return y * (((y > 0) & has_upper) | ((y < 0) & has_lower))
 
 
 def _worst(errors: list[float]) -> float:
@@ -79,17 +106,19 @@ def paper_residuals(
     residuals = np.empty((*z.shape[:-1], 3))
     residuals[..., 0] = np.maximum(activity - upper, lower - activity).max(axis=-1, initial=0.0)
     residuals[..., 1] = np.abs(gradient + force).max(axis=-1)
-    support = limit_at(y, lower, upper) * y
+    # Clipping keeps a zero multiplier from meeting an infinite limit.
+    support = np.maximum(y * np.minimum(upper, NO_LIMIT), y * np.maximum(lower, -NO_LIMIT))
     residuals[..., 2] = np.abs((z * gradient).sum(axis=-1) + support.sum(axis=-1))
     return residuals
 
 
-def given_residuals(structure: Structure, q: Array, lower: Array, upper: Array, x: Array) -> Array:
+def given_residuals(qp: ScaledQP, q: Array, x: Array) -> Array:
     """`paper_residuals` of a point in the caller's units."""
+    structure = qp.structure
     n, rows = structure.n, structure.given_M.shape[0]
     z, y = x[:n], x[n:]
     force = structure.given_M.T @ y[:rows]
     if structure.layout.boxed:
         force += y[rows:]
     products = structure.given_P @ z, structure.given_activity(z), force
-    return paper_residuals(q, lower, upper, z, y, products)
+    return paper_residuals(q, *qp.limits.given, z, y, products)

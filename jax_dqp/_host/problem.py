@@ -151,4 +151,4 @@ def limit_at(side: Array, lower: Array, upper: Array) -> Array:
 
 def largest(values: Array) -> float:
     """The infinity norm, 0 for an empty array."""
-    return float(np.abs(values).max(initial=0.0))
+    return float(max(values.max(), -values.min())) if values.size else 0.0

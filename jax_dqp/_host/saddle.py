@@ -7,7 +7,7 @@ moves to the next level only when its residual says that it must.
 """
 
 import threading
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from jax_dqp._host.factor import FACTORISATIONS, Inverse
 from jax_dqp._host.problem import Array, Operator, largest
+from jax_dqp._host.scaling import absolute
 
 _STEPS = 20
 _RESTARTS = 3
@@ -44,6 +45,11 @@ def levels_for(linear_solver: str, K: Operator) -> list[tuple[str, float]]:
         return [("qdldl", 1e-8), ("superlu", 1e-12)]
     name = {"auto": "lapack", "lstsq": "superlu"}.get(linear_solver, linear_solver)
     return [(name, 1e-9), (name, 1e-12)]
+
+
+@lru_cache(maxsize=4)
+def _random_column(size: int) -> Array:
+    return np.random.default_rng(0).standard_normal((size, 1))
 
 
 class Saddle:
@@ -104,13 +110,13 @@ class Saddle:
 
     @cached_property
     def _magnitudes(self) -> Operator:
-        return abs(self._K)
+        return absolute(self._K)
 
     def _inverse(self, level: int) -> Inverse:
         with self._lock:
             if level not in self._inverses:
                 name, delta = self._levels[level]
-                shift = np.where(np.arange(self._K.shape[0]) < self._primal, delta, -delta)
+                shift = np.repeat([delta, -delta], [self._primal, self._K.shape[0] - self._primal])
                 try:
                     self._inverses[level] = FACTORISATIONS[name](self._K, shift)
                 except RuntimeError:  # A zero pivot.
@@ -205,8 +211,7 @@ class Saddle:
     def _spectrum(self, level: int) -> _Spectrum:
         with self._lock:
             if level not in self._spectra:
-                probe = np.random.default_rng(0).standard_normal((self._K.shape[0], 1))
-                probe = self._project(level, probe, negligible=1e-6)
+                probe = self._project(level, _random_column(self._K.shape[0]), negligible=1e-6)
                 if largest(probe) > 1e-5:
                     probe = self._project(level, probe)
                 size = largest(probe)

@@ -33,6 +33,13 @@ def entry_rows(matrix: Operator) -> Array:
     return np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
 
 
+def absolute(matrix: Operator) -> Operator:
+    """`abs` of a dense or CSR matrix, without SciPy's pass over the pattern."""
+    if not sp.issparse(matrix):
+        return np.abs(matrix)
+    return sp.csr_matrix((np.abs(matrix.data), matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
 def scaled(matrix: Operator, left: Array, right: Array) -> Operator:
     """`diag(left) @ matrix @ diag(right)` of a dense or CSR matrix, with the same pattern."""
     if not sp.issparse(matrix):

@@ -10,8 +10,8 @@ from jax_dqp._host import active_set
 from jax_dqp._host.active_set import Candidate, Settled
 from jax_dqp._host.diagnosis import raise_if_unsolvable
 from jax_dqp._host.kkt import reduced_system
-from jax_dqp._host.optimality import Check, allowed_multipliers, check
-from jax_dqp._host.problem import Array, Options, SolveError, largest, limit_at
+from jax_dqp._host.optimality import Check, allowed_multipliers
+from jax_dqp._host.problem import Array, Options, SolveError, largest
 from jax_dqp._host.reduction import Point, ScaledQP
 from jax_dqp._host.solvers.form import Verdict
 from jax_dqp._host.solvers.handoff import Call, Outcome, call_named
@@ -42,11 +42,12 @@ def from_warm_start(qp: ScaledQP, guess: Point, options: Options) -> Found | Non
         noise = 1e-10 * largest(y)
         side = active_set.sides(qp, y < -noise, y > noise, y)
     else:
-        side = active_set.sides_by_slack(qp, y, check(qp, Point(guess.z, y)), 1e-6)
+        check = Check(qp, Point(guess.z, y))
+        side = active_set.sides_by_slack(check, 1e-6 * check.primal_terms)
     candidate = active_set.refine(qp, Point(guess.z, y), side, options.linear_solver, warm=True)
     if not candidate.exact:
         return None
-    settled = active_set.settle(qp, candidate, options.linear_solver)
+    settled = active_set.settle(candidate, options.linear_solver)
     return Found(settled) if settled.unique else None
 
 
@@ -77,7 +78,7 @@ def from_solvers(qp: ScaledQP, attempts: Iterator[Attempt], options: Options) ->
         candidate = _improve(qp, outcome, options, allowed if capped else hopeless)
         if candidate is not None and (best is None or _rank(candidate) < _rank(best)):
             best = candidate
-        passed = best is not None and best.check.loose_error <= allowed
+        passed = best is not None and (best.exact or best.check.loose_error <= allowed)
         if capped or (best is not None and best.exact) or (passed and not options.refine):
             break
         if outcome.verdict is Verdict.NO_SOLUTION and not diagnosed:
@@ -89,10 +90,10 @@ def from_solvers(qp: ScaledQP, attempts: Iterator[Attempt], options: Options) ->
         raise_if_unsolvable(qp)
     if best is None:
         raise SolveError(Status.SOLVER_ERROR, report)
-    settled = active_set.settle(qp, best, options.linear_solver)
+    settled = active_set.settle(best, options.linear_solver)
     if options.refine and not best.exact:
         settled = settled._replace(degenerate=True)  # The active set could not be confirmed.
-    if passed or best.exact:
+    if passed:
         return Found(settled)
     error = f"the best point has a relative KKT error of {best.check.loose_error:.1e}"
     return Found(settled, f"{report}, and {error}")
@@ -123,35 +124,29 @@ def _improve(qp: ScaledQP, outcome: Outcome, options: Options, worst: float) -> 
         return None
     n = qp.structure.n
     z = outcome.point.z.clip(qp.lower[:n], qp.upper[:n])
-    point = Point(z, allowed_multipliers(qp, outcome.point.y))
-    checked = check(qp, point)
-    side = _first_sides(qp, point, checked, outcome.has_multipliers, options)
+    check = Check(qp, Point(z, allowed_multipliers(qp, outcome.point.y)))
+    side = _first_sides(check, outcome.has_multipliers, options)
     if not outcome.has_multipliers:
-        point = _with_multipliers(qp, point, side, options)
-        checked = check(qp, point)
-    given = Candidate(point, side, checked)
-    if not options.refine or checked.loose_error > worst:
+        check = Check(qp, _with_multipliers(qp, check.point, side, options))
+    given = Candidate(check, side)
+    if not options.refine or (worst < np.inf and check.loose_error > worst):
         return given
-    refined = active_set.refine(qp, point, side, options.linear_solver, warm=False)
-    return min(refined, given, key=_rank)
+    refined = active_set.refine(qp, check.point, side, options.linear_solver, warm=False)
+    return refined if refined.exact else min(refined, given, key=_rank)
 
 
-def _first_sides(
-    qp: ScaledQP, point: Point, checked: Check, has_multipliers: bool, options: Options
-) -> Array:
+def _first_sides(check: Check, has_multipliers: bool, options: Options) -> Array:
     if options.active_tol is not None:
-        return sides_by_threshold(qp, point, options.active_tol, options.normalize)
+        return sides_by_threshold(check.qp, check.point, options.active_tol, options.normalize)
     if has_multipliers:
-        return active_set.sides_by_multiplier(qp, point, checked)
-    sizes = np.maximum(checked.primal_terms, largest(point.z))
-    tolerance = _TOL_ALLOWANCE * options.tol
-    return active_set.sides_by_slack(qp, point.y, checked._replace(primal_terms=sizes), tolerance)
+        return active_set.sides_by_multiplier(check)
+    sizes = np.maximum(check.primal_terms, check.primal_size)
+    return active_set.sides_by_slack(check, _TOL_ALLOWANCE * options.tol * sizes)
 
 
 def _with_multipliers(qp: ScaledQP, point: Point, side: Array, options: Options) -> Point:
     """Step 4 of the paper's algorithm. With no constraints, no solver has given z either."""
     system = reduced_system(qp.structure, side != 0, options.linear_solver)
-    solved = system.solve(-qp.q, limit_at(side, qp.lower, qp.upper), point).point
+    solved = system.solve(-qp.q, qp.limits.at(side), point).point
     z, y = active_set.with_allowed_signs(qp, solved, side)
-    unconstrained = not (np.isfinite(qp.lower).any() or np.isfinite(qp.upper).any())
-    return Point(z if unconstrained else point.z, y)
+    return Point(point.z if np.any(qp.limits.exist) else z, y)

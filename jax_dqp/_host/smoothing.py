@@ -6,7 +6,7 @@ import numpy as np
 
 from jax_dqp._host.diagnosis import lacks_interior
 from jax_dqp._host.kkt import ReducedSystem
-from jax_dqp._host.optimality import check
+from jax_dqp._host.optimality import Check
 from jax_dqp._host.problem import Array, SolveError, largest
 from jax_dqp._host.reduction import Point, ScaledQP
 from jax_dqp._status import Status
@@ -78,7 +78,8 @@ def _newton(qp: ScaledQP, start: Point, kappa: float, linear_solver: str, steps:
     previous = np.inf
     for index in range(steps + 1):
         point = Point(z, free_y + per_group(sign * push))
-        _, _, activity, terms, dual_size = check(qp, point)
+        check = Check(qp, point)
+        activity, terms = check.activity, check.primal_terms
         stiffness = per_group(push / slack)
         softness = np.where(qp.equality, 0.0, 1 / stiffness)
 
@@ -87,7 +88,7 @@ def _newton(qp: ScaledQP, start: Point, kappa: float, linear_solver: str, steps:
         infeasibility = sign * (value - activity[group]) - slack
         off_centre = kappa - slack * push
         errors = [
-            largest(stationarity) / max(dual_size, largest(point.y)),
+            largest(stationarity) / max(check.dual_size, largest(point.y)),
             largest(unmet / terms),
             largest(infeasibility / (slack + 1e-2 * terms[group])),
             largest(off_centre) / kappa,

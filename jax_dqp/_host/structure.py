@@ -92,6 +92,11 @@ class Structure:
         return abs(self.P), M, M.T
 
     @cached_property
+    def flipped(self) -> Array:
+        """The constraints whose upper limit is their group's lower one."""
+        return self.factor < 0
+
+    @cached_property
     def row_sums(self) -> Array:
         """The ℓ1 norm of each group."""
         ones = np.ones(self.n)
@@ -107,9 +112,13 @@ class Structure:
         return sp.csr_matrix((values, (rows, columns)), shape=(self.groups, self.groups))
 
     @cached_property
+    def kkt_rows(self) -> Array:
+        return entry_rows(self.kkt)
+
+    @cached_property
     def kkt_diagonal(self) -> Array:
         """Where the diagonal is among the stored entries of `kkt`."""
-        return np.flatnonzero(entry_rows(self.kkt) == self.kkt.indices)
+        return np.flatnonzero(self.kkt_rows == self.kkt.indices)
 
     def activity(self, z: Array) -> Array:
         """The value of each group at z."""

@@ -17,7 +17,7 @@ def near_limits(qp: ScaledQP, z: Array, tolerance: float, normalize: bool) -> tu
         norms = scipy.sparse.linalg.norm(sp.csr_matrix(structure.given_M), axis=1)
         margin[: len(norms)] *= norms
     activity = structure.activity(z)[structure.group]
-    return activity - qp.member_lower <= margin, qp.member_upper - activity <= margin
+    return activity - qp.limits.member_lower <= margin, qp.limits.member_upper - activity <= margin
 
 
 def sides_by_threshold(qp: ScaledQP, point: Point, tolerance: float, normalize: bool) -> Array:

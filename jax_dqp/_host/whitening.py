@@ -1,7 +1,8 @@
 """Dense linear algebra for a stack of problems with a definite P.
 
-With P = LL' and u = L'z the objective is ½|u|² + f'u. Unit rows then remove every scaling, and
-the reduced KKT system comes down to the Gram matrix of the active rows.
+Write z = b·offset + u·basis, where the rows of `basis` span the null space of A and are
+orthonormal under P. The objective becomes ½|u|² + f'u and the equalities vanish. Unit rows then
+remove every scaling, and the reduced KKT system comes down to the Gram matrix of the active rows.
 
 Stacks have a leading axis of examples, of length one for what they share. Vectors have the shape
 (examples, right-hand sides, length).
@@ -33,7 +34,8 @@ def times(vectors: Array, stack: Array) -> Array:
     if len(stack) > 1 or len(vectors) == 1:
         return vectors @ stack
     examples, columns, length = vectors.shape
-    return (vectors.reshape(examples * columns, length) @ stack[0]).reshape(examples, columns, -1)
+    product = vectors.reshape(examples * columns, length) @ stack[0]
+    return product.reshape(examples, columns, stack.shape[2])
 
 
 def _invert_cholesky(stack: Array, max_growth: float) -> Array:
@@ -43,11 +45,11 @@ def _invert_cholesky(stack: Array, max_growth: float) -> Array:
         return usable
     factor, invert = lapack.dpotrf, lapack.dtrtri
     # The transposes are in Fortran order, so LAPACK works in place. Keywords would double the time.
-    for index, matrix in enumerate(stack.transpose(0, 2, 1)):
+    for index, matrix in enumerate(stack.mT):
         if factor(matrix, 0, 1, 1)[1] or invert(matrix, 0, 0, 1)[1]:
             usable[index] = False
     flat = stack.reshape(len(stack), 1, -1)
-    usable &= (flat @ flat.transpose(0, 2, 1)).ravel() < max_growth**2
+    usable &= (flat @ flat.mT).ravel() < max_growth**2
     if not usable.all():
         stack[~usable] = 0.0
     return usable
@@ -57,20 +59,35 @@ def _invert_cholesky(stack: Array, max_growth: float) -> Array:
 class Whitened:
     P: Array
     M: Array  # Every constraint as a row, bounds included.
-    root: Array  # L⁻¹.
-    W: Array  # The rows of M L⁻ᵀ, times `scale`.
-    scale: Array  # Makes each row of W a unit vector; 1 for an empty row.
-    filled: Array  # Which rows are not empty.
+    norms: Array  # Of the rows of M, under the inverse of P.
+    diagonal_root: Array  # Of P.
+    offset: Array
+    basis: Array
+    W: Array  # The inequalities in terms of u, as unit rows.
+    scale: Array  # What each of those rows was multiplied by.
+    movable: Array  # False for an inequality that u does not affect; its row of W is zero.
     usable: Array
     serial: int = field(default_factory=lambda: next(_SERIALS))
 
+    @property
+    def p(self) -> int:
+        return self.offset.shape[1]
+
     @cached_property
-    def abs_Mt(self) -> Array:
-        return np.abs(self.M).transpose(0, 2, 1)
+    def magnitudes(self) -> tuple[Array, Array]:
+        return np.abs(self.P), np.abs(self.M)
+
+    @cached_property
+    def empty(self) -> Array:
+        return self.norms == 0
 
     @property
     def nbytes(self) -> int:
-        return 2 * self.P.nbytes + 3 * self.M.nbytes
+        return 3 * (self.P.nbytes + self.M.nbytes)
+
+    def offset_activity(self, b: Array) -> Array:
+        """The value of the inequalities at u = 0."""
+        return times(times(b, self.offset), self.M[:, self.p :].mT)
 
 
 def whiten(matrices: Matrices, layout: Layout) -> Whitened:
@@ -91,32 +108,50 @@ def _dense_stack(matrix: Matrix, shape: tuple[int, int]) -> Array:
 def _whiten(matrices: Matrices, layout: Layout) -> Whitened:
     n, p, m, boxed = layout
     P, A, C = (_dense_stack(x, (rows, n)) for x, rows in zip(matrices, (n, p, m), strict=True))
-    P = (P + P.transpose(0, 2, 1)) / 2
+    P = (P + P.mT) / 2
     M = np.empty((max(len(A), len(C)), layout.constraints, n))
     M[:, :p], M[:, p : p + m] = A, C
     if boxed:
         M[:, p + m :] = np.eye(n)
 
     jacobi = np.einsum("kii->ki", P)[:, None, :] ** -0.5
-    root = np.ascontiguousarray(P * jacobi * jacobi.transpose(0, 2, 1))
+    root = np.ascontiguousarray(P * jacobi * jacobi.mT)
     usable = _invert_cholesky(root, _MAX_P_GROWTH * np.sqrt(n))
     root *= jacobi
-    W = M @ root.transpose(0, 2, 1)
-    norms = np.sqrt(np.einsum("kij,kij->ki", W, W))
-    scale = 1 / np.where(norms > 0, norms, 1.0)
-    W *= scale[:, :, None]
+    rows = M @ root.mT
+    norms = _row_norms(rows)
     usable = usable & np.isfinite(norms).all(axis=1)
-    return Whitened(P, M, root, W, scale[:, None], norms[:, None] > 0, usable)
+
+    offset, basis, W = np.zeros((1, 0, n)), root, rows[:, p:]
+    if p:
+        unit_rows = np.where(usable[:, None, None], rows[:, :p], 0.0) / norms[:, :p, None]
+        Q, R = np.linalg.qr(np.nan_to_num(unit_rows).mT, mode="complete")
+        usable &= np.abs(np.einsum("kii->ki", R[:, :p])).min(axis=1) > 1 / _MAX_GRAM_GROWTH
+        inverse = np.linalg.inv(np.where(usable[:, None, None], R[:, :p], np.eye(p)))
+        usable &= np.abs(inverse).max(axis=(1, 2)) < _MAX_GRAM_GROWTH
+        rotated = Q.mT @ root
+        offset, basis = inverse @ rotated[:, :p] / norms[:, :p, None], rotated[:, p:]
+        W = W @ Q[:, :, p:]
+    remaining = _row_norms(W)
+    movable = remaining > norms[:, p:] / _MAX_GRAM_GROWTH
+    scale = 1 / np.where(movable, remaining, 1.0)
+    W = W * (scale * movable)[:, :, None]
+    return Whitened(
+        P, M, norms[:, None], 1 / jacobi, offset, basis, W, scale[:, None], movable[:, None], usable
+    )
+
+
+def _row_norms(stack: Array) -> Array:
+    return np.sqrt(np.einsum("kij,kij->ki", stack, stack))
 
 
 class GramSystem:
-    """The reduced KKT systems of a stack, one for each row of `held`."""
+    """The reduced KKT systems of a stack, one for each row of `held` inequalities."""
 
     def __init__(self, whitened: Whitened, held: Array) -> None:
         self._whitened = whitened
-        examples, constraints = held.shape
-        n, counts = whitened.W.shape[2], held.sum(axis=1)
-        width = min(n, constraints)
+        examples, counts = len(held), held.sum(axis=1)
+        width = min(whitened.W.shape[1:])
         # In a small batch a fixed width keeps each example's rounding independent of the others.
         if examples == 1 or width > _FIXED_WIDTH:
             width = min(width, counts.max())
@@ -125,31 +160,37 @@ class GramSystem:
         owner = np.arange(examples)[:, None] if len(whitened.W) > 1 else 0
         rows = whitened.W[owner, self._order]
         rows[~present] = 0.0
-        gram = rows @ rows.transpose(0, 2, 1)
+        gram = rows @ rows.mT
         np.einsum("kii->ki", gram)[...] += ~present
-        self.usable = _invert_cholesky(gram, _MAX_GRAM_GROWTH) & (counts <= n) & whitened.usable
+        self.usable = _invert_cholesky(gram, _MAX_GRAM_GROWTH) & (counts <= width) & whitened.usable
         self._root, self._present = gram, present[:, None]
         self.nbytes = gram.nbytes + whitened.nbytes
 
     def solve(self, top: Array, target: Array) -> tuple[Array, Array]:
         """z and y with Pz + M'y = top, Mz = target on the held rows, and y = 0 on the others."""
-        whitened = self._whitened
+        whitened, p = self._whitened, self._whitened.p
         examples, columns, constraints = target.shape
-        starts = np.arange(examples * columns).reshape(examples, columns, 1) * constraints
+        starts = np.arange(examples * columns).reshape(examples, columns, 1) * (constraints - p)
         slots = starts + self._order[:, None]
-        z, y = self._solve_once(top, target, slots)
-        top = top - times(z, whitened.P) - times(y, whitened.M)
-        dz, dy = self._solve_once(top, target - times(z, whitened.M.transpose(0, 2, 1)), slots)
-        return z + dz, y + dy
-
-    def _solve_once(self, top: Array, target: Array, slots: Array) -> tuple[Array, Array]:
-        whitened = self._whitened
-        u = times(top, whitened.root.transpose(0, 2, 1))
-        excess = times(u, whitened.W.transpose(0, 2, 1)) - whitened.scale * target
-        y = np.zeros(target.shape)
-        held_excess = excess.take(slots) * self._present
-        y.put(slots, held_excess @ self._root.transpose(0, 2, 1) @ self._root)
-        return times(u - times(y, whitened.W), whitened.root), y * whitened.scale
+        z, y = np.zeros(top.shape), np.zeros(target.shape)
+        unbalanced = top
+        for _ in range(2):  # A solve, and one step of refinement.
+            if p:
+                z += times(target[..., :p] - times(z, whitened.M[:, :p].mT), whitened.offset)
+            # The step above changes no equation along the basis, being orthogonal to it under P.
+            u = times(unbalanced, whitened.basis.mT)
+            unmet = times(z, whitened.M[:, p:].mT) - target[..., p:]
+            excess = (times(u, whitened.W.mT) + whitened.scale * unmet).take(slots) * self._present
+            push = np.zeros(unmet.shape)
+            push.put(slots, excess @ self._root.mT @ self._root)
+            z += times(u - times(push, whitened.W), whitened.basis)
+            y[..., p:] += push * whitened.scale
+            unbalanced = top - times(z, whitened.P) - times(y, whitened.M)
+            if p:
+                lam = times(unbalanced, whitened.offset.mT)
+                y[..., :p] += lam
+                unbalanced -= times(lam, whitened.M[:, :p])
+        return z, y
 
 
 def gram_system(whitened: Whitened, held: Array) -> GramSystem:
