@@ -23,7 +23,7 @@ OnFailure: TypeAlias = Literal["nothing", "raise", "describe"]
 _MESSAGE_BYTES = 1024
 _CAUSE_BYTES = 600
 # Each argument of a callback costs as much as copying this many entries.
-_PACKED_SIZE = 32_768
+_PACKED_SIZE = 131_072
 
 
 def solve(

@@ -14,10 +14,11 @@ _NOISE = 1e-13  # A violation or a wrong sign below this is rounding.
 _TOUCHING = 1e-12  # A constraint this close to its limit is active.
 _WEAK = 1e-10  # A slack or multiplier below this marks a kink.
 _EXACT = 1e-9  # The error allowed to a point from the right active set.
+_ROUGH = 1e-7  # The noise in an unrefined solve.
 
 _ROUNDS = 25
 _PATIENCE = 4  # Rounds without a new best before giving up.
-_WARM_ROUNDS = 7
+_SHORTCUT_ROUNDS = 8
 _FEW_CHANGES = 8
 
 
@@ -53,51 +54,75 @@ def with_allowed_signs(qp: ScaledQP, point: Point, side: Array) -> Point:
     return Point(point.z, y)
 
 
-def refine(qp: ScaledQP, start: Point, side: Array, linear_solver: str, warm: bool) -> Candidate:
+def refine(qp: ScaledQP, start: Point, side: Array, linear_solver: str) -> Candidate:
     """The best point found by solving the reduced system and correcting its active set.
 
     Where the system leaves the point undetermined it stays at `start`, which keeps a solver's
-    interior choice. The search ends when the corrections grow. A `warm` one ends as soon as they
-    stop shrinking fast, since the solver is then the cheaper way.
+    interior choice. The search ends when the corrections grow or stop helping.
     """
     tried: list[Candidate] = []
-    allowed_changes = len(side) // 8 if warm else len(side)
-    while len(tried) < (_WARM_ROUNDS if warm else _ROUNDS):
+    allowed_changes = len(side)
+    while len(tried) < _ROUNDS:
         candidate, corrected = _solve_and_correct(qp, start, side, linear_solver)
         if candidate.exact:
             return candidate
         tried.append(candidate)
         changes = int(np.count_nonzero(corrected != side))
         cycling = any(np.array_equal(corrected, earlier.side) for earlier in tried)
-        if cycling or changes > max(_FEW_CHANGES, allowed_changes):
+        stuck = _best(tried) < len(tried) - _PATIENCE
+        if cycling or stuck or changes > max(_FEW_CHANGES, allowed_changes):
             break
-        if not warm and len(tried) > _PATIENCE and _best(tried) < len(tried) - _PATIENCE:
+        side, allowed_changes = corrected, min(allowed_changes, 4 * changes)
+    return tried[_best(tried)]
+
+
+def shortcut(qp: ScaledQP, point: Point, side: Array, linear_solver: str) -> Candidate | None:
+    """The exact solution, if a few cheap corrections of a guessed active set reach it.
+
+    It gives up as soon as the corrections stop shrinking fast: the solver is then cheaper.
+    """
+    allowed_changes = len(side) // 8
+    for _ in range(_SHORTCUT_ROUNDS):
+        system = reduced_system(qp.structure, side != 0, linear_solver)
+        point = system.estimate(-qp.q, qp.limits.at(side), point)
+        if not np.isfinite(point.z).all():
             break
-        side = corrected
-        allowed_changes = changes // 2 if warm else min(allowed_changes, 4 * changes)
-    return tried[-1 if warm else _best(tried)]
+        _, corrected, _ = _correct(qp, point, side, _ROUGH)
+        if np.array_equal(corrected, side):
+            candidate, corrected = _solve_and_correct(qp, point, side, linear_solver)
+            if candidate.exact:
+                return candidate
+        changes = int(np.count_nonzero(corrected != side))
+        if not 0 < changes <= max(_FEW_CHANGES, allowed_changes):
+            break
+        side, allowed_changes = corrected, changes // 2
+    return None
 
 
 def _best(candidates: list[Candidate]) -> int:
     return int(np.argmin([candidate.check.error for candidate in candidates]))
 
 
+def _correct(qp: ScaledQP, point: Point, side: Array, noise: float) -> tuple[Check, Array, float]:
+    """Adds violated constraints and drops those that pull. Also returns the worst such fault."""
+    check = Check(qp, with_allowed_signs(qp, point, side))
+    corrected = side.copy()
+    clipped = np.flatnonzero(point.y != check.point.y)
+    pulls = np.abs(point.y[clipped]) / check.dual_size
+    corrected[clipped[pulls > noise]] = 0
+    violated = np.flatnonzero((check.relative_slack < -noise) & (side == 0))
+    corrected[violated] = np.where(check.activity[violated] > qp.upper[violated], 1, -1)
+    return check, corrected, max(largest(pulls), largest(check.relative_slack[violated]))
+
+
 def _solve_and_correct(
     qp: ScaledQP, start: Point, side: Array, linear_solver: str
 ) -> tuple[Candidate, Array]:
     system = reduced_system(qp.structure, side != 0, linear_solver)
-    solved, drift = system.solve(-qp.q, qp.limits.at(side), start)
-    check = Check(qp, with_allowed_signs(qp, solved, side))
-
-    corrected = side.copy()
-    clipped = np.flatnonzero(solved.y != check.point.y)
-    wrong_signs = np.abs(solved.y[clipped]) / check.dual_size
-    corrected[clipped[wrong_signs > _NOISE]] = 0
-    violated = np.flatnonzero((check.relative_slack < -_NOISE) & (side == 0))
-    corrected[violated] = np.where(check.activity[violated] > qp.upper[violated], 1, -1)
-
-    # Corrections at the level of rounding could go on for ever.
-    if max(largest(wrong_signs), largest(check.relative_slack[violated])) <= _EXACT:
+    point, drift = system.solve(-qp.q, qp.limits.at(side), start)
+    check, corrected, fault = _correct(qp, point, side, _NOISE)
+    if fault <= _EXACT:
+        # Corrections at the level of rounding could go on for ever.
         allowed = max(_EXACT, qp.structure.rounding)
         if check.error <= (allowed if np.array_equal(corrected, side) else 10 * _NOISE):
             return Candidate(check, side, exact=True), side

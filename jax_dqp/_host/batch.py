@@ -3,9 +3,10 @@
 Every array has one leading axis for each `vmap`, of length one where it is shared.
 """
 
-import contextlib
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -30,6 +31,7 @@ from jax_dqp._status import Status
 Shape: TypeAlias = tuple[int, ...]
 
 _THREADED_BLAS_SIZE = 1000  # Below this, BLAS threads cost more than they save.
+_TINY_ENTRIES = 32_768
 _THREADED_SIZE = 400  # Below this, the general path's own Python outweighs the solver.
 _RHS_ENTRIES = 2_000_000  # Bounds the temporaries of a Jacobian.
 
@@ -50,14 +52,18 @@ def _example(tree: Any, batch: Shape, index: int) -> Any:
 
 
 def _stack(tree: Any, batch: Shape, indices: Array) -> Any:
-    """Some examples' arrays on one leading axis, of length one for what they share."""
+    """Consecutive examples' arrays on one leading axis, of length one for what they share."""
 
     def select(array: Array) -> Array:
+        if not batch:
+            return array[None]
         own, rest = array.shape[: len(batch)], array.shape[len(batch) :]
         flat = array.reshape(math.prod(own), *rest)
         if len(flat) == 1:
             return flat
-        rows = _owners(own, batch)[indices] if own != batch else indices
+        if own == batch:
+            return flat[indices[0] : indices[-1] + 1]
+        rows = _owners(own, batch)[indices]
         return flat[rows[:1] if (rows == rows[0]).all() else rows]
 
     return _map(select, tree)
@@ -90,13 +96,22 @@ def _whitened(chunk: _Chunk, matrices: Matrices, batch: Shape, options: Options)
     return chunk.whitened or whiten(_stack(matrices, batch, chunk.indices), options.layout)
 
 
-@contextlib.contextmanager
-def _host_settings(count: int, options: Options) -> Iterator[None]:
-    large = count == 1 and options.layout.n > _THREADED_BLAS_SIZE
-    blas = contextlib.nullcontext() if large and options.all_dense else serial_blas()
-    # Infinite limits and failed examples pass through the arithmetic; checks catch the results.
-    with np.errstate(all="ignore"), blas:
-        yield
+def _blas_setting(vectors: int, options: Options) -> AbstractContextManager[None]:
+    """BLAS keeps its threads for one large dense problem; on a tiny one it starts none."""
+    n, rows = options.layout.n, options.layout.constraints
+    tiny = vectors * n * (n + rows) <= _TINY_ENTRIES
+    large = vectors == 1 and options.all_dense and n > _THREADED_BLAS_SIZE
+    return nullcontext() if tiny or large else serial_blas()
+
+
+@functools.cache
+def _keep_temporaries_in_the_heap() -> None:
+    """Saves up to a third of our time on large problems, which otherwise goes to page faults.
+
+    glibc returns freed memory to the system until it has once freed a large block (mallopt(3),
+    "dynamic mmap threshold"). This block is never touched, so it costs nothing elsewhere.
+    """
+    np.empty(31 << 20, np.uint8)
 
 
 def _as_float64(array: Array) -> Array:
@@ -141,10 +156,16 @@ def solve(
         if result.status != Status.SOLVED:
             causes[index] = str(cause)
 
-    with _host_settings(count, options):
+    _keep_temporaries_in_the_heap()
+    # Infinite limits and failed examples pass through the arithmetic; checks catch the results.
+    with np.errstate(all="ignore"), _blas_setting(count, options):
         exact = problem.smoothing is None or not problem.smoothing.all()
         if count and exact and dense.applies(options):
-            run_all(solve_chunk, _chunks(matrices, batch, options), threaded=True)
+            run_all(
+                solve_chunk,
+                _chunks(matrices, batch, options),
+                threaded=dense.gains_from_threads(options.layout),
+            )
         threaded = options.solver in RELEASES_GIL and options.layout.n >= _THREADED_SIZE
         run_all(solve_one, np.flatnonzero(pending).tolist(), threaded)
     return Result(*[field.reshape(batch + field.shape[1:]) for field in results]), causes
@@ -171,7 +192,7 @@ def apply_inverse(at: Linearisation, rhs: Array, batch: Shape, options: Options)
         rhs = np.broadcast_to(rhs, (*batch, length))
     rhs = rhs.transpose(*order, depth)
     columns = _as_float64(rhs).reshape(math.prod(systems), -1, length)
-    with _host_settings(len(columns), options):
+    with np.errstate(all="ignore"), _blas_setting(math.prod(batch), options):
         solution = _apply_inverse(at, columns, systems, options)
     restored = [order.index(axis) for axis in range(depth)]
     return solution.reshape(rhs.shape).transpose(*restored, depth)

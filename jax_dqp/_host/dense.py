@@ -44,6 +44,11 @@ def applies(options: Options) -> bool:
     )
 
 
+def gains_from_threads(layout: Layout) -> bool:
+    """Whether DAQP, which releases the GIL, takes long enough for the handovers not to matter."""
+    return layout.n >= 100
+
+
 def chunk_size(layout: Layout) -> int:
     return max(1, _CHUNK_ENTRIES // (layout.n * max(layout.n, layout.constraints)))
 

@@ -130,7 +130,7 @@ def _qdldl(K: Operator, shift: Array) -> Inverse:
     symbolic = _SYMBOLIC.get(
         None, [K.indptr, K.indices], lambda: _SymbolicLDL(K), lambda _: 100 * K.nnz
     )
-    values = K.data[symbolic.entries]
+    values = K.data.take(symbolic.entries)
     values[symbolic.diagonal] += shift
     return lambda rhs: symbolic.solve(values, rhs)
 

@@ -49,7 +49,8 @@ class ReducedSystem:
         else:
             self._rows = np.flatnonzero(live)
             K, primal = _compact(structure, self._rows, diagonal), np.count_nonzero(live[:n])
-        K, scale = _rescaled(K)
+        even = structure.evenly_curved and softness is None and not self._fixed.any()
+        K, scale = (K, np.ones(K.shape[0])) if even else _rescaled(K)
         self._scale = (scale * live[self._rows])[:, None]
         self._inverse_scale = (live[self._rows] / scale)[:, None]
         self._saddle = Saddle(K, int(primal), levels_for(linear_solver, K))
@@ -62,6 +63,11 @@ class ReducedSystem:
             dz, dy = self._direction(leftover)
             drift = Point(dz, -dy)
         return Step(self._solution(x, top, target), drift)
+
+    def estimate(self, top: Array, target: Array, start: Point) -> Point:
+        """One unchecked step from `start`: about eight digits on a well-conditioned system."""
+        x = self._saddle.estimate(self._equations(top, target)[0], self._unknowns(start))
+        return self._solution(x, top, target)
 
     def solve_least_norm(self, top: Array, target: Array) -> Point:
         """The least-squares solution of least norm, for one right-hand side or a column each."""
@@ -138,8 +144,8 @@ def _columns(vectors: Array) -> Array:
 
 def _blanked(structure: Structure, live: Array, diagonal: Array) -> Operator:
     """The full pattern, with the identity in place of the rows and columns that are not live."""
-    K = structure.kkt
-    values = K.data * (live.take(K.indices) & live.take(structure.kkt_rows))
+    K, (rows, columns) = structure.kkt, structure.kkt_entries
+    values = K.data * (live.take(rows) & live.take(columns))
     diagonal = diagonal * live
     diagonal[: structure.n] += ~live[: structure.n]
     diagonal[structure.n :] -= ~live[structure.n :]

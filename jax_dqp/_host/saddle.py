@@ -20,7 +20,7 @@ from jax_dqp._host.scaling import absolute
 
 _STEPS = 20
 _RESTARTS = 3
-_CONVERGED = 2e-15
+_CONVERGED = 5e-15
 _ACCEPTED = 1e-12
 _DENSE_LSTSQ_SIZE = 1000
 
@@ -89,6 +89,9 @@ class Saddle:
                     break
         return best
 
+    def estimate(self, rhs: Array, start: Array) -> Array:
+        return start + self._inverse(0)(rhs - self._K @ start) if rhs.size else start
+
     def polish(self, rhs: Array, terms: Array, x: Array) -> Array:
         """Drives the residual of a nearly exact solution down to rounding."""
         return self._accelerate(self._resolving_level, rhs, terms, x).x if rhs.size else x
@@ -133,7 +136,7 @@ class Saddle:
 
     def _refine(self, level: int, rhs: Array, terms: Array, start: Array) -> Solved:
         inverse = self._inverse(level)
-        x = start + inverse(rhs - self._K @ start)
+        x = start + inverse(rhs - self._K @ start if start.any() else rhs)
         weight = self._weight(x, terms)
         best = Solved(start, None, np.inf)
         for _ in range(_STEPS):

@@ -44,8 +44,8 @@ def from_warm_start(qp: ScaledQP, guess: Point, options: Options) -> Found | Non
     else:
         check = Check(qp, Point(guess.z, y))
         side = active_set.sides_by_slack(check, 1e-6 * check.primal_terms)
-    candidate = active_set.refine(qp, Point(guess.z, y), side, options.linear_solver, warm=True)
-    if not candidate.exact:
+    candidate = active_set.shortcut(qp, Point(guess.z, y), side, options.linear_solver)
+    if candidate is None:
         return None
     settled = active_set.settle(candidate, options.linear_solver)
     return Found(settled) if settled.unique else None
@@ -131,7 +131,7 @@ def _improve(qp: ScaledQP, outcome: Outcome, options: Options, worst: float) -> 
     given = Candidate(check, side)
     if not options.refine or (worst < np.inf and check.loose_error > worst):
         return given
-    refined = active_set.refine(qp, check.point, side, options.linear_solver, warm=False)
+    refined = active_set.refine(qp, check.point, side, options.linear_solver)
     return refined if refined.exact else min(refined, given, key=_rank)
 
 

@@ -77,6 +77,11 @@ class Structure:
         return bool(self.P.diagonal().any())
 
     @cached_property
+    def evenly_curved(self) -> bool:
+        """Whether each variable's row of the KKT matrix stays well scaled without M."""
+        return bool(self.P.diagonal().min() >= 1 / 16)
+
+    @cached_property
     def definite(self) -> bool:
         """Whether a dense structure's P is safely positive definite."""
         return bool(lapack.dpotrf(self.P - 1e-10 * np.eye(self.n))[1] == 0)
@@ -112,13 +117,14 @@ class Structure:
         return sp.csr_matrix((values, (rows, columns)), shape=(self.groups, self.groups))
 
     @cached_property
-    def kkt_rows(self) -> Array:
-        return entry_rows(self.kkt)
+    def kkt_entries(self) -> tuple[Array, Array]:
+        """The row and the column of each stored entry of `kkt`."""
+        return entry_rows(self.kkt), self.kkt.indices.astype(np.intp)
 
     @cached_property
     def kkt_diagonal(self) -> Array:
         """Where the diagonal is among the stored entries of `kkt`."""
-        return np.flatnonzero(self.kkt_rows == self.kkt.indices)
+        return np.flatnonzero(np.equal(*self.kkt_entries))
 
     def activity(self, z: Array) -> Array:
         """The value of each group at z."""

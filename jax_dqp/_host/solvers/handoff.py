@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from jax_dqp._host.cache import ArrayCache
-from jax_dqp._host.problem import Array, to_dense
+from jax_dqp._host.problem import Array, Operator, to_dense
 from jax_dqp._host.reduction import Point, ScaledQP, reduce_point
 from jax_dqp._host.scaling import power_of_two, scaled
 from jax_dqp._host.solvers.form import Form, Verdict, csc, one_sided
@@ -37,7 +37,7 @@ def call_named(
 ) -> Outcome:
     name, tol, equilibrated = call
     structure, n = qp.structure, qp.structure.n
-    limited = np.isfinite(qp.lower) | np.isfinite(qp.upper)
+    limited = np.logical_or(*qp.limits.exist)
     if not limited.any():  # One linear system, and many solvers refuse it.
         point = Point(np.zeros(n), np.zeros(structure.groups))
         return Outcome(Verdict.SOLVED, "no constraints", point, has_multipliers=False)
@@ -59,9 +59,9 @@ def call_named(
     form = Form(
         P=P,
         q=qp.q * unit[:n] / cost,
-        A=M[equal - n],
+        A=_rows(M, equal - n),
         b=upper[equal],
-        C=M[ranged - n],
+        C=_rows(M, ranged - n),
         lower=lower[ranged],
         upper=upper[ranged],
         lb=lower[:n],
@@ -75,6 +75,10 @@ def call_named(
     if multipliers is not None:
         y[np.concatenate([equal, ranged, np.arange(n)])] = multipliers
     return Outcome(verdict, detail, Point(unit[:n] * z, cost * y / unit), multipliers is not None)
+
+
+def _rows(M: Operator, rows: Array) -> Operator:
+    return M if len(rows) == M.shape[0] else M[rows] if len(rows) else M[:0]
 
 
 def _independent(structure: Structure, equality: Array, groups: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from jax_dqp._host.problem import to_dense
+from jax_dqp._host.problem import Operator, to_dense
 from jax_dqp._host.solvers.form import (
     Form,
     Reply,
@@ -39,13 +39,22 @@ def solve_piqp(form: Form, settings: dict[str, Any]) -> Reply:
     backend = settings.pop("backend", "sparse" if sp.issparse(form.P) else "dense")
     solver = {"sparse": piqp.SparseSolver, "dense": piqp.DenseSolver}[backend]()
     convert = csc if backend == "sparse" else lambda matrix: np.asfortranarray(to_dense(matrix))
-    _configure(solver.settings, settings)
     P, A, C = (convert(matrix) for matrix in (form.P, form.A, form.C))
+    # Longer steps, and folding short rows into P, are faster but put the last digits at risk.
+    if settings["eps_abs"] >= 1e-8:
+        solver.settings.tau = 0.999
+        if backend == "sparse" and _has_only_short_rows(C):
+            solver.settings.kkt_solver = piqp.KKTSolver.sparse_ldlt_ineq_cond
+    _configure(solver.settings, settings)
     solver.setup(P, form.q, A, form.b, C, form.lower, form.upper, form.lb, form.ub)
     status, result = solver.solve().name, solver.result
     y = np.concatenate([result.y, result.z_u - result.z_l, result.z_bu - result.z_bl])
     verdict = _verdict(status == "PIQP_SOLVED", "INFEASIBLE" in status)
     return Reply(verdict, status, np.array(result.x), y)
+
+
+def _has_only_short_rows(matrix: Operator) -> bool:
+    return matrix.nnz > 0 and np.bincount(matrix.indices).max() <= 2
 
 
 def solve_daqp(form: Form, settings: dict[str, Any]) -> Reply:
