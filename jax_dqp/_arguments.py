@@ -141,7 +141,7 @@ def _floating_type(given: Any, value: Any) -> np.dtype[Any] | None:
     dtype = value.dtype if isinstance(value, jax.Array) else getattr(given, "dtype", None)
     if dtype is None or not jnp.issubdtype(dtype, jnp.floating):
         return None
-    return np.dtype(jnp.result_type(dtype))
+    return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
 
 
 def check_scalar(name: str, value: Any, zero_allowed: bool) -> Any:

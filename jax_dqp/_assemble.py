@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jax_dqp._arguments import Arguments
 from jax_dqp._host.problem import Guess, Layout, Matrices, Matrix, Problem
+from jax_dqp._matrix import join
 from jax_dqp._solution import Solution
 
 
@@ -42,7 +43,7 @@ def as_problem(arguments: Arguments) -> Problem:
     """From `completed` arguments."""
     P, q, A, b, C, d, d_lower, lb, ub = arguments
     assert A is not None and C is not None
-    lower, upper = jnp.concatenate([b, d_lower, lb]), jnp.concatenate([b, d, ub])
+    lower, upper = join([b, d_lower, lb]), join([b, d, ub])
     return Problem(Matrices(P, A, C), q, lower, upper)
 
 
@@ -51,7 +52,7 @@ def as_guess(warm_start: Any, layout: Layout, dtype: Any) -> Guess | None:
         return None
     if not isinstance(warm_start, Solution):
         return Guess(warm_start.astype(dtype))
-    y = jnp.concatenate([warm_start.lam, warm_start.mu, warm_start.mu_box])[: layout.constraints]
+    y = join([warm_start.lam, warm_start.mu, warm_start.mu_box])[: layout.constraints]
     return Guess(warm_start.z.astype(dtype), y.astype(dtype))
 
 

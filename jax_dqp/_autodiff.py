@@ -23,7 +23,7 @@ from jax_dqp._host.problem import (
     Problem,
     Result,
 )
-from jax_dqp._matrix import matvec, transpose
+from jax_dqp._matrix import join, matvec, transpose
 from jax_dqp._status import Status
 
 
@@ -113,15 +113,15 @@ def _conditions(x: jax.Array, problem: Problem, side: jax.Array, layout: Layout)
     P, A, C = _finite(problem.matrices)
     held = side != 0
     y = jnp.where(held, x[n:], 0)
-    z, lam, mu, mu_box = split(jnp.concatenate([x[:n], y]), layout)
+    z, lam, mu, mu_box = split(join([x[:n], y]), layout)
     stationarity = (matvec(P, z, n) + matvec(transpose(P), z, n)) / 2 + problem.q
     stationarity += matvec(transpose(A), lam, n) + matvec(transpose(C), mu, n) + mu_box
 
-    activity = jnp.concatenate([matvec(A, z, p), matvec(C, z, m), z[: n * boxed]])
+    activity = join([matvec(A, z, p), matvec(C, z, m), z[: n * boxed]])
     target = jnp.where(side > 0, problem.upper, jnp.where(held, problem.lower, 0))
     if problem.smoothing is not None:
         target -= side * _smoothed_slack(side * y, problem, held & (jnp.arange(len(y)) >= p))
-    return jnp.concatenate([stationarity, jnp.where(held, activity - target, 0)])
+    return join([stationarity, jnp.where(held, activity - target, 0)])
 
 
 def _smoothed_slack(push: jax.Array, problem: Problem, inequality: jax.Array) -> jax.Array:

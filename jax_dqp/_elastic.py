@@ -14,7 +14,7 @@ import numpy as np
 
 from jax_dqp._arguments import Arguments
 from jax_dqp._host.problem import Guess, Layout, Matrix, Problem
-from jax_dqp._matrix import entries, matvec
+from jax_dqp._matrix import entries, join, matvec
 from jax_dqp._solution import Solution
 
 _OUTSIDE = 2**30  # An index that stays padding after a shift.
@@ -61,8 +61,8 @@ def lift(arguments: Arguments, rho: jax.Array, lifting: Lifting, dense: bool) ->
         stored, indices = entries(block, (height, n), _OUTSIDE)
         shifted = [indices + np.array([copy * height, 0], np.int32) for copy in range(copies)]
         return Matrix(
-            jnp.concatenate([*[stored] * copies, values]),
-            jnp.concatenate([*shifted, np.stack([row, column], axis=1).astype(np.int32)]),
+            join([*[stored] * copies, values]),
+            join([*shifted, np.stack([row, column], axis=1).astype(np.int32)]),
         )
 
     def infinite(count: int) -> jax.Array:
@@ -70,14 +70,14 @@ def lift(arguments: Arguments, rho: jax.Array, lifting: Lifting, dense: bool) ->
 
     return Arguments(
         P=Matrix(jnp.pad(P.values, (0, slacks))) if dense else entries(P, (n, n), _OUTSIDE),
-        q=jnp.concatenate([q, jnp.broadcast_to(rho, slacks)]),
+        q=join([q, jnp.broadcast_to(rho, slacks)]),
         A=with_slacks(A, p, 1, n, [-1, 1]),
         b=b,
         C=with_slacks(C, m, len(sides), size - rows, [-side for side in sides]),
-        d=jnp.concatenate([d if side > 0 else infinite(m) for side in sides]),
-        d_lower=jnp.concatenate([d_lower if side < 0 else -infinite(m) for side in sides]),
-        lb=jnp.concatenate([lb if boxed else -infinite(n), jnp.zeros(slacks, q.dtype)]),
-        ub=jnp.concatenate([ub if boxed else infinite(n), infinite(slacks)]),
+        d=join([d if side > 0 else infinite(m) for side in sides]),
+        d_lower=join([d_lower if side < 0 else -infinite(m) for side in sides]),
+        lb=join([lb if boxed else -infinite(n), jnp.zeros(slacks, q.dtype)]),
+        ub=join([ub if boxed else infinite(n), infinite(slacks)]),
     )
 
 
@@ -87,16 +87,16 @@ def lift_guess(guess: Guess, problem: Problem, rho: jax.Array, lifting: Lifting)
     excess = matvec(problem.matrices.A, guess.z, p) - problem.upper[:p]
     rows = matvec(problem.matrices.C, guess.z, m)
     beyond = {1: rows - problem.upper[p : p + m], -1: problem.lower[p : p + m] - rows}
-    slack = jnp.maximum(jnp.concatenate([excess, -excess, *[beyond[side] for side in sides]]), 0)
-    z = jnp.concatenate([guess.z, slack])
+    slack = jnp.maximum(join([excess, -excess, *[beyond[side] for side in sides]]), 0)
+    z = join([guess.z, slack])
     if guess.y is None:
         return Guess(z)
     lam, mu = guess.y[:p], guess.y[p : p + m]
     mu_box = guess.y[p + m :] if boxed else jnp.zeros(n, z.dtype)
     pushes = [jnp.maximum(side * mu, 0) for side in sides]
-    on_slacks = jnp.minimum(jnp.concatenate([lam, -lam, *pushes]) - rho, 0)
+    on_slacks = jnp.minimum(join([lam, -lam, *pushes]) - rho, 0)
     on_rows = [side * push for side, push in zip(sides, pushes, strict=True)]
-    return Guess(z, jnp.concatenate([lam, *on_rows, mu_box, on_slacks]))
+    return Guess(z, join([lam, *on_rows, mu_box, on_slacks]))
 
 
 def project(solution: Solution, lifting: Lifting) -> Solution:

@@ -13,6 +13,12 @@ from jax_dqp._host.problem import Matrix
 _PRECISION = jax.lax.Precision.HIGHEST
 
 
+def join(vectors: list[jax.Array]) -> jax.Array:
+    """`concatenate`. XLA fails to compile a callback beside a concatenation of empty arrays."""
+    filled = [vector for vector in vectors if vector.size]
+    return jnp.concatenate(filled) if filled else vectors[0]
+
+
 def matvec(matrix: Matrix, vector: jax.Array, rows: int) -> jax.Array:
     if not matrix.values.size:
         return jnp.zeros(rows, vector.dtype)

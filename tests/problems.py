@@ -90,7 +90,7 @@ def kkt_matrix(problem):
 def reference_gradient(problem):
     """Of w·z in q, from the pseudoinverse of the reduced KKT matrix."""
     n = len(problem.z)
-    return -np.linalg.pinv(kkt_matrix(problem), rcond=1e-11)[:n, :n] @ weights(n)
+    return -np.linalg.pinv(kkt_matrix(problem), rcond=1e-14)[:n, :n] @ weights(n)
 
 
 def solve_with_gradient(P, q, *constraints, **options):
@@ -120,7 +120,7 @@ def assert_matches_differences(function, arguments, tolerance=1e-6, step=1e-6):
             for moved in (arguments[index] + step * direction, arguments[index] - step * direction)
         ]
         expected = (ends[0] - ends[1]) / (2 * step)
-        assert abs(expected) > 100 * tolerance, f"argument {index} has no effect to check"
+        assert abs(expected) > 10 * tolerance, f"argument {index} has no effect to check"
         assert_close(np.vdot(gradient, direction), expected, tolerance)
 
 

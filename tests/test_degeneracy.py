@@ -86,7 +86,7 @@ def test_a_dense_row_does_not_fill_superlu():
     solution, gradient = solve_with_gradient(P, q, A, b, C, d, linear_solver="superlu")
     support, w = np.asarray(solution.z) > 0, weights(len(q))
     assert support.sum() > 10_000
-    assert_close(gradient, -support * (w - w[support].mean()) / 2)
+    assert_close(gradient, support * (w[support].mean() - w) / 2)
 
 
 def test_the_objectives_gradient_is_the_returned_multiplier():

@@ -70,6 +70,11 @@ def test_the_status_does_not_depend_on_the_solver(case, solver, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_crossed_bounds_are_named():
+    with pytest.raises(QPError, match=r"INFEASIBLE.*bounds on z\[1\]"):
+        solve_qp(np.eye(2), np.ones(2), lb=np.array([0.0, 2.0]), ub=1.0)
+
+
 def test_the_error_has_the_same_text_eagerly_and_under_jit():
     qp = infeasible(planted(), 1.0)
     with pytest.raises(QPError, match=r"INFEASIBLE.*elastic") as eager:

@@ -83,7 +83,7 @@ def test_a_users_function(sparse, returns_multipliers, refine):
         return (found.x, found.y, found.z) if returns_multipliers else found.x
 
     options = {"solver": function, "solver_options": {"accuracy": 1e-10}, "refine": refine}
-    assert_matches_differences(*layer_of_everything(sparse, **options), tolerance=1e-3, step=1e-4)
+    assert_matches_differences(*layer_of_everything(sparse, **options), tolerance=1e-4, step=1e-4)
 
 
 def test_projection_onto_a_box_has_its_closed_form():

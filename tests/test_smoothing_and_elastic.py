@@ -19,7 +19,7 @@ from tests.problems import (
 )
 
 P, Q, A, B, C, D = QP = planted().qp
-OPTIONS = [{"smoothing": 0.05}, {"elastic": 0.9}, {"smoothing": 0.05, "elastic": 0.9}]
+OPTIONS = [{"smoothing": 0.05}, {"elastic": 1.2}, {"smoothing": 0.05, "elastic": 0.9}]
 
 
 def with_options_as_arguments(sparse, options):

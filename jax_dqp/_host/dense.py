@@ -90,7 +90,8 @@ def solve(
     push *= side / np.maximum(np.abs(push).max(axis=2, keepdims=True, initial=_TINY), length)
     settled = (equality & held) | (whitened.empty & (slack >= 0))
     margin = np.where(held, push, slack).min(axis=2, where=~settled, initial=np.inf)[:, 0]
-    certified = system.usable & (margin > _CLEAR) & (error[:, 0] < _EXACT)
+    feasible = slack.min(axis=2, initial=0.0) > -_EXACT
+    certified = system.usable & (margin > _CLEAR) & (feasible & (error < _EXACT))[:, 0]
 
     x = np.concatenate([z, y], axis=2)
     if options.dtype != x.dtype:

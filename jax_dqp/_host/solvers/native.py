@@ -130,15 +130,21 @@ def solve_gurobi(form: Form, settings: dict[str, Any]) -> Reply:
     settings = {"OutputFlag": int(settings.pop("verbose", False)), **settings}
     with gurobipy.Env(params=settings) as environment, gurobipy.Model(env=environment) as model:
         z = model.addMVar(len(form.q), lb=form.lb, ub=form.ub)
-        constraints = model.addMConstr(matrix, z, senses, np.concatenate([form.b, rows.h]))
+        model.addMConstr(matrix, z, senses, np.concatenate([form.b, rows.h]))
         model.setMObjective(sp.csr_matrix(form.P) / 2, form.q, 0.0)
-        model.optimize()
+        try:
+            model.optimize()
+        except gurobipy.GurobiError as error:
+            if error.errno != gurobipy.GRB.Error.SIZE_LIMIT_EXCEEDED:
+                raise
+            # Gurobi's own text for this is empty at times.
+            raise RuntimeError("the problem is too large for Gurobi's size-limited license") from None
         status = next(name for name in dir(codes) if getattr(codes, name) == model.Status)
         verdict = _verdict(
             status == "OPTIMAL", status in ("INFEASIBLE", "UNBOUNDED", "INF_OR_UNBD")
         )
         if status not in ("OPTIMAL", "SUBOPTIMAL"):
             return Reply(verdict, status)
-        p, duals = len(form.b), -constraints.Pi
-        y = np.concatenate([duals[:p], rows.multipliers(duals[p:]), -z.RC])
-        return Reply(verdict, status, z.X, y)
+        point, duals, p = z.X, -np.array(model.getAttr("Pi")), len(form.b)
+    box = -(form.P @ point + form.q + matrix.T @ duals)
+    return Reply(verdict, status, point, np.concatenate([duals[:p], rows.multipliers(duals[p:]), box]))

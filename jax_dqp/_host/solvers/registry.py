@@ -105,6 +105,8 @@ def run_solver(name: str, form: Form, tol: float, options: Mapping[str, Any]) ->
     settings = {**SETTINGS.get(name, _each())(tol), **options}
     if name in _NATIVE:
         return _NATIVE[name](form, settings)
+    if name == "proxqp":
+        return wrapped.solve_proxqp(form, settings)
     if name in _NEEDS_DEFINITE_P:
         return wrapped.solve_definite(name, form, settings)
     return wrapped.solve_wrapped(name, form, settings)

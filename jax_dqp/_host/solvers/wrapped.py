@@ -44,6 +44,14 @@ def solve_wrapped(name: str, form: Form, settings: dict[str, Any]) -> Reply:
     )
 
 
+def solve_proxqp(form: Form, settings: dict[str, Any]) -> Reply:
+    reply = solve_wrapped("proxqp", form, settings)
+    if reply.verdict is Verdict.SOLVED or "rho" in settings:
+        return reply
+    # With its default proximal weight it calls one feasible linear program in five infeasible.
+    return solve_wrapped("proxqp", form, {**settings, "rho": 1e-2})
+
+
 def solve_definite(name: str, form: Form, settings: dict[str, Any]) -> Reply:
     """For active-set solvers that need a definite P and give up on degenerate vertices."""
     # Distinct, tiny relaxations keep more than n constraints from meeting in one point.
