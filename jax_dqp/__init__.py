@@ -1,5 +1,6 @@
 """Differentiable quadratic programming for JAX, with any QP solver."""
 
+from jax_dqp import diagnostics
 from jax_dqp._options import available_solvers
 from jax_dqp._solution import Solution
 from jax_dqp._solve import solve_qp
@@ -7,4 +8,12 @@ from jax_dqp._status import QPError, Status
 
 __version__ = "0.1.0"
 
-__all__ = ["QPError", "Solution", "Status", "__version__", "available_solvers", "solve_qp"]
+__all__ = [
+    "QPError",
+    "Solution",
+    "Status",
+    "__version__",
+    "available_solvers",
+    "diagnostics",
+    "solve_qp",
+]

@@ -15,8 +15,8 @@ def completed(arguments: Arguments, layout: Layout, dtype: Any) -> Arguments:
     """In one floating type, with empty blocks for absent rows and infinities for absent limits."""
     n, p, m, boxed = layout
 
-    def matrix(given: Matrix | None) -> Matrix:
-        if given is None or given.values.shape == (0, n):
+    def matrix(given: Matrix | None, rows: int) -> Matrix:
+        if given is None or not rows:
             return Matrix(jnp.zeros((0, n), dtype))
         indices = None if given.indices is None else given.indices.astype(jnp.int32)
         return Matrix(given.values.astype(dtype), indices)
@@ -27,11 +27,11 @@ def completed(arguments: Arguments, layout: Layout, dtype: Any) -> Arguments:
         return jnp.broadcast_to(given.astype(dtype), (size,))
 
     return Arguments(
-        P=matrix(arguments.P),
+        P=matrix(arguments.P, n),
         q=arguments.q.astype(dtype),
-        A=matrix(arguments.A),
+        A=matrix(arguments.A, p),
         b=vector(arguments.b, p, 0.0),
-        C=matrix(arguments.C),
+        C=matrix(arguments.C, m),
         d=vector(arguments.d, m, jnp.inf),
         d_lower=vector(arguments.d_lower, m, -jnp.inf),
         lb=vector(arguments.lb, n * boxed, -jnp.inf),

@@ -93,7 +93,7 @@ def _call_host(
 
     def for_batch(batch: Shape) -> Callable[..., list[jax.Array]]:
         def on_host(arrays: list[Array]) -> list[Array]:
-            return function(tree.unflatten(arrays), batch)
+            return function(jax.tree.unflatten(tree, arrays), batch)
 
         @custom_vmap
         def call(*arrays: jax.Array) -> list[jax.Array]:

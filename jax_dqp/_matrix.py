@@ -4,6 +4,8 @@ Values and indices travel apart because a `BCOO` that passes through a custom de
 get wrong derivatives. Indices may be unsorted, repeated, or out of range (padding).
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -13,7 +15,7 @@ from jax_dqp._host.problem import Matrix
 _PRECISION = jax.lax.Precision.HIGHEST
 
 
-def join(vectors: list[jax.Array]) -> jax.Array:
+def join(vectors: list[Any]) -> jax.Array:
     """`concatenate`. XLA fails to compile a callback beside a concatenation of empty arrays."""
     filled = [vector for vector in vectors if vector.size]
     return jnp.concatenate(filled) if filled else vectors[0]

@@ -30,7 +30,7 @@ def check_options(**fields: Any) -> Options:
     if fields["active_tol"] is not None:
         fields["active_tol"] = _check_tolerance("active_tol", fields["active_tol"], True)
     solver, settings = fields["solver"], fields["solver_options"]
-    _check_solver(solver)
+    check_solver(solver)
     _check_linear_solver(fields["linear_solver"])
     if not isinstance(settings, Mapping | None):
         raise TypeError(f"solver_options must be a mapping, not {type(settings).__name__}.")
@@ -69,7 +69,7 @@ def _is_hashable(value: Any) -> bool:
     return True
 
 
-def _check_solver(solver: Any) -> None:
+def check_solver(solver: Any) -> None:
     if callable(solver):
         return
     if not isinstance(solver, str):

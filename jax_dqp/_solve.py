@@ -152,12 +152,19 @@ def _solve(
     def or_nan(values: jax.Array) -> jax.Array:
         return jnp.where(_autodiff.has_point(result), values, jnp.nan).astype(plan.dtype)
 
+    z, lam, mu, mu_box = map(or_nan, _assemble.split(result.x, options.layout))
+    primal_residual, dual_residual, duality_gap = result.residuals.astype(plan.dtype)
     solution = Solution(
-        *map(or_nan, _assemble.split(result.x, options.layout)),
-        or_nan(_autodiff.objective(problem, result, options.layout)),
-        result.active,
-        result.status,
-        result.degenerate,
-        *result.residuals.astype(plan.dtype),
+        z=z,
+        lam=lam,
+        mu=mu,
+        mu_box=mu_box,
+        objective=or_nan(_autodiff.objective(problem, result, options.layout)),
+        active=result.active,
+        status=result.status,
+        degenerate=result.degenerate,
+        primal_residual=primal_residual,
+        dual_residual=dual_residual,
+        duality_gap=duality_gap,
     )
     return solution if lifting is None else _elastic.project(solution, lifting), message

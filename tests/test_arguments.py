@@ -96,18 +96,10 @@ def test_other_sparse_formats(convert):
     assert_close(solve_qp(convert(P), Q, convert(A), B, convert(C), D).z, planted().z)
 
 
-def test_empty_sparse_blocks():
-    solution = solve_qp(
-        sp.csr_matrix((2, 2)),
-        [1, -1],
-        bcoo(np.zeros((0, 2))),
-        [],
-        bcoo(np.zeros((1, 2))),
-        [1],
-        lb=0,
-        ub=1,
-    )
-    assert solution.z.tolist() == [0, 1]
+@pytest.mark.parametrize("options", [{}, {"elastic": 5.0}], ids=str)
+def test_empty_sparse_blocks(options):
+    P, A, C = sp.csr_matrix((2, 2)), bcoo(np.zeros((0, 2))), bcoo(np.zeros((1, 2)))
+    assert solve_qp(P, [1, -1], A, [], C, [1], lb=0, ub=1, **options).z.tolist() == [0, 1]
 
 
 def test_vmap_over_matrices_with_different_patterns():

@@ -84,6 +84,12 @@ def wide_diagonal():
     )
 
 
+def rounded_implied_rows():
+    implied = np.random.default_rng(0).standard_normal((4, 2)) @ A
+    qp, _, _ = more_rows(C_rows=implied)
+    return QP(*[x.astype(np.float32) for x in qp]), {}, CLEAN
+
+
 def rounded_dependence(dtype):
     qp, _, _ = more_rows(A_rows=[0.3 * A[0] + 0.7 * A[1], A[0] / 3], C_rows=[C[0] / 7 + C[1] / 3])
     return QP(*[x.astype(np.float32).astype(dtype) for x in qp]), {}, CLEAN
@@ -119,6 +125,7 @@ CASES = {
     "huge rows": lambda: scaled_rows(1e8, 1e8),
     "mixed rows": lambda: scaled_rows([1e-8, 1e8], [1e8, 1e-8, 1, 1e-8, 1e8]),
     "float32 dependence": lambda: rounded_dependence(np.float32),
+    "float32 inequalities implied by equalities": rounded_implied_rows,
     "float32 dependence in float64": lambda: rounded_dependence(np.float64),
 }
 

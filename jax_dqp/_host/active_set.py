@@ -169,7 +169,8 @@ def settle(candidate: Candidate, linear_solver: str) -> Settled:
     system = reduced_system(qp.structure, side != 0, linear_solver)
     if exact and check.error > _NOISE > qp.structure.rounding:
         polished = system.polish(-qp.q, qp.limits.at(side), check.point)
-        check = min(check, Check(qp, with_allowed_signs(qp, polished, side)), key=lambda c: c.error)
+        other = Check(qp, with_allowed_signs(qp, polished, side))
+        check = other if other.error <= 2 * check.error else check
 
     null, margin = system.null_direction(), _margin(check, side)
     unique = margin > _WEAK

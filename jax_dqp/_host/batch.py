@@ -205,7 +205,7 @@ def _apply_inverse(at: Linearisation, rhs: Array, batch: Shape, options: Options
         usable = usable[_owners(at.usable.shape, batch)]
     pending = usable.copy()
     # A NaN cotangent gives a NaN gradient, and must not disturb the columns beside it.
-    broken = ~np.isfinite(rhs).all(axis=2)
+    broken: Any = ~np.isfinite(rhs).all(axis=2)
     if broken.any():
         rhs = np.where(broken[..., None], 0.0, rhs)
 

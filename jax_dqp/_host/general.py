@@ -70,7 +70,7 @@ def _exact(
     if qp.equality.any():
         active |= members_at_limit(qp, -side * qp.equality)
     # Constraints at the same limit of one group have no unique multipliers.
-    degenerate |= np.count_nonzero(active) > np.count_nonzero(side)
+    degenerate |= qp.limits.released or bool(np.count_nonzero(active) > np.count_nonzero(side))
     if options.active_tol is not None and not exact:
         active = np.logical_or(*near_limits(qp, point.z, options.active_tol, options.normalize))
 
@@ -108,8 +108,8 @@ def _smoothed(
     kappa = structure.scaling.cost * float(problem.smoothing)
     carries = np.ones(len(structure.group), dtype=bool)
     carries[structure.empty] = False
-    if (qp.equality[structure.group] & carries)[p:].any():
-        raise smoothing.no_interior(": a lower limit equals its upper limit")
+    if qp.limits.released or (qp.equality[structure.group] & carries)[p:].any():
+        raise smoothing.no_interior()
 
     centre = None
     if guess is not None:

@@ -48,12 +48,12 @@ class ReducedSystem:
             K, primal = _blanked(structure, live, diagonal), n
         else:
             self._rows = np.flatnonzero(live)
-            K, primal = _compact(structure, self._rows, diagonal), np.count_nonzero(live[:n])
+            K, primal = _compact(structure, self._rows, diagonal), int(live[:n].sum())
         even = structure.evenly_curved and softness is None and not self._fixed.any()
         K, scale = (K, np.ones(K.shape[0])) if even else _rescaled(K)
         self._scale = (scale * live[self._rows])[:, None]
         self._inverse_scale = (live[self._rows] / scale)[:, None]
-        self._saddle = Saddle(K, int(primal), levels_for(linear_solver, K))
+        self._saddle = Saddle(K, primal, levels_for(linear_solver, K))
 
     def solve(self, top: Array, target: Array, start: Point | None = None) -> Step:
         """The least-squares solution nearest `start`."""

@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from jax_dqp._host.cache import ArrayCache
+from jax_dqp._host.dependence import can_analyse, constant_rows
 from jax_dqp._host.problem import NO_LIMIT, Array, SolveError, open_limits
 from jax_dqp._host.structure import Structure
 from jax_dqp._status import Status
 
 _LIMITS = ArrayCache(entries=16)
+_FLOAT64_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,7 @@ class Limits:
     sets_lower: Array
     sets_upper: Array
     forced: float  # No feasible z is smaller than this.
+    released: bool  # Some row is at its limit everywhere, and was left out.
 
     @cached_property
     def equality(self) -> Array:
@@ -81,6 +84,9 @@ def _merge(structure: Structure, lower: Array, upper: Array) -> Limits:
     np.maximum.at(low, structure.group, lower)
     np.minimum.at(high, structure.group, upper)
     _close_gaps(structure, low, high)
+    released = structure.rounding > _FLOAT64_ROUNDING and _release_constant_rows(
+        structure, low, high
+    )
     sets_lower = lower >= (low - structure.rounding * np.abs(low))[structure.group]
     sets_upper = upper <= (high + structure.rounding * np.abs(high))[structure.group]
     forced = max((np.maximum(low, -high) / structure.row_sums).max(), 0.0)
@@ -93,6 +99,7 @@ def _merge(structure: Structure, lower: Array, upper: Array) -> Limits:
         sets_lower & (lower > -np.inf),
         sets_upper & (upper < np.inf),
         forced,
+        released,
     )
 
 
@@ -129,6 +136,18 @@ def _close_gaps(structure: Structure, lower: Array, upper: Array) -> None:
         names = " and ".join(_name(structure, index) for index in members[:4])
         raise SolveError(Status.INFEASIBLE, f"no point is within the limits of {names}")
     lower[near] = upper[near] = (lower[near] + upper[near]) / 2
+
+
+def _release_constant_rows(structure: Structure, lower: Array, upper: Array) -> bool:
+    """Removes, in place, the limits that the equalities meet up to rounding."""
+    equality = lower == upper
+    if not equality[structure.n :].any() or not can_analyse(structure, equality):
+        return False
+    groups, values, sizes = constant_rows(structure, equality, upper)
+    at_lower = groups[np.abs(values - lower[groups]) <= 2 * structure.rounding * sizes]
+    at_upper = groups[np.abs(values - upper[groups]) <= 2 * structure.rounding * sizes]
+    lower[at_lower], upper[at_upper] = -np.inf, np.inf
+    return bool(at_lower.size or at_upper.size)
 
 
 def _name(structure: Structure, index: int) -> str:

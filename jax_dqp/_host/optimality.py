@@ -65,6 +65,11 @@ class Check:
         dual = largest(stationarity) / max(terms.max(), self.dual_size)
         return _worst([-(self.slack / sizes).min(), dual, gap])
 
+    @property
+    def remote(self) -> bool:
+        """Whether z is so far out that relative errors could hide an infeasible problem."""
+        return self.primal_size > 1e7 * self.qp.units.primal
+
     @cached_property
     def _Pz(self) -> Array:
         return self.qp.structure.P @ self.point.z

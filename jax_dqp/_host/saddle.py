@@ -93,8 +93,16 @@ class Saddle:
         return start + self._inverse(0)(rhs - self._K @ start) if rhs.size else start
 
     def polish(self, rhs: Array, terms: Array, x: Array) -> Array:
-        """Drives the residual of a nearly exact solution down to rounding."""
-        return self._accelerate(self._resolving_level, rhs, terms, x).x if rhs.size else x
+        """Drives the error of a nearly exact solution down to rounding."""
+        if not rhs.size:
+            return x
+        level = self._resolving_level
+        x = self._accelerate(level, rhs, terms, x).x
+        # An ill-conditioned K magnifies the rounding in the residual itself.
+        precise = self._K.astype(np.longdouble)
+        for _ in range(_RESTARTS):
+            x = x + self._inverse(level)((rhs - precise @ x).astype(float))
+        return x
 
     def null_vector(self) -> Array | None:
         """A random vector of K's numerical null space, or None if there is none."""

@@ -15,6 +15,7 @@ from jax_dqp._host.problem import Array, Options, SolveError, largest
 from jax_dqp._host.reduction import Point, ScaledQP
 from jax_dqp._host.solvers.form import Verdict
 from jax_dqp._host.solvers.handoff import Call, Outcome, call_named
+from jax_dqp._host.structure import is_small
 from jax_dqp._host.threshold import sides_by_threshold
 from jax_dqp._status import Status
 
@@ -33,6 +34,7 @@ class Found(NamedTuple):
 class Attempt(NamedTuple):
     solver: str
     run: Callable[[], Outcome]
+    last_resort: bool = False  # Only worth its cost if no point has passed.
 
 
 def from_warm_start(qp: ScaledQP, guess: Point, options: Options) -> Found | None:
@@ -45,7 +47,7 @@ def from_warm_start(qp: ScaledQP, guess: Point, options: Options) -> Found | Non
         check = Check(qp, Point(guess.z, y))
         side = active_set.sides_by_slack(check, 1e-6 * check.primal_terms)
     candidate = active_set.shortcut(qp, Point(guess.z, y), side, options.linear_solver)
-    if candidate is None:
+    if candidate is None or candidate.check.remote:
         return None
     settled = active_set.settle(candidate, options.linear_solver)
     return Found(settled) if settled.unique else None
@@ -63,18 +65,25 @@ def named_attempts(qp: ScaledQP, options: Options, guess: Array | None) -> Itera
     for call in dict.fromkeys(plan):
         yield Attempt(call.solver, partial(call_named, qp, call, options.solver_options, guess))
         guess = None
+    if not auto:
+        call = Call(name, tol, proximal=True)
+        yield Attempt(name, partial(call_named, qp, call, options.solver_options, None), True)
 
 
 def from_solvers(qp: ScaledQP, attempts: Iterator[Attempt], options: Options) -> Found:
     allowed = max(_TOL_ALLOWANCE * options.tol, 1e-11, qp.structure.rounding)
     best: Candidate | None = None
-    vouched = diagnosed = False
+    vouched = diagnosed = passed = False
     for attempt in attempts:
+        if passed and attempt.last_resort:
+            break
         outcome, report = _run(attempt)
         vouched |= outcome.verdict is Verdict.SOLVED
         # A limit that the user set also ends our own work.
         capped = outcome.verdict is Verdict.STOPPED and bool(options.solver_options)
-        hopeless = np.inf if outcome.verdict is Verdict.SOLVED else _HOPELESS
+        hopeless = (
+            np.inf if outcome.verdict is Verdict.SOLVED or is_small(options.layout) else _HOPELESS
+        )
         candidate = _improve(qp, outcome, options, allowed if capped else hopeless)
         if candidate is not None and (best is None or _rank(candidate) < _rank(best)):
             best = candidate
@@ -85,7 +94,7 @@ def from_solvers(qp: ScaledQP, attempts: Iterator[Attempt], options: Options) ->
             diagnosed = True
             raise_if_unsolvable(qp)
 
-    trusted = best is not None and (best.exact or (passed and vouched))
+    trusted = best is not None and (best.exact or (passed and vouched)) and not best.check.remote
     if not (trusted or diagnosed):
         raise_if_unsolvable(qp)
     if best is None:

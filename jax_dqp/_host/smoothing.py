@@ -15,6 +15,7 @@ _STEPS = 100
 _WARM_STEPS = 10
 _CONVERGED = 1e-12
 _ACCEPTED = 1e-8
+_NOISE = 5e-15
 _TO_BOUNDARY = 0.99
 
 
@@ -33,11 +34,11 @@ class _Limits(NamedTuple):
     value: Array
 
 
-def no_interior(detail: str = "") -> SolveError:
+def no_interior() -> SolveError:
     return SolveError(
         Status.INFEASIBLE,
-        f"smoothing needs a point strictly inside every inequality, and the feasible set has no "
-        f"interior{detail}. Write inequalities that always hold with equality as rows of A",
+        "smoothing needs a point strictly inside every inequality, and the feasible set has no "
+        "interior. Write inequalities that always hold with equality as rows of A",
     )
 
 
@@ -86,6 +87,10 @@ def _newton(qp: ScaledQP, start: Point, kappa: float, linear_solver: str, steps:
         stationarity = structure.P @ z + qp.q + structure.force(point.y)
         unmet = np.where(qp.equality, qp.upper - activity, 0.0)
         infeasibility = sign * (value - activity[group]) - slack
+        # Chasing rounding errors would keep shaking a slack that is not much larger.
+        infeasibility *= np.abs(infeasibility) > _NOISE * terms[group]
+        stationarity *= np.abs(stationarity) > _NOISE * check.dual_size
+        unmet *= np.abs(unmet) > _NOISE * terms
         off_centre = kappa - slack * push
         errors = [
             largest(stationarity) / max(check.dual_size, largest(point.y)),

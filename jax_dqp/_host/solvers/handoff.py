@@ -4,19 +4,15 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from jax_dqp._host.cache import ArrayCache
+from jax_dqp._host.dependence import can_analyse, independent_equalities
 from jax_dqp._host.problem import Array, Operator, to_dense
 from jax_dqp._host.reduction import Point, ScaledQP, reduce_point
 from jax_dqp._host.scaling import power_of_two, scaled
-from jax_dqp._host.solvers.form import Form, Verdict, csc, one_sided
+from jax_dqp._host.solvers.form import Form, Reply, Verdict, csc, one_sided
+from jax_dqp._host.solvers.proximal import by_proximal_steps
 from jax_dqp._host.solvers.registry import is_dense_only, run_solver
 from jax_dqp._host.structure import Structure
-
-_INDEPENDENT_ROWS = ArrayCache(entries=16)
-_SPARSE_QR_ENTRIES = 40_000
-_DEPENDENT = 3e-7  # Rows this close to the span of others differ by float32 rounding.
 
 
 class Outcome(NamedTuple):
@@ -30,20 +26,21 @@ class Call(NamedTuple):
     solver: str
     tol: float
     equilibrated: bool = True  # If not, the solver works in the caller's units.
+    proximal: bool = False
 
 
 def call_named(
     qp: ScaledQP, call: Call, options: Mapping[str, Any], guess: Array | None
 ) -> Outcome:
-    name, tol, equilibrated = call
+    name, tol, equilibrated, proximal = call
     structure, n = qp.structure, qp.structure.n
     limited = np.logical_or(*qp.limits.exist)
     if not limited.any():  # One linear system, and many solvers refuse it.
         point = Point(np.zeros(n), np.zeros(structure.groups))
         return Outcome(Verdict.SOLVED, "no constraints", point, has_multipliers=False)
     equal = n + np.flatnonzero(qp.equality[n:])
-    if structure.dense or is_dense_only(name) or len(equal) * n <= _SPARSE_QR_ENTRIES:
-        equal = _independent(structure, qp.equality, equal)
+    if equal.size and (can_analyse(structure, qp.equality) or is_dense_only(name)):
+        equal = independent_equalities(structure, qp.equality)  # Our check still covers the rest.
     ranged = n + np.flatnonzero(limited[n:] & ~qp.equality[n:])
 
     # The solver's variables and rows are ours over `unit`, and its objective is ours over `cost`.
@@ -68,7 +65,13 @@ def call_named(
         ub=upper[:n],
         guess=None if guess is None else guess / unit[:n],
     )
-    verdict, detail, z, multipliers = run_solver(name, form, tol, options)
+
+    def solve(form: Form) -> Reply:
+        return run_solver(name, form, tol, options)
+
+    verdict, detail, z, multipliers = (
+        by_proximal_steps(solve, form, tol) if proximal else solve(form)
+    )
     if z is None:
         return Outcome(verdict, detail)
     y = np.zeros(structure.groups)
@@ -79,25 +82,6 @@ def call_named(
 
 def _rows(M: Operator, rows: Array) -> Operator:
     return M if len(rows) == M.shape[0] else M[rows] if len(rows) else M[:0]
-
-
-def _independent(structure: Structure, equality: Array, groups: Array) -> Array:
-    """The equality rows that do not follow from the others and the fixed variables.
-
-    Active-set solvers reject the rest, or take their rounding errors for constraints. Our own
-    check still covers them.
-    """
-
-    def select() -> Array:
-        n = structure.n
-        rows = to_dense(structure.M[groups - n])
-        rows = (rows / np.linalg.norm(rows, axis=1, keepdims=True))[:, ~equality[:n]]
-        if not rows.size:
-            return groups[:0]
-        triangle, order = scipy.linalg.qr(rows.T, mode="r", pivoting=True)
-        return groups[np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > _DEPENDENT)])]
-
-    return _INDEPENDENT_ROWS.get(structure.serial, [equality], select, lambda kept: kept.nbytes)
 
 
 def call_function(

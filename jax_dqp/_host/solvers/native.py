@@ -138,13 +138,17 @@ def solve_gurobi(form: Form, settings: dict[str, Any]) -> Reply:
             if error.errno != gurobipy.GRB.Error.SIZE_LIMIT_EXCEEDED:
                 raise
             # Gurobi's own text for this is empty at times.
-            raise RuntimeError("the problem is too large for Gurobi's size-limited license") from None
+            raise RuntimeError(
+                "the problem is too large for Gurobi's size-limited license"
+            ) from None
         status = next(name for name in dir(codes) if getattr(codes, name) == model.Status)
         verdict = _verdict(
             status == "OPTIMAL", status in ("INFEASIBLE", "UNBOUNDED", "INF_OR_UNBD")
         )
         if status not in ("OPTIMAL", "SUBOPTIMAL"):
             return Reply(verdict, status)
-        point, duals, p = z.X, -np.array(model.getAttr("Pi")), len(form.b)
+        point, duals, p = np.array(z.X), -np.array(model.getAttr("Pi")), len(form.b)
     box = -(form.P @ point + form.q + matrix.T @ duals)
-    return Reply(verdict, status, point, np.concatenate([duals[:p], rows.multipliers(duals[p:]), box]))
+    return Reply(
+        verdict, status, point, np.concatenate([duals[:p], rows.multipliers(duals[p:]), box])
+    )

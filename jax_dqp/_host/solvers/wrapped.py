@@ -9,11 +9,10 @@ import scipy.sparse as sp
 
 from jax_dqp._host.problem import largest, to_dense
 from jax_dqp._host.solvers.form import Form, Reply, Verdict, csc, inequality_limits, one_sided
+from jax_dqp._host.solvers.proximal import by_proximal_steps
 
 # qpsolvers reports failures as warnings, and the warning filters are process-wide.
 _WARNINGS_LOCK = threading.Lock()
-_PROXIMAL_WEIGHT = 1e-5
-_PROXIMAL_STEPS = 30
 
 
 def solve_wrapped(name: str, form: Form, settings: dict[str, Any]) -> Reply:
@@ -60,15 +59,6 @@ def solve_definite(name: str, form: Form, settings: dict[str, Any]) -> Reply:
     lower, upper = lower - jitter * (1 + np.abs(lower)), upper + jitter * (1 + np.abs(upper))
     m, P = len(form.lower), to_dense(form.P)
     form = form._replace(lower=lower[:m], upper=upper[:m], lb=lower[m:], ub=upper[m:])
-    weight = _PROXIMAL_WEIGHT * max(largest(P), 1.0)
-    if np.linalg.eigvalsh(P)[0] > 1e-4 * weight:
+    if np.linalg.eigvalsh(P)[0] > 1e-9 * max(largest(P), 1.0):
         return solve_wrapped(name, form, settings)
-
-    z, P = np.zeros(len(P)), P + weight * np.eye(len(P))
-    form = form._replace(P=P, A=to_dense(form.A), C=to_dense(form.C))
-    for _ in range(_PROXIMAL_STEPS):
-        reply = solve_wrapped(name, form._replace(q=form.q - weight * z), settings)
-        if reply.z is None or largest(reply.z - z) <= 1e-9 * largest(z):
-            return reply
-        z = reply.z
-    return reply._replace(verdict=Verdict.STOPPED, detail="P is singular")
+    return by_proximal_steps(lambda step: solve_wrapped(name, step, settings), form, 1e-10)

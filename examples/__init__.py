@@ -1,0 +1,1 @@
+"""Small programs that the tests run. Run one as `python -m examples.<name>`."""

@@ -1,0 +1,18 @@
+"""Tools to choose a solver and to check a solution or its gradients.
+
+Each takes the arguments of `solve_qp`, runs outside `jit`, and returns a report that prints as a
+table in a terminal and in a notebook.
+"""
+
+from jax_dqp.diagnostics._gradients import GradientReport, check_gradients
+from jax_dqp.diagnostics._profile import SolverProfile, profile_solvers
+from jax_dqp.diagnostics._solution import SolutionReport, check_solution
+
+__all__ = [
+    "GradientReport",
+    "SolutionReport",
+    "SolverProfile",
+    "check_gradients",
+    "check_solution",
+    "profile_solvers",
+]

@@ -1,0 +1,75 @@
+"""The arguments of `solve_qp` as plain NumPy and SciPy data."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.sparse import BCOO
+
+from jax_dqp._arguments import Arguments, check_arguments
+from jax_dqp._host.problem import Array, Layout, Matrix, to_operator
+from jax_dqp._solution import Solution
+from jax_dqp._solve import solve_qp
+from jax_dqp._status import QPError, Status
+
+
+class Concrete(NamedTuple):
+    """A call, split so that `arrays` can be differentiated, moved or sent to another process."""
+
+    arrays: dict[str, Array]  # float64. For a sparse matrix, its stored values.
+    indices: dict[str, Array]
+    layout: Layout
+    dtype: np.dtype[Any]
+    options: dict[str, Any]
+
+    def solve(self, arrays: dict[str, Any], **overrides: Any) -> Solution:
+        matrices = {
+            name: BCOO((arrays[name], jnp.asarray(indices)), shape=self.shape(name))
+            for name, indices in self.indices.items()
+        }
+        return solve_qp(**{**self.options, **overrides, **arrays, **matrices})
+
+    def shape(self, matrix: str) -> tuple[int, int]:
+        return self.layout["PAC".index(matrix)], self.layout.n
+
+    def operator(self, matrix: str) -> Any:
+        values = self.arrays.get(matrix, np.zeros((0, self.layout.n)))
+        return to_operator(Matrix(values, self.indices.get(matrix)), self.shape(matrix))
+
+    def typed_arrays(self) -> dict[str, jax.Array]:
+        """In the caller's floating type."""
+        return {name: jnp.asarray(array, self.dtype) for name, array in self.arrays.items()}
+
+    def attempt(self) -> tuple[Solution, str]:
+        """The solution, and the error's message if it is not a good one."""
+        solution = self.solve(self.typed_arrays(), throw=False)
+        if solution.status != Status.SOLVED:
+            try:
+                self.solve(self.typed_arrays(), throw=True)
+            except QPError as error:
+                return solution, str(error)
+        return solution, ""
+
+
+def concrete(positional: tuple[Any, ...], keywords: dict[str, Any]) -> Concrete:
+    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((positional, keywords))):
+        raise TypeError(
+            "The diagnostics need concrete arrays: call them outside jit, vmap and grad."
+        )
+    options = {name: value for name, value in keywords.items() if name not in Arguments._fields}
+    given = {name: keywords.get(name) for name in Arguments._fields}
+    given.update(zip(Arguments._fields, positional, strict=False))
+    arguments, layout, dtype, _ = check_arguments(given)
+    arrays, indices = {}, {}
+    for name, value in arguments._asdict().items():
+        if isinstance(value, Matrix):
+            if value.indices is not None:
+                indices[name] = np.asarray(value.indices, np.int32)
+            value = value.values
+        if value is not None:
+            arrays[name] = np.asarray(value).astype(dtype).astype(float)
+    for name in ("smoothing", "elastic"):
+        if np.any(options.get(name)):
+            arrays[name] = np.asarray(options.pop(name), float)
+    return Concrete(arrays, indices, layout, dtype, options)

@@ -1,0 +1,125 @@
+"""`profile_solvers`: each solver's time and accuracy on one problem."""
+
+import contextlib
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from jax_dqp._options import available_solvers, check_solver
+from jax_dqp.diagnostics._concrete import concrete
+from jax_dqp.diagnostics._report import Report
+from jax_dqp.diagnostics._worker import Run, Worker
+
+
+@dataclass(frozen=True, repr=False)
+class SolverProfile(Report):
+    """One row for each solver and tolerance."""
+
+    rows: tuple[Run, ...]
+
+    @property
+    def best(self) -> str | None:
+        """The name of the fastest accurate solver, or None if none was accurate."""
+        return self._fastest.solver if self._fastest else None
+
+    @property
+    def _fastest(self) -> Run | None:
+        accurate = (row for row in self.rows if row.accurate)
+        return min(accurate, key=lambda row: row.forward_ms + row.backward_ms, default=None)
+
+    def _summary(self) -> str:
+        if self._fastest is None:
+            return "No solver gave an accurate solution."
+        return f"The fastest accurate solver is {self.best}, at tol={self._fastest.tol:g}."
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the times and the largest residuals."""
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError("plot() needs matplotlib: pip install matplotlib") from error
+        solvers = list(dict.fromkeys(row.solver for row in self.rows))
+        tols = list(dict.fromkeys(row.tol for row in self.rows))
+        figure, (times, errors) = pyplot.subplots(
+            2, sharex=True, figsize=(8, 5), layout="constrained"
+        )
+        width = 0.8 / len(tols)
+        for row in self.rows:
+            column = tols.index(row.tol)
+            x = solvers.index(row.solver) + width * (column + 0.5) - 0.4
+            style = {"width": width, "color": f"C{column}", "alpha": 1.0 if row.accurate else 0.3}
+            if np.isnan(row.duality_gap):
+                place = times.get_xaxis_transform()
+                times.text(x, 0.03, row.status, transform=place, rotation=90, ha="center", size=7)
+                continue
+            times.bar(x, row.forward_ms + row.backward_ms, **style)
+            errors.bar(
+                x, max(row.primal_residual, row.dual_residual, row.duality_gap, 1e-17), **style
+            )
+        keys = [pyplot.Rectangle((0, 0), 1, 1, color=f"C{i}") for i in range(len(tols))]
+        figure.legend(keys, [f"tol={tol:g}" for tol in tols], loc="outside right upper")
+        scale = "log" if any(row.duality_gap >= 0 for row in self.rows) else "linear"
+        times.set(yscale=scale, ylabel="forward + backward, ms", title=self._summary())
+        errors.set(yscale=scale, ylabel="largest residual", xlabel="pale bars are not accurate")
+        errors.set(xlim=(-0.5, len(solvers) - 0.5), xticks=range(len(solvers)), xticklabels=solvers)
+        return figure
+
+
+def profile_solvers(
+    P: Any,
+    q: Any,
+    A: Any = None,
+    b: Any = None,
+    C: Any = None,
+    d: Any = None,
+    *,
+    solvers: Sequence[str] | None = None,
+    tols: Sequence[float] = (1e-8, 1e-5, 1e-2),
+    time_limit: float = 60.0,
+    progress: bool = True,
+    **options: Any,
+) -> SolverProfile:
+    """Times `solve_qp` and its gradient in every argument, for each solver and tolerance.
+
+    Each time is the best of up to five jitted calls, with nothing cached. A solver that fails,
+    crashes or runs too long becomes a row with that status.
+
+    Args:
+        solvers: Names, which may include "auto". The default is every installed solver.
+        tols: The values of `tol` to try.
+        time_limit: The seconds allowed for one solve with its gradient.
+        progress: Show a progress bar once the run has taken a few seconds.
+        options: As for `solve_qp`.
+    """
+    if "solver" in options or "tol" in options:
+        raise TypeError("profile_solvers takes lists: pass solvers=[...] and tols=[...].")
+    names = (
+        available_solvers()
+        if solvers is None
+        else [solvers]
+        if isinstance(solvers, str)
+        else solvers
+    )
+    if not len(names) or not len(tols) or not min(*tols, time_limit) > 0:
+        raise ValueError(
+            "solvers and tols must not be empty; tols and time_limit must be positive."
+        )
+    for name in names:
+        if not isinstance(name, str):
+            raise TypeError(f"solvers must be names, not {type(name).__name__}.")
+        check_solver(name)
+    call = concrete((P, q, A, b, C, d), options)
+    # Tracing reports a mistake in the options here, and not once in every row.
+    jax.eval_shape(partial(call.solve, solver="piqp"), call.typed_arrays())
+
+    trials, rows = list(itertools.product(names, tols)), []
+    with contextlib.closing(Worker(call)) as worker:
+        for name, tol in tqdm(trials, "Profiling", delay=5, leave=False, disable=not progress):
+            rows.append(worker.measure(name, float(tol), time_limit))
+    return SolverProfile(tuple(rows))
