@@ -26,8 +26,8 @@ def train(steps: int = 150) -> jax.Array:
 
     def loss(d: jax.Array) -> jax.Array:
         z = project(d, points, elastic=10.0).z
-        # While the rows conflict, z hardly depends on the input. The violation shows the way out.
-        return jnp.mean((z - targets) ** 2) + jnp.mean(jax.nn.relu(z @ NORMALS.T - d))
+        # Violated rows can fit the targets too, so the loss must charge for the violation.
+        return jnp.mean((z - targets) ** 2) + 5 * jnp.mean(jax.nn.relu(z @ NORMALS.T - d))
 
     d = jnp.asarray(FIRST_LIMITS)
     state, gradient = optimizer.init(d), jax.jit(jax.grad(loss))

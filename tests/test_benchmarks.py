@@ -1,0 +1,47 @@
+"""The benchmarks run, and the experiments show what they claim. Nothing here checks a time."""
+
+import time
+
+import numpy as np
+import pytest
+
+from benchmarks import common, mapping, meshes, regions, scaling, speed, workloads
+from benchmarks.layers import OURS
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        speed.Case("warm", lambda: workloads.simplex(500), drift=1e-3),
+        speed.Case("batch", lambda: workloads.layer(8, 4, own_matrices=True)),
+    ],
+    ids=lambda case: case.name,
+)
+def test_our_answers_agree_with_the_bare_solvers(case):
+    assert speed.measure(case, OURS, seconds=0.0).z_error < speed.AGREEMENT
+
+
+@pytest.mark.parametrize("family", scaling.FAMILIES)
+def test_each_family_is_solved(family):
+    assert scaling.measure(family, 200, OURS).gap < 1e-6
+
+
+def test_a_run_past_its_limit_is_stopped():
+    assert common.isolated(0.1, time.sleep, 600) == "time limit"
+
+
+def test_refinement_recovers_the_regions():
+    thetas = np.random.default_rng(0).uniform(-3, 3, (60, 2))
+    exact = regions.solve(thetas, solver="daqp").active
+    assert (regions.solve(thetas, **regions.LOOSE).active == exact).all()
+    assert (regions.solve(thetas, **regions.LOOSE, refine=False).active != exact).any()
+
+
+def test_the_cross_becomes_injective():
+    folder = common.data_folder("meshes")
+    if folder is None:
+        pytest.skip(f"{common.DATA_SETTING} does not name the data folder")
+    mesh = meshes.read_obj(folder / "cross.obj")
+    run = mapping.learn(mesh, regulariser=0.0)
+    assert meshes.flipped(mesh.faces, run.harmonic).sum() == 41
+    assert run.active == meshes.flipped(mesh.faces, run.positions).sum() == 0

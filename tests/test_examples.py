@@ -1,0 +1,44 @@
+"""The examples learn what they say they learn."""
+
+import jax
+import numpy as np
+import pytest
+from flax import nnx
+
+from examples import data_parallel, flax_layer, infeasible_start, shortest_path
+from jax_dqp import Status
+from tests.problems import assert_close
+
+
+@pytest.fixture(autouse=True)
+def default_precision():
+    with jax.enable_x64(False):
+        yield
+
+
+def test_a_flax_model_learns_both_kinds_of_constraint_and_carries_its_start():
+    model, losses = flax_layer.train(steps=120)
+    assert losses[-1] < losses[0] / 8
+    trained, first = model.output, flax_layer.Model(64, nnx.Rngs(0)).output
+    for name in ("A", "C_values", "d", "previous"):
+        assert np.abs(getattr(trained, name)[...] - getattr(first, name)[...]).max() > 0.05
+
+
+def test_the_exact_gradient_of_a_shortest_path_stalls_and_the_smooth_one_does_not():
+    before, after = shortest_path.train(smoothing=0.0, steps=5)
+    assert after == before < 0.3
+    assert shortest_path.train(smoothing=0.05, steps=25)[1] > 0.8
+
+
+def test_constraints_that_start_out_infeasible_are_learned():
+    first = infeasible_start.project(infeasible_start.FIRST_LIMITS, np.ones((1, 2)), throw=False)
+    assert first.status == Status.INFEASIBLE
+    assert_close(infeasible_start.train(), infeasible_start.TRUE_LIMITS, 0.01)
+
+
+def test_two_processes_match_one():
+    one, two = (
+        data_parallel.launch(processes, n=200, steps=3)["gradients"] for processes in (1, 2)
+    )
+    assert min(map(abs, one)) > 0.01
+    assert_close(two, one, 1e-12)
