@@ -25,7 +25,7 @@ class Layer(NamedTuple):
     convert: Callable[[np.ndarray], Any]  # q, to the layer's array type.
     forward: Callable[[Any], tuple[Any, Any]]  # q to (what backward needs, point).
     backward: Callable[[Any], Any]
-    step: Callable[[Any], tuple[Any, Any]]  # q to (gradient, point), in one call.
+    step: Callable[[Any], tuple[Any, Any]]  # q to (value, gradient), in one call.
 
 
 def bare_solver(workload: Workload, q: np.ndarray) -> np.ndarray:
@@ -51,14 +51,9 @@ def _jax_layer(solve: Callable[..., Any], data: list[Any], workload: Workload) -
         point = (solve if q.ndim == 1 else jax.vmap(solve, axes))(q, *data)
         return (point[0] @ w).sum(), point
 
-    def step(q: jax.Array) -> Any:
-        (value, point), gradient = jax.value_and_grad(loss, has_aux=True)(q)
-        return gradient, point, value
-
-    compiled = jax.jit(step)
     forward = jax.jit(lambda q: jax.vjp(loss, q, has_aux=True)[1:])
     backward = jax.jit(lambda pullback: pullback(1.0)[0])
-    return Layer(jnp.asarray, forward, backward, lambda q: compiled(q)[:2])
+    return Layer(jnp.asarray, forward, backward, jax.jit(jax.value_and_grad(lambda q: loss(q)[0])))
 
 
 def ours(workload: Workload) -> Layer:
@@ -122,8 +117,8 @@ def _torch_layer(solve: Callable[[Any], Any], workload: Workload) -> Layer:
             return torch.autograd.grad(*state)[0].numpy()
 
     def step(q: Any) -> Any:
-        state, point = forward(q)
-        return backward(state), point
+        state, _ = forward(q)
+        return state[0].item(), backward(state)
 
     return Layer(lambda q: torch.tensor(q, requires_grad=True), forward, backward, step)
 

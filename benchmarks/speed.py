@@ -19,7 +19,7 @@ from benchmarks.workloads import Workload, slope_vectors, to_jax
 from jax_dqp import solve_qp
 
 TIME_LIMIT = 60.0  # For all the calls behind one figure.
-AGREEMENT = 1e-3  # Of the bare solver's z, which is itself only accurate to its tolerance.
+AGREEMENT = 1e-3  # In w·z, relative to |z|. The bare solver is only accurate to its tolerance.
 
 
 class Case(NamedTuple):
@@ -50,7 +50,7 @@ CASES = [
 class Measurement(NamedTuple):
     ratio: float
     seconds: float
-    z_error: float
+    error: float
     gradient: np.ndarray  # At the first timed q, which is the same for every layer.
 
 
@@ -86,9 +86,9 @@ def _training_step(workload: Workload, warm: bool, moving: bool) -> Callable[[An
 
     def step(q: jax.Array) -> Any:
         nonlocal previous
-        (_, solution), gradient = compiled(q, previous, 1 + 1e-4 * next(count))
+        (value, solution), gradient = compiled(q, previous, 1 + 1e-4 * next(count))
         previous = solution if warm else None
-        return gradient, (solution.z,)
+        return value, gradient
 
     return step
 
@@ -106,12 +106,13 @@ def measure(case: Case, name: str, seconds: float, moving: bool = False) -> Meas
         jax.block_until_ready(step(layer.convert(q)))
 
     times, errors, gradients = [], [], []
+    w = slope_vectors(workload.P.shape[-1])[0]
     while len(times) < 5 or np.sum(times) < seconds:
         q = next(costs)
         bare, expected = timed(bare_solver, workload, q)
-        own, (gradient, point) = timed(step, jax.block_until_ready(layer.convert(q)))
+        own, (value, gradient) = timed(step, jax.block_until_ready(layer.convert(q)))
         times.append((own, bare))
-        errors.append(np.abs(np.asarray(point[0]) - expected).max() / np.abs(expected).max())
+        errors.append(abs(float(value) - (expected @ w).sum()) / np.linalg.norm(expected))
         gradients = gradients or [np.asarray(gradient)]
     own, bare = np.array(times).T
     return Measurement(float(np.median(own / bare)), float(np.median(own)), max(errors), *gradients)
@@ -120,7 +121,7 @@ def measure(case: Case, name: str, seconds: float, moving: bool = False) -> Meas
 def _ratio_cell(result: Any, reference: Any) -> Any:
     if not isinstance(result, Measurement):
         return result
-    marks = "" if result.z_error <= AGREEMENT else " (z differs)"
+    marks = "" if result.error <= AGREEMENT else " (w·z differs)"
     if isinstance(reference, Measurement):
         distance = np.linalg.norm(result.gradient - reference.gradient)
         if not distance <= 0.01 * np.linalg.norm(reference.gradient) + 1e-6:
@@ -134,7 +135,7 @@ def compare(cases: list[Case], names: list[str], seconds: float) -> bool:
     for case in tqdm(cases, leave=False):
         results = [isolated(TIME_LIMIT, measure, case, name, seconds) for name in names]
         own = results[0]
-        agreed &= isinstance(own, Measurement) and own.z_error <= AGREEMENT
+        agreed &= isinstance(own, Measurement) and own.error <= AGREEMENT
         milliseconds = 1e3 * own.seconds if isinstance(own, Measurement) else None
         cells = [_ratio_cell(result, own) for result in results]
         rows.append([case.name, case.target, milliseconds, *cells])

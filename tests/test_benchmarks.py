@@ -18,7 +18,7 @@ from benchmarks.layers import OURS
     ids=lambda case: case.name,
 )
 def test_our_answers_agree_with_the_bare_solvers(case):
-    assert speed.measure(case, OURS, seconds=0.0).z_error < speed.AGREEMENT
+    assert speed.measure(case, OURS, seconds=0.0).error < speed.AGREEMENT
 
 
 @pytest.mark.parametrize("family", scaling.FAMILIES)

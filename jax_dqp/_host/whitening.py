@@ -172,25 +172,24 @@ class GramSystem:
         examples, columns, constraints = target.shape
         starts = np.arange(examples * columns).reshape(examples, columns, 1) * (constraints - p)
         slots = starts + self._order[:, None]
-        z, y = np.zeros(top.shape), np.zeros(target.shape)
-        unbalanced = top
-        for _ in range(2):  # A solve, and one step of refinement.
-            if p:
-                z += times(target[..., :p] - times(z, whitened.M[:, :p].mT), whitened.offset)
-            # The step above changes no equation along the basis, being orthogonal to it under P.
+        A, C = whitened.M[:, :p], whitened.M[:, p:]
+        z, mu = times(target[..., :p], whitened.offset), np.zeros(target[..., p:].shape)
+        unbalanced = top  # Pz has no part along the basis, to which the offset is P-orthogonal.
+        for refining in (False, True):
+            if refining:
+                z += times(target[..., :p] - times(z, A.mT), whitened.offset)
             u = times(unbalanced, whitened.basis.mT)
-            unmet = times(z, whitened.M[:, p:].mT) - target[..., p:]
+            unmet = times(z, C.mT) - target[..., p:]
             excess = (times(u, whitened.W.mT) + whitened.scale * unmet).take(slots) * self._present
             push = np.zeros(unmet.shape)
             push.put(slots, excess @ self._root.mT @ self._root)
             z += times(u - times(push, whitened.W), whitened.basis)
-            y[..., p:] += push * whitened.scale
-            unbalanced = top - times(z, whitened.P) - times(y, whitened.M)
-            if p:
-                lam = times(unbalanced, whitened.offset.mT)
-                y[..., :p] += lam
-                unbalanced -= times(lam, whitened.M[:, :p])
-        return z, y
+            mu += push * whitened.scale
+            unbalanced = top - times(z, whitened.P) - times(mu, C)
+            lam = times(unbalanced, whitened.offset.mT)
+            if not refining:
+                unbalanced -= times(lam, A)
+        return z, np.concatenate([lam, mu], axis=2)
 
 
 def gram_system(whitened: Whitened, held: Array) -> GramSystem:

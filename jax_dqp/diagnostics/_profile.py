@@ -67,6 +67,9 @@ class SolverProfile(Report):
         scale = "log" if any(row.duality_gap >= 0 for row in self.rows) else "linear"
         times.set(yscale=scale, ylabel="forward + backward, ms", title=self._summary())
         errors.set(yscale=scale, ylabel="largest residual", xlabel="pale bars are not accurate")
+        # Bars from a fixed floor, so that a negligible difference does not fill the axis.
+        errors.set_ylim(bottom=1e-18)
+        times.set_ylim(bottom=0.1)
         errors.set(xlim=(-0.5, len(solvers) - 0.5), xticks=range(len(solvers)), xticklabels=solvers)
         return figure
 
