@@ -11,10 +11,10 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 
 from jax_dqp._host import batch as host
+from jax_dqp._host.broadcasting import Shape
 from jax_dqp._host.problem import Array, Guess, Options, Problem, Result, result_fields
 from jax_dqp._status import QPError, Status, failure_message
 
-Shape: TypeAlias = tuple[int, ...]
 Field: TypeAlias = tuple[Shape, np.dtype[Any]]
 # What a failure does besides setting the status. An error raised inside a callback reaches the
 # caller as one of JAX's own, so eager calls carry the text out and raise it themselves.

@@ -141,6 +141,15 @@ def test_matches_the_clean_problem(case, solver, capfd):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+def test_a_singular_P_that_rounding_made_indefinite(solver, capfd):
+    clean = planted(n=12, m=20, active=8, rank=3)
+    P, *rest = clean.qp
+    solution, gradient = solve_with_gradient(P - 5e-6 * np.eye(12), *rest, solver=solver)
+    assert_close((solution.z, gradient), (clean.z, reference_gradient(clean)), 1e-2)
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("rank", [None, 0], ids=["QP", "LP"])
 @pytest.mark.parametrize("scale", [1e-8, 1e8])
 def test_a_scaled_objective(scale, rank, solver):

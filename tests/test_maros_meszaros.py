@@ -23,4 +23,6 @@ def test_is_solved_accurately_with_the_right_slope(name):
     run = run_ours(FOLDER / f"{name}.mat")
     assert run.status == "SOLVED" and run.within(1e-6)
     if name in WITH_SLOPES.split():
+        if not (FOLDER / "slopes.json").exists():
+            pytest.skip("the data folder has no reference slopes")
         assert run.slope_is(json.loads((FOLDER / "slopes.json").read_text())[name])

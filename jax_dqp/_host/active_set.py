@@ -187,8 +187,7 @@ def settle(candidate: Candidate, linear_solver: str) -> Settled:
 
 
 def _margin(check: Check, side: Array) -> float:
-    """How near the nearest kink is: the smallest relative slack or multiplier that should be
-    positive."""
+    """How near the nearest kink is: the least, over inequalities, of slack or multiplier."""
     push = side * check.point.y / check.dual_size
     margins = np.maximum(push, check.relative_slack)
     margins[check.qp.equality] = np.inf

@@ -10,13 +10,13 @@ from jax_dqp._host.problem import Operator, largest
 _ALLOWANCE = 1e-5  # Of the norm: covers a product such as L @ L.T formed in float32.
 
 
-def is_convex(P: Operator) -> bool:
+def is_convex(P: Operator, allowance: float = _ALLOWANCE) -> bool:
     diagonal = P.diagonal()
     row_sums = np.asarray(abs(P).sum(axis=1)).ravel()
-    if (2 * diagonal >= row_sums - _ALLOWANCE * largest(diagonal)).all():
+    if (2 * diagonal >= row_sums - allowance * largest(diagonal)).all():
         return True  # Diagonally dominant.
     P = P / row_sums.max()
-    shift = _ALLOWANCE * _norm_estimate(P)
+    shift = allowance * _norm_estimate(P)
     if not sp.issparse(P):
         return bool(lapack.dpotrf(P + shift * np.eye(len(P)))[1] == 0)
     try:

@@ -24,7 +24,7 @@ from jax_dqp._host.problem import (
 from jax_dqp._host.scaling import Scaling, entry_rows, equilibrate, scaled
 from jax_dqp._status import Status
 
-_STRUCTURES = ArrayCache(entries=16)
+_STRUCTURES = ArrayCache(entries=64)
 _SERIALS = itertools.count()
 _SMALL_ENTRIES = 16_384
 _DENSE_FILL = 0.15

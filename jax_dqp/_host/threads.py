@@ -12,12 +12,16 @@ import numpy as np
 import scipy.linalg  # noqa: F401  Loads SciPy's BLAS before the controller looks for it.
 from threadpoolctl import ThreadpoolController
 
+from jax_dqp._host.problem import Options
+
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _SETTING = "JAX_DQP_NUM_THREADS"
 # The Python between solver calls holds the GIL, so more threads than this only queue for it.
 _DEFAULT_CAP = 4
+_THREADED_BLAS_SIZE = 1000  # Below this, BLAS threads cost more than they save.
+_TINY_ENTRIES = 32_768
 
 
 def thread_limit() -> int:
@@ -77,4 +81,12 @@ class _SerialBlas:
                         library.set_num_threads(count)
 
 
-serial_blas = _SerialBlas()
+_serial_blas = _SerialBlas()
+
+
+def blas_setting(vectors: int, options: Options) -> contextlib.AbstractContextManager[None]:
+    """BLAS keeps its threads for one large dense problem; on a tiny one it starts none."""
+    n, rows = options.layout.n, options.layout.constraints
+    tiny = vectors * n * (n + rows) <= _TINY_ENTRIES
+    large = vectors == 1 and options.all_dense and n > _THREADED_BLAS_SIZE
+    return contextlib.nullcontext() if tiny or large else _serial_blas()

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from jax_dqp._host.convexity import is_convex
 from jax_dqp._host.problem import Operator, to_dense
 from jax_dqp._host.solvers.form import (
     Form,
@@ -85,6 +86,11 @@ def solve_osqp(form: Form, settings: dict[str, Any]) -> Reply:
     rows = stack([sp.csr_matrix(form.A), sp.csr_matrix(form.C), sp.identity(n)])[limited]
     settings = {"verbose": False, **settings}
     settings.pop("raise_error", None)
+    # OSQP prints an error unless its regularisation outweighs P's negative eigenvalues.
+    if not is_convex(form.P, allowance=1e-9):
+        if not is_convex(form.P):
+            return Reply(Verdict.STOPPED, "it needs a semidefinite P")
+        settings.setdefault("sigma", 1e-2)
     solver = osqp.OSQP()
     solver.setup(csc(form.P), form.q, csc(rows), lower[limited], upper[limited], **settings)
     if form.guess is not None:
@@ -127,11 +133,15 @@ def solve_gurobi(form: Form, settings: dict[str, Any]) -> Reply:
     rows = one_sided(sp.csr_matrix(form.C), form.lower, form.upper)
     matrix = stack([sp.csr_matrix(form.A), rows.G])
     senses = np.array(["="] * len(form.b) + ["<"] * len(rows.h), dtype="U1")
-    settings = {"OutputFlag": int(settings.pop("verbose", False)), **settings}
+    # By default, a P that rounding made indefinite starts a global search that may never end.
+    settings = {"OutputFlag": int(settings.pop("verbose", False)), "NonConvex": 0, **settings}
+    P = sp.csr_matrix(form.P)
+    if not is_convex(P, allowance=1e-12):
+        P = P + 1e-4 * abs(P).sum(axis=1).max() * sp.identity(P.shape[0])  # Refinement undoes it.
     with gurobipy.Env(params=settings) as environment, gurobipy.Model(env=environment) as model:
         z = model.addMVar(len(form.q), lb=form.lb, ub=form.ub)
         model.addMConstr(matrix, z, senses, np.concatenate([form.b, rows.h]))
-        model.setMObjective(sp.csr_matrix(form.P) / 2, form.q, 0.0)
+        model.setMObjective(P / 2, form.q, 0.0)
         try:
             model.optimize()
         except gurobipy.GurobiError as error:
@@ -148,7 +158,7 @@ def solve_gurobi(form: Form, settings: dict[str, Any]) -> Reply:
         if status not in ("OPTIMAL", "SUBOPTIMAL"):
             return Reply(verdict, status)
         point, duals, p = np.array(z.X), -np.array(model.getAttr("Pi")), len(form.b)
-    box = -(form.P @ point + form.q + matrix.T @ duals)
+    box = -(P @ point + form.q + matrix.T @ duals)
     return Reply(
         verdict, status, point, np.concatenate([duals[:p], rows.multipliers(duals[p:]), box])
     )

@@ -1,0 +1,52 @@
+"""Picks examples out of a batch without copying what they share.
+
+Every array has one leading axis for each `vmap`, of length one where it is shared.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from jax_dqp._host.problem import Array
+
+Shape: TypeAlias = tuple[int, ...]
+
+
+def map_arrays(function: Callable[[Array], Array], tree: Any) -> Any:
+    """`function` of each array in nested named tuples."""
+    if isinstance(tree, tuple):
+        return type(tree)(*[map_arrays(function, part) for part in tree])
+    return None if tree is None else function(tree)
+
+
+def example(tree: Any, batch: Shape, index: int) -> Any:
+    """Views of one example's arrays."""
+    position = np.unravel_index(index, batch) if batch else ()
+    return map_arrays(
+        lambda x: x[tuple(min(i, n - 1) for i, n in zip(position, x.shape, strict=False))], tree
+    )
+
+
+def stack(tree: Any, batch: Shape, indices: Array) -> Any:
+    """Consecutive examples' arrays on one leading axis, of length one for what they share."""
+
+    def select(array: Array) -> Array:
+        if not batch:
+            return array[None]
+        own, rest = array.shape[: len(batch)], array.shape[len(batch) :]
+        flat = array.reshape(math.prod(own), *rest)
+        if len(flat) == 1:
+            return flat
+        if own == batch:
+            return flat[indices[0] : indices[-1] + 1]
+        rows = owners(own, batch)[indices]
+        return flat[rows[:1] if (rows == rows[0]).all() else rows]
+
+    return map_arrays(select, tree)
+
+
+def owners(own: Shape, batch: Shape) -> Array:
+    """For each example, the flat index of its entry in an array with batch axes `own`."""
+    return np.broadcast_to(np.arange(math.prod(own)).reshape(own), batch).ravel()
