@@ -93,7 +93,7 @@ def layer(n: int, examples: int, own_matrices: bool = False) -> Workload:
 
 def maros_meszaros(path: Path) -> Workload:
     """Each finite limit of an inequality becomes a row of C."""
-    stored = scipy.io.loadmat(path)
+    stored = scipy.io.loadmat(path, spmatrix=False)
     P, rows = (sp.csr_matrix(stored[name], dtype=float) for name in "PA")
     q, lower, upper = (stored[name].astype(float).ravel() for name in "qlu")
     equal = upper - lower < 1e-10

@@ -112,7 +112,7 @@ def solve_clarabel(form: Form, settings: dict[str, Any]) -> Reply:
     options = clarabel.DefaultSettings()
     _configure(options, {"verbose": False, **settings})
     result = clarabel.DefaultSolver(
-        csc(sp.triu(form.P)),
+        csc(sp.triu(csc(form.P))),
         form.q,
         csc(stack([sp.csr_matrix(form.A), rows.G])),
         np.concatenate([form.b, rows.h]),
