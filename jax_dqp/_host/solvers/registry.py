@@ -44,6 +44,13 @@ def _gurobi(tol: float) -> dict[str, Any]:
     return {"FeasibilityTol": allowed, "OptimalityTol": allowed, "BarConvTol": 1e-2 * allowed}
 
 
+def _mosek(tol: float) -> dict[str, Any]:
+    import mosek
+
+    names = "pfeas", "dfeas", "rel_gap"
+    return {"mosek": {getattr(mosek.dparam, f"intpnt_qo_tol_{name}"): tol for name in names}}
+
+
 SETTINGS: dict[str, Callable[[float], dict[str, Any]]] = {
     "clarabel": _each("tol_feas", "tol_gap_abs", "tol_gap_rel"),
     "copt": _each("FeasTol", "DualTol", floor=1e-9),
@@ -61,9 +68,7 @@ SETTINGS: dict[str, Callable[[float], dict[str, Any]]] = {
     "hpipm": _each("tol_eq", "tol_ineq", "tol_comp", "tol_stat"),
     "jaxopt_osqp": _each("tol"),
     "kvxopt": _each("abstol", "reltol", "feastol"),
-    "mosek": lambda tol: {
-        "mosek": {f"MSK_DPAR_INTPNT_QO_TOL_{name}": tol for name in ("PFEAS", "DFEAS", "REL_GAP")}
-    },
+    "mosek": _mosek,
     "nppro": _each(),
     "osqp": _each("eps_abs", "eps_rel", max_iter=20_000),
     "pdhcg": _each("OptimalityTol", "FeasibilityTol"),
@@ -75,7 +80,7 @@ SETTINGS: dict[str, Callable[[float], dict[str, Any]]] = {
     "qpax": _each("solver_tol"),
     "qpoases": _each("terminationTolerance"),
     "qpswift": _each("ABSTOL", "RELTOL"),
-    "qtqp": _each("atol", "rtol"),
+    "qtqp": _each("tol_feas", "tol_gap_abs", "tol_gap_rel"),
     "quadprog": _each(),
     "scs": _each("eps_abs", "eps_rel"),
     "sip": _each("eps_abs", "eps_rel"),

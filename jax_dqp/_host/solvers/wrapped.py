@@ -13,6 +13,7 @@ from jax_dqp._host.solvers.proximal import by_proximal_steps
 
 # qpsolvers reports failures as warnings, and the warning filters are process-wide.
 _WARNINGS_LOCK = threading.Lock()
+_NEEDS_AN_INEQUALITY = ("qpswift", "qtqp")
 
 
 def solve_wrapped(name: str, form: Form, settings: dict[str, Any]) -> Reply:
@@ -25,6 +26,8 @@ def solve_wrapped(name: str, form: Form, settings: dict[str, Any]) -> Reply:
     # Bounds go in as rows: several solvers fail on an infinite one.
     rows = one_sided(form.C if dense else sp.csr_matrix(form.C), *inequality_limits(form))
     G, h = (convert(rows.G), rows.h) if rows.h.size else (None, None)
+    if G is None and name in _NEEDS_AN_INEQUALITY:
+        G, h = convert(sp.csr_matrix((1, len(form.q)))), np.ones(1)
     A, b = (convert(form.A), form.b.copy()) if form.b.size else (None, None)
     problem = qpsolvers.Problem(convert(form.P), form.q.copy(), G, h, A, b)
     with _WARNINGS_LOCK, warnings.catch_warnings(record=True) as caught:
