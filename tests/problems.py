@@ -77,6 +77,24 @@ def with_values(matrix, values):
     return BCOO((values, matrix.indices), shape=matrix.shape)
 
 
+def perturbed(value, *batch_shape):
+    noise = np.random.default_rng(1).standard_normal((*batch_shape, *np.shape(value)))
+    return value * (1 + 0.01 * noise)
+
+
+def integer_problem(seed, decades):
+    """Small integers make ties of every kind; random units hide them. Also returns the optimum."""
+    rng, (n, p, m) = np.random.default_rng(seed), (6, 2, 8)
+    root = rng.integers(-2, 3, (n, rng.choice([0, 2, 9])))
+    A, C = (rng.integers(-2, 3, (rows, n)) * (rng.random((rows, n)) < 0.5) for rows in (p, m))
+    C[1], C[2] = -C[0], C[3] + C[4]
+    P, z, tight = root @ root.T, rng.integers(-2, 3, n), rng.random(m) < 0.7
+    q = -(P @ z + A.T @ rng.integers(-2, 3, p) + C.T @ (tight * rng.integers(0, 3, m)))
+    x, a, c = (10 ** rng.uniform(-decades, decades, size) for size in (n, p, m))
+    rows = a[:, None] * A * x, a * (A @ z), c[:, None] * C * x, c * (C @ z + ~tight)
+    return QP(x[:, None] * P * x, x * q, *rows), {"lb": -2 / x, "ub": 2 / x}, z @ (P @ z / 2 + q)
+
+
 def weights(size):
     return np.cos(1.0 + np.arange(size))
 

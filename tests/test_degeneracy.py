@@ -14,6 +14,7 @@ from jax_dqp._host import general
 from tests.problems import (
     assert_close,
     count_calls,
+    integer_problem,
     plant,
     planted,
     planted_sparse,
@@ -117,6 +118,14 @@ def test_the_fast_path_agrees_with_the_general_one(monkeypatch, own_matrices):
     assert not calls
     assert_close(fast, run(solver="piqp"))
     assert len(calls) == len(qs)
+
+
+@pytest.mark.parametrize("solver", ["auto", "piqp"])
+def test_ties_that_float32_rounding_has_broken(solver):
+    solve = jax.jit(lambda qp, box: solve_qp(*qp, **box, solver=solver).objective)
+    for seed in range(300):
+        *problem, optimum = integer_problem(seed, decades=1)
+        assert_close(solve(*jax.tree.map(np.float32, problem)), optimum, 1e-3)
 
 
 @settings(max_examples=150, deadline=None, derandomize=True, database=None)

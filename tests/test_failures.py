@@ -149,6 +149,7 @@ class Panic(BaseException):
         (RuntimeError("out of luck"), "RuntimeError: out of luck"),
         (Panic("index out of bounds"), "Panic: index out of bounds"),
         (None, "returned None"),
+        ((np.ones(6), np.ones(2)), "a tuple of 2"),
         (np.ones(3), r"shape \(3,\)"),
         (np.full(6, np.nan), "NaN"),
     ],

@@ -12,6 +12,7 @@ from tests.problems import (
     assert_close,
     assert_matches_differences,
     every_output,
+    integer_problem,
     layer_of_everything,
     planted,
     planted_sparse,
@@ -66,6 +67,22 @@ def test_each_multiplier_times_its_slack_is_kappa(problem, kappa):
     z, lam, mu = map(np.asarray, (found.z, found.lam, found.mu))
     assert_close(mu * (d - C @ z) / kappa, np.ones(len(d)), 1e-5)
     assert_close((P @ z + q + A.T @ lam + C.T @ mu, A @ z), (0 * z, b), 1e-8)
+
+
+def test_a_small_kappa_beside_a_large_rho():
+    solve = jax.jit(lambda qp, box: solve_qp(*qp, **box, smoothing=1e-5, elastic=1e4).objective)
+    for seed in range(60):
+        qp, box, optimum = integer_problem(seed, decades=2)
+        assert_close(solve(qp, box), optimum, 1e-3)
+
+
+def test_strict_type_promotion():
+    def first(q):
+        return solve_qp(jnp.eye(2), q, lb=0.0, smoothing=0.1, elastic=1.0).z[0]
+
+    expected = jax.grad(first)(jnp.ones(2))
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        assert_close(jax.grad(first)(jnp.ones(2)), expected)
 
 
 def test_a_two_sided_limit_has_a_barrier_on_each_side():

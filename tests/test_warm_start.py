@@ -10,7 +10,14 @@ from benchmarks import workloads
 from jax_dqp import solve_qp
 from jax_dqp._host.cache import clear_caches
 from jax_dqp._host.solvers import handoff
-from tests.problems import assert_close, count_calls, planted, planted_sparse, solve_with_gradient
+from tests.problems import (
+    assert_close,
+    count_calls,
+    integer_problem,
+    planted,
+    planted_sparse,
+    solve_with_gradient,
+)
 
 VARIANTS = [
     {},
@@ -80,6 +87,16 @@ def test_a_start_does_not_choose_among_many_solutions():
     for q in ([-2.0, -1.0], [-1.0, -2.0]):
         corner = solve_qp(face[0], np.array(q), *face[2:], lb=0.0)
         assert_close(solve_qp(*face, lb=0.0, warm_start=corner), cold)
+
+
+@pytest.mark.parametrize("solver", ["auto", "daqp", "osqp"])
+def test_a_start_does_not_choose_among_many_multipliers(solver):
+    solve = jax.jit(lambda qp, box, start: solve_qp(*qp, **box, solver=solver, warm_start=start))
+    for seed in range(20):
+        qp, box, _ = integer_problem(seed, decades=0)
+        cold = solve(qp, box, None)
+        for start in (cold, solve(qp._replace(q=-qp.q), box, None)):
+            assert_close(solve(qp, box, start), cold)
 
 
 def test_a_start_has_no_gradient():

@@ -26,6 +26,7 @@ from jax_dqp._host.reduction import (
     shares,
 )
 from jax_dqp._host.solvers.handoff import call_function
+from jax_dqp._host.solvers.registry import takes_guess
 from jax_dqp._host.structure import Structure, structure_of
 from jax_dqp._host.threshold import near_limits
 from jax_dqp._status import Status
@@ -90,8 +91,11 @@ def _find(qp: ScaledQP, problem: Problem, guess: Guess | None, options: Options)
             return found
     function = options.solver
     if isinstance(function, str):
-        attempts = search.named_attempts(qp, options, None if start is None else start.z)
-        return search.from_solvers(qp, attempts, options)
+        if start is not None and takes_guess(function):
+            found = search.from_solvers(qp, search.named_attempts(qp, options, start.z), options)
+            if found.settled.unique:  # Or the guess may have chosen among the solutions.
+                return found
+        return search.from_solvers(qp, search.named_attempts(qp, options, None), options)
     vectors = problem.q, *qp.limits.given
     sparse, settings = not options.all_dense, options.solver_options
     attempt = search.Attempt(

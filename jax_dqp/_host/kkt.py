@@ -17,6 +17,7 @@ _SYSTEMS = ArrayCache(entries=64)
 # it the ordering, is then the same for every active set.
 _BLANKING_SHARE = 0.2
 _MAX_RESCALE = 2.0**20
+_MIN_CENTRE = 1e-6  # Keeps P itself well above the regularisation.
 
 
 class Step(NamedTuple):
@@ -50,7 +51,14 @@ class ReducedSystem:
             self._rows = np.flatnonzero(live)
             K, primal = _compact(structure, self._rows, diagonal), int(live[:n].sum())
         even = structure.evenly_curved and softness is None and not self._fixed.any()
-        K, scale = (K, np.ones(K.shape[0])) if even else _rescaled(K)
+        scale = np.ones(K.shape[0])
+        if softness is not None:
+            balance = _balance(softness)
+            scale[:primal], scale[primal:] = balance, 1 / balance
+            K = scaled(K, scale, scale)
+        if not even:
+            K, further = _rescaled(K)
+            scale *= further
         self._scale = (scale * live[self._rows])[:, None]
         self._inverse_scale = (live[self._rows] / scale)[:, None]
         self._saddle = Saddle(K, primal, levels_for(linear_solver, K))
@@ -166,6 +174,16 @@ def _compact(structure: Structure, rows: Array, diagonal: Array) -> Operator:
     K.sort_indices()
     K.data[entry_rows(K) == K.indices] += diagonal[rows]
     return K
+
+
+def _balance(softness: Array) -> float:
+    """A unit for z, and its inverse for y, that centres the softnesses on 1.
+
+    Otherwise large multipliers push the smallest ones below the regularisation.
+    """
+    soft = softness[softness > 0]
+    centre = np.sqrt(soft.min() * soft.max()) if soft.size else 1.0
+    return float(power_of_two(np.sqrt(np.clip(centre, _MIN_CENTRE, 1.0))))
 
 
 def _rescaled(K: Operator) -> tuple[Operator, Array]:

@@ -70,6 +70,11 @@ class Check:
         """Whether z is so far out that relative errors could hide an infeasible problem."""
         return self.primal_size > 1e7 * self.qp.units.primal
 
+    @property
+    def fragile(self) -> bool:
+        """Whether the multipliers are so large that the point hinges on the rows' rounding."""
+        return largest(self.point.y) * self.qp.structure.rounding > 1e-2 * self.dual_size
+
     @cached_property
     def _Pz(self) -> Array:
         return self.qp.structure.P @ self.point.z

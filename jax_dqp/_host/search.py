@@ -47,7 +47,7 @@ def from_warm_start(qp: ScaledQP, guess: Point, options: Options) -> Found | Non
         check = Check(qp, Point(guess.z, y))
         side = active_set.sides_by_slack(check, 1e-6 * check.primal_terms)
     candidate = active_set.shortcut(qp, Point(guess.z, y), side, options.linear_solver)
-    if candidate is None or candidate.check.remote:
+    if candidate is None or candidate.check.remote or candidate.check.fragile:
         return None
     settled = active_set.settle(candidate, options.linear_solver)
     return Found(settled) if settled.unique else None
@@ -65,17 +65,19 @@ def named_attempts(qp: ScaledQP, options: Options, guess: Array | None) -> Itera
     for call in dict.fromkeys(plan):
         yield Attempt(call.solver, partial(call_named, qp, call, options.solver_options, guess))
         guess = None
+    last_resorts = [Call(name, tol, widened=True)]
     if not auto:
-        call = Call(name, tol, proximal=True)
+        last_resorts.append(Call(name, tol, proximal=True))
+    for call in last_resorts:
         yield Attempt(name, partial(call_named, qp, call, options.solver_options, None), True)
 
 
 def from_solvers(qp: ScaledQP, attempts: Iterator[Attempt], options: Options) -> Found:
     allowed = max(_TOL_ALLOWANCE * options.tol, 1e-11, qp.structure.rounding)
     best: Candidate | None = None
-    vouched = diagnosed = passed = False
+    vouched = diagnosed = passed = sound = False
     for attempt in attempts:
-        if passed and attempt.last_resort:
+        if sound and attempt.last_resort:
             break
         outcome, report = _run(attempt)
         vouched |= outcome.verdict is Verdict.SOLVED
@@ -88,7 +90,8 @@ def from_solvers(qp: ScaledQP, attempts: Iterator[Attempt], options: Options) ->
         if candidate is not None and (best is None or _rank(candidate) < _rank(best)):
             best = candidate
         passed = best is not None and (best.exact or best.check.loose_error <= allowed)
-        if capped or (best is not None and best.exact) or (passed and not options.refine):
+        sound = best is not None and passed and not best.check.fragile
+        if capped or (best is not None and sound and best.exact) or (passed and not options.refine):
             break
         if outcome.verdict is Verdict.NO_SOLUTION and not diagnosed:
             diagnosed = True
@@ -108,8 +111,10 @@ def from_solvers(qp: ScaledQP, attempts: Iterator[Attempt], options: Options) ->
     return Found(settled, f"{report}, and {error}")
 
 
-def _rank(candidate: Candidate) -> tuple[bool, float]:
-    return not candidate.exact, candidate.check.error
+def _rank(candidate: Candidate) -> tuple[bool, bool, bool, float]:
+    check = candidate.check
+    precise = candidate.exact or check.error <= check.qp.structure.rounding
+    return not precise, precise and check.fragile, not candidate.exact, check.error
 
 
 def _run(attempt: Attempt) -> tuple[Outcome, str]:

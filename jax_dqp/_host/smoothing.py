@@ -57,8 +57,11 @@ def centre_from_solution(qp: ScaledQP, start: Point, kappa: float, solver: str) 
     if largest(centre.point.z) > 1e6 * max(largest(start.z), qp.units.primal):
         cause = "smoothing pushes z without end along a direction that costs nothing"
         raise SolveError(Status.UNBOUNDED, cause)
-    cause = f"Newton's method for the smoothed point stopped at an error of {centre.error:.1e}"
-    raise SolveError(Status.SOLVER_ERROR, cause)
+    raise SolveError(
+        Status.SOLVER_ERROR,
+        f"Newton's method for the smoothed point stopped at an error of {centre.error:.1e}. "
+        "A larger smoothing is easier to reach",
+    )
 
 
 def _is_thin(qp: ScaledQP, centre: Centre) -> bool:

@@ -102,14 +102,10 @@ def profile_solvers(
     """
     if "solver" in options or "tol" in options:
         raise TypeError("profile_solvers takes lists: pass solvers=[...] and tols=[...].")
-    names = (
-        available_solvers()
-        if solvers is None
-        else [solvers]
-        if isinstance(solvers, str)
-        else solvers
-    )
-    if not len(names) or not len(tols) or not min(*tols, time_limit) > 0:
+    solvers = available_solvers() if solvers is None else solvers
+    names = [solvers] if isinstance(solvers, str) else list(solvers)
+    tols = np.atleast_1d(tols).tolist()
+    if not names or not tols or not min(*tols, time_limit) > 0:
         raise ValueError(
             "solvers and tols must not be empty; tols and time_limit must be positive."
         )

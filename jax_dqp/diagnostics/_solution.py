@@ -59,6 +59,8 @@ def check_solution(
         rtol: The error allowed in each condition, relative to the size of its terms.
         options: As for `solve_qp`. With `smoothing` or `elastic`, their conditions are checked.
     """
+    if not isinstance(solution, Solution | None):
+        raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.")
     call = concrete((P, q, A, b, C, d), options)
     solution, message = call.attempt() if solution is None else (solution, "")
     return report_on(call, solution, message, rtol)

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jax_dqp._host.dependence import can_analyse, independent_equalities
-from jax_dqp._host.problem import Array, Operator, to_dense
+from jax_dqp._host.problem import NO_LIMIT, Array, Operator, to_dense
 from jax_dqp._host.reduction import Point, ScaledQP, reduce_point
 from jax_dqp._host.scaling import power_of_two, scaled
 from jax_dqp._host.solvers.form import Form, Reply, Verdict, csc, one_sided
 from jax_dqp._host.solvers.proximal import by_proximal_steps
 from jax_dqp._host.solvers.registry import is_dense_only, run_solver
 from jax_dqp._host.structure import Structure
+
+_WIDENING = 1e-6  # Above float32 rounding.
 
 
 class Outcome(NamedTuple):
@@ -27,12 +29,13 @@ class Call(NamedTuple):
     tol: float
     equilibrated: bool = True  # If not, the solver works in the caller's units.
     proximal: bool = False
+    widened: bool = False  # Rounding can leave no point between inequalities that should touch.
 
 
 def call_named(
     qp: ScaledQP, call: Call, options: Mapping[str, Any], guess: Array | None
 ) -> Outcome:
-    name, tol, equilibrated, proximal = call
+    name, tol, equilibrated, proximal, widened = call
     structure, n = qp.structure, qp.structure.n
     limited = np.logical_or(*qp.limits.exist)
     if not limited.any():  # One linear system, and many solvers refuse it.
@@ -53,6 +56,12 @@ def call_named(
         P, M = structure.given_P, scaled(structure.M, 1 / row, 1 / column)
         unit = np.concatenate([1 / column, row])
     lower, upper = qp.lower / unit, qp.upper / unit
+    if widened:
+        margin = _WIDENING * ~qp.equality
+        lower, upper = (
+            limit + sign * margin * (1 + np.abs(limit).clip(max=NO_LIMIT))
+            for limit, sign in ((lower, -1), (upper, 1))
+        )
     form = Form(
         P=P,
         q=qp.q * unit[:n] / cost,
@@ -100,7 +109,9 @@ def call_function(
     P, A, C = (convert(matrix) for matrix in (structure.given_P, M[:p], rows.G))
     answer = function(P, q.copy(), A, upper[:p].copy(), C, rows.h.copy(), **options)
 
-    z, lam, mu = answer if isinstance(answer, tuple) and len(answer) == 3 else (answer, None, None)
+    if isinstance(answer, tuple) and len(answer) != 3:
+        raise ValueError(f"it returned a tuple of {len(answer)}, not z or (z, lam, mu)")
+    z, lam, mu = answer if isinstance(answer, tuple) else (answer, None, None)
     if z is None:
         return Outcome(Verdict.STOPPED, "it returned None")
     lam, mu = [] if not p else lam, [] if not rows.h.size else mu

@@ -98,6 +98,10 @@ def is_installed(name: str) -> bool:
     return name in REQUIRED or name in installed()
 
 
+def takes_guess(name: str) -> bool:
+    return name not in ("auto", "clarabel", "gurobi", "highs", "piqp", "quadprog")
+
+
 def is_dense_only(name: str) -> bool:
     if name in _NATIVE:
         return name == "daqp"
