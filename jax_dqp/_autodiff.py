@@ -24,6 +24,7 @@ from jax_dqp._host.problem import (
     Result,
 )
 from jax_dqp._matrix import join, matvec, transpose
+from jax_dqp._sharding import vary, varying_axes
 from jax_dqp._status import Status
 
 
@@ -63,7 +64,7 @@ def differentiable_solve(
     forward_mode: bool,
 ) -> Outputs:
     # Under shard_map, a shared argument's gradient is then summed over the shards.
-    problem, guess = _callbacks.vary((problem, guess), _callbacks.varying_axes((problem, guess)))
+    problem, guess = vary((problem, guess), varying_axes((problem, guess)))
     values, indices = zip(*problem.matrices, strict=True)
     data = _Data(values, problem.q, problem.lower, problem.upper, problem.smoothing)
     fixed = jax.lax.stop_gradient(_Fixed(indices, problem.elastic, guess))
@@ -82,15 +83,25 @@ def objective(problem: Problem, result: Result, layout: Layout) -> jax.Array:
     # With this term it is the Lagrangian, whose gradient is the returned multipliers even where
     # they are not unique. The term is zero, so XLA need only compute its derivatives.
     residual = _conditions(result.x, problem, result.side, layout)[layout.n :]
-    return value + _as_zero(jnp.sum(result.x[layout.n :] * residual))
+    return value + _keeping_rule(_as_zero)(jnp.sum(result.x[layout.n :] * residual))
 
 
 @jax.custom_jvp
 def _as_zero(value: jax.Array) -> jax.Array:
-    return jnp.zeros_like(value)
+    # Not zeros_like: under vmap, JAX needs the value to be batched as its tangent is.
+    return jnp.where(False, value, 0)
 
 
-_as_zero.defjvp(lambda primals, tangents: (_as_zero(*primals), tangents[0]))
+_as_zero.defjvp(lambda primals, tangents: (_keeping_rule(_as_zero)(*primals), tangents[0]))
+
+
+def _keeping_rule(function: Any) -> Any:
+    """Differentiating a `scan` strips the `custom_jvp` rules from its body, and the next
+    derivative is then silently wrong. A checkpoint shields them; this one recomputes nothing.
+    """
+    return jax.checkpoint(
+        function, prevent_cse=False, policy=jax.checkpoint_policies.everything_saveable
+    )
 
 
 def _problem(data: _Data, fixed: _Fixed) -> Problem:
@@ -120,7 +131,8 @@ def _conditions(x: jax.Array, problem: Problem, side: jax.Array, layout: Layout)
     activity = join([matvec(A, z, p), matvec(C, z, m), z[: n * boxed]])
     target = jnp.where(side > 0, problem.upper, jnp.where(held, problem.lower, 0))
     if problem.smoothing is not None:
-        target -= side * _smoothed_slack(side * y, problem, held & (jnp.arange(len(y)) >= p))
+        sign = side.astype(y.dtype)
+        target -= sign * _smoothed_slack(sign * y, problem, held & (jnp.arange(len(y)) >= p))
     return join([stationarity, jnp.where(held, activity - target, 0)])
 
 
@@ -155,13 +167,17 @@ def _inverse(x: jax.Array, problem: Problem, result: Result, options: Options) -
     )
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve_jvp(static: _Static, data: _Data, fixed: _Fixed) -> tuple[jax.Array, Outputs]:
+    return _keeping_rule(partial(_solve_on_host, static))(data, fixed)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve_on_host(static: _Static, data: _Data, fixed: _Fixed) -> tuple[jax.Array, Outputs]:
     result, message = _callbacks.solve(_problem(data, fixed), fixed.guess, *static)
     return result.x, Outputs(result._replace(x=None), message)
 
 
-@_solve_jvp.defjvp
+@_solve_on_host.defjvp
 def _(static: _Static, primals: tuple[_Data, _Fixed], tangents: tuple[_Data, _Fixed]) -> Any:
     (data, fixed), layout = primals, static.options.layout
     x, outputs = _solve_jvp(static, data, fixed)

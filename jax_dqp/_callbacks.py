@@ -13,6 +13,7 @@ from jax.custom_batching import custom_vmap
 from jax_dqp._host import batch as host
 from jax_dqp._host.broadcasting import Shape
 from jax_dqp._host.problem import Array, Guess, Options, Problem, Result, result_fields
+from jax_dqp._sharding import by_shard, gathered, is_split, vary, varying_axes
 from jax_dqp._status import QPError, Status, failure_message
 
 Field: TypeAlias = tuple[Shape, np.dtype[Any]]
@@ -91,13 +92,18 @@ def _call_host(
     """
     leaves, tree = jax.tree.flatten(jax.lax.stop_gradient(arguments))
 
-    def for_batch(batch: Shape) -> Callable[..., list[jax.Array]]:
+    def on_device(batch: Shape, *arrays: jax.Array) -> list[jax.Array]:
         def on_host(arrays: list[Array]) -> list[Array]:
             return function(jax.tree.unflatten(tree, arrays), batch)
 
+        return _callback(on_host, [(batch + shape, dtype) for shape, dtype in fields], arrays)
+
+    def for_batch(batch: Shape) -> Callable[..., list[jax.Array]]:
         @custom_vmap
         def call(*arrays: jax.Array) -> list[jax.Array]:
-            return _callback(on_host, [(batch + shape, dtype) for shape, dtype in fields], arrays)
+            if is_split(arrays):
+                return by_shard(on_device, arrays, batch)
+            return gathered(on_device(batch, *arrays))
 
         @call.def_vmap
         def _(size: int, batched: Sequence[bool], *arrays: jax.Array) -> Any:
@@ -163,20 +169,3 @@ def _word_shape(shape: Shape, dtype: np.dtype[Any]) -> jax.ShapeDtypeStruct:
     if dtype.itemsize < 8:
         return jax.ShapeDtypeStruct(shape, dtype)
     return jax.ShapeDtypeStruct((*shape, 2), np.uint32)
-
-
-def varying_axes(tree: Any) -> frozenset[Any]:
-    """The `shard_map` axes along which any array of the tree differs."""
-    return frozenset().union(
-        *(jax.typeof(x).manual_axis_type.varying for x in jax.tree.leaves(tree))
-    )
-
-
-def vary(tree: Any, axes: frozenset[Any]) -> Any:
-    """Marks each array as differing along `axes`. A callback's outputs are not so marked."""
-
-    def mark(array: jax.Array) -> jax.Array:
-        missing = sorted(axes - varying_axes(array), key=str)
-        return jax.lax.pcast(array, tuple(missing), to="varying") if missing else array
-
-    return jax.tree.map(mark, tree) if axes else tree

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_dqp import _assemble, _autodiff, _callbacks, _elastic
+from jax_dqp import _assemble, _autodiff, _callbacks, _elastic, _sharding
 from jax_dqp._arguments import Arguments, check_arguments, check_scalar, check_warm_start
 from jax_dqp._host.problem import Layout, Options
 from jax_dqp._options import check_flag, check_options
@@ -118,7 +118,9 @@ def solve_qp(
         layout, dtype, lifting, options, on_failure, check_flag("forward_mode", forward_mode)
     )
     warm_start = check_warm_start(warm_start, layout)
-    solution, message = _solve(plan, arguments, smoothing, elastic, warm_start)
+    arrays = arguments, smoothing, elastic, warm_start
+    with _sharding.mesh_of(arrays):
+        solution, message = _solve(plan, arrays)
     if on_failure == "describe":
         _callbacks.raise_if_failed(solution.status, message)
     return solution
@@ -130,9 +132,8 @@ def _is_staged() -> bool:
 
 
 @partial(jax.jit, static_argnums=0)
-def _solve(
-    plan: _Plan, arguments: Arguments, smoothing: Any, elastic: Any, warm_start: Any
-) -> tuple[Solution, jax.Array]:
+def _solve(plan: _Plan, arrays: tuple[Arguments, Any, Any, Any]) -> tuple[Solution, jax.Array]:
+    arguments, smoothing, elastic, warm_start = _sharding.gathered(arrays)
     options, lifting = plan.options, plan.lifting
     arguments = _assemble.completed(arguments, plan.layout, options.dtype)
     problem = _assemble.as_problem(arguments)

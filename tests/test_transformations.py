@@ -17,6 +17,7 @@ from tests.problems import (
     count_calls,
     kkt_matrix,
     layer_of_everything,
+    perturbed,
     planted,
     planted_sparse,
     reference_gradient,
@@ -30,11 +31,6 @@ P, Q, A, B, C, D = PROBLEM.qp
 
 def cubic(q, **options):
     return jnp.sum(solve_qp(P, q, A, B, C, D, **options).z ** 3)
-
-
-def perturbed(value, *batch_shape):
-    noise = np.random.default_rng(1).standard_normal((*batch_shape, *np.shape(value)))
-    return value * (1 + 0.01 * noise)
 
 
 @pytest.mark.parametrize("sparse", [False, True])
@@ -176,37 +172,3 @@ def test_float32(make):
         solution, gradient = solve_with_gradient(*problem.qp)
     assert solution.z.dtype == gradient.dtype == solution.duality_gap.dtype == np.float32
     assert_close((solution.z, gradient), (problem.z, reference_gradient(problem)), 2e-5)
-
-
-@pytest.mark.parametrize("axis_type", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
-@pytest.mark.parametrize(
-    "options", [{}, {"solver": "piqp"}, {"smoothing": 0.1, "elastic": 2.0}], ids=str
-)
-def test_shard_map_solves_shard_by_shard(monkeypatch, axis_type, options):
-    def total(C, qs):
-        return jax.vmap(lambda q: jnp.sum(solve_qp(P, q, A, B, C, D, **options).z ** 3))(qs).sum()
-
-    qs = perturbed(Q, 8)
-    expected = jax.block_until_ready(jax.value_and_grad(total, (0, 1))(C, qs))
-    mesh = jax.make_mesh((4,), ("data",), (axis_type,))
-    sharded = jax.shard_map(
-        lambda C, qs: jax.lax.psum(total(C, qs), "data"),
-        mesh=mesh,
-        in_specs=(jax.P(), jax.P("data")),
-        out_specs=jax.P(),
-    )
-    calls = count_calls(monkeypatch, batch, "solve")
-    with jax.set_mesh(mesh):
-        found = jax.jit(jax.value_and_grad(sharded, (0, 1)))(C, jax.device_put(qs, jax.P("data")))
-    assert_close(found, expected)
-    assert [call[2] for call in calls] == [(2,)] * 4
-
-
-def test_a_sharded_batch_outside_shard_map_is_gathered(monkeypatch):
-    mesh = jax.make_mesh((4,), ("data",), (jax.sharding.AxisType.Auto,))
-    qs = perturbed(Q, 8)
-    step = jax.jit(jax.vmap(jax.grad(cubic)))
-    expected = jax.block_until_ready(step(qs))
-    calls = count_calls(monkeypatch, batch, "solve")
-    assert_close(step(jax.device_put(qs, jax.NamedSharding(mesh, jax.P("data")))), expected)
-    assert [call[2] for call in calls] == [(8,)]

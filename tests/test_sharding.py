@@ -1,0 +1,64 @@
+"""Batches split over devices, inside and outside `shard_map`."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+from jax_dqp import solve_qp
+from jax_dqp._host import batch
+from tests.problems import assert_close, count_calls, perturbed, planted
+
+P, Q, A, B, C, D = planted().qp
+
+
+def total(C, qs, **options):
+    return jax.vmap(lambda q: jnp.sum(solve_qp(P, q, A, B, C, D, **options).z ** 3))(qs).sum()
+
+
+@pytest.mark.parametrize("axis_type", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])
+@pytest.mark.parametrize(
+    "options", [{}, {"solver": "piqp"}, {"smoothing": 0.1, "elastic": 2.0}], ids=str
+)
+def test_shard_map_solves_shard_by_shard(monkeypatch, axis_type, options):
+    qs = perturbed(Q, 8)
+    expected = jax.block_until_ready(jax.value_and_grad(total, (0, 1))(C, qs, **options))
+    mesh = jax.make_mesh((4,), ("data",), (axis_type,))
+    sharded = jax.shard_map(
+        lambda C, qs: jax.lax.psum(total(C, qs, **options), "data"),
+        mesh=mesh,
+        in_specs=(jax.P(), jax.P("data")),
+        out_specs=jax.P(),
+    )
+    calls = count_calls(monkeypatch, batch, "solve")
+    with jax.set_mesh(mesh):
+        found = jax.jit(jax.value_and_grad(sharded, (0, 1)))(C, jax.device_put(qs, jax.P("data")))
+    assert_close(found, expected)
+    assert [call[2] for call in calls] == [(2,)] * 4
+
+
+@pytest.mark.parametrize("mesh_is_set", [False, True])
+@pytest.mark.parametrize(
+    ("axis_type", "batches"),
+    [(jax.sharding.AxisType.Auto, [(8,)]), (jax.sharding.AxisType.Explicit, [(2,)] * 4)],
+)
+def test_a_sharded_batch_outside_shard_map(monkeypatch, axis_type, batches, mesh_is_set):
+    mesh = jax.make_mesh((4,), ("data",), (axis_type,))
+    qs = perturbed(Q, 8)
+    step = jax.jit(jax.value_and_grad(total, (0, 1)))
+    expected = jax.block_until_ready(step(C, qs))
+    calls = count_calls(monkeypatch, batch, "solve")
+    with jax.set_mesh(mesh) if mesh_is_set else contextlib.nullcontext():
+        found = step(C, jax.device_put(qs, jax.NamedSharding(mesh, jax.P("data"))))
+    assert_close(found, expected)
+    assert [call[2] for call in calls] == batches
+
+
+def test_one_problem_that_is_split_over_devices_is_gathered():
+    mesh = jax.make_mesh((2,), ("rows",), (jax.sharding.AxisType.Explicit,))
+    gradient = jax.jit(jax.grad(lambda P, q: solve_qp(P, q, A, B, C, D).z.var(), (0, 1)))
+    expected = gradient(P, Q)
+    with jax.set_mesh(mesh):
+        found = gradient(*jax.device_put((P, Q), jax.P("rows")))
+    assert_close(found, expected)
