@@ -182,7 +182,7 @@ def measure_size(family: Callable[[int], Workload], n: int) -> list[float]:
         inside.clear()
         total = timed(layer.step, layer.convert(workload.draw_q()))[0]
         times.append((total, total - sum(inside)))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     return [*np.median(times[1:], axis=0).tolist(), peak]
 
 

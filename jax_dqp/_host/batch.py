@@ -1,12 +1,11 @@
 """The two host entry points: they split a batch between the fast path and the general one."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jax_dqp._host import dense, general
+from jax_dqp._host import dense, general, heap
 from jax_dqp._host.broadcasting import Shape, example, map_arrays, owners, stack
 from jax_dqp._host.problem import (
     Array,
@@ -48,16 +47,6 @@ def _chunks(matrices: Matrices, batch: Shape, options: Options) -> list[_Chunk]:
 
 def _whitened(chunk: _Chunk, matrices: Matrices, batch: Shape, options: Options) -> Whitened:
     return chunk.whitened or whiten(stack(matrices, batch, chunk.indices), options.layout)
-
-
-@functools.cache
-def _keep_temporaries_in_the_heap() -> None:
-    """Saves up to a third of our time on large problems, which otherwise goes to page faults.
-
-    glibc returns freed memory to the system until it has once freed a large block (mallopt(3),
-    "dynamic mmap threshold"). This block is never touched, so it costs nothing elsewhere.
-    """
-    np.empty(31 << 20, np.uint8)
 
 
 def _as_float64(array: Array) -> Array:
@@ -108,7 +97,8 @@ def solve(
         if result.status != Status.SOLVED:
             causes[index] = str(cause)
 
-    _keep_temporaries_in_the_heap()
+    heap.keep_temporaries()
+    heap.release_if_large(options.layout.n)
     # Infinite limits and failed examples pass through the arithmetic; checks catch the results.
     with np.errstate(all="ignore"), blas_setting(count, options):
         exact = problem.smoothing is None or not problem.smoothing.all()
@@ -137,6 +127,7 @@ def apply_inverse(at: Linearisation, rhs: Array, batch: Shape, options: Options)
     depth, length = len(batch), rhs.shape[-1]
     if not math.prod(batch):
         return np.zeros((*batch, length), options.dtype)
+    heap.release_if_large(options.layout.n)
     arrays = [*stored_arrays(at.matrices), at.side, at.softness, at.usable]
     systems = tuple(max(x.shape[axis] for x in arrays) for axis in range(depth))
     order = sorted(range(depth), key=lambda axis: systems[axis] == 1)

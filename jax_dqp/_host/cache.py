@@ -49,6 +49,8 @@ class ArrayCache:
                 self._entries.move_to_end(key)
         if entry is not None and all(map(_equal, entry.arrays, arrays)):
             return entry.value
+        del entry
+        self.make_room()
         value = build()
         # The arrays may be views of buffers that XLA reuses.
         copies = tuple(array.copy() for array in arrays)
@@ -59,6 +61,12 @@ class ArrayCache:
             while len(self._entries) > (1 if total > _MAX_BYTES else self._capacity):
                 total -= self._entries.popitem(last=False)[1].size
         return value
+
+    def make_room(self) -> None:
+        """Drops an entry so large that the next one would evict it, before that one is built."""
+        with self._lock:
+            if len(self._entries) == 1 and next(iter(self._entries.values())).size > _MAX_BYTES:
+                self._entries.clear()
 
     def clear(self) -> None:
         with self._lock:

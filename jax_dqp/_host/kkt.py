@@ -146,14 +146,19 @@ def reduced_system(
     )
 
 
+def make_room_for_solver() -> None:
+    """A huge factorisation beside the solver's own would set the peak of memory."""
+    _SYSTEMS.make_room()
+
+
 def _columns(vectors: Array) -> Array:
     return vectors.reshape(len(vectors), -1)
 
 
 def _blanked(structure: Structure, live: Array, diagonal: Array) -> Operator:
     """The full pattern, with the identity in place of the rows and columns that are not live."""
-    K, (rows, columns) = structure.kkt, structure.kkt_entries
-    values = K.data * (live.take(rows) & live.take(columns))
+    K = structure.kkt
+    values = K.data * (live.take(structure.kkt_rows) & live.take(K.indices))
     diagonal = diagonal * live
     diagonal[: structure.n] += ~live[: structure.n]
     diagonal[structure.n :] -= ~live[structure.n :]

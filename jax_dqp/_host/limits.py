@@ -18,10 +18,7 @@ _FLOAT64_ROUNDING = 1e-12
 @dataclass(frozen=True, eq=False)
 class Limits:
     given: tuple[Array, Array]  # The caller's, with infinities for no limit.
-    # The limits that each of the caller's constraints puts on its group.
-    member_lower: Array
-    member_upper: Array
-    # The tightest of those for each group, and the members that set them.
+    # The tightest limits that the caller's constraints put on each group, and which set them.
     lower: Array
     upper: Array
     sets_lower: Array
@@ -69,16 +66,22 @@ def limits_of(structure: Structure, lower: Array, upper: Array) -> Limits:
     )
 
 
-def _merge(structure: Structure, lower: Array, upper: Array) -> Limits:
-    _check_values(structure, lower, upper)
-    given = lower, upper = open_limits(lower, upper)
-    _check_empty_rows(structure, lower, upper)
+def member_limits(structure: Structure, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The limits that each of the caller's constraints puts on its group."""
     lower, upper = lower / structure.factor, upper / structure.factor
     lower, upper = (
         np.where(structure.flipped, upper, lower),
         np.where(structure.flipped, lower, upper),
     )
     lower[structure.empty], upper[structure.empty] = -np.inf, np.inf
+    return lower, upper
+
+
+def _merge(structure: Structure, lower: Array, upper: Array) -> Limits:
+    _check_values(structure, lower, upper)
+    given = lower, upper = open_limits(lower, upper)
+    _check_empty_rows(structure, lower, upper)
+    lower, upper = member_limits(structure, lower, upper)
 
     low, high = np.full(structure.groups, -np.inf), np.full(structure.groups, np.inf)
     np.maximum.at(low, structure.group, lower)
@@ -92,8 +95,6 @@ def _merge(structure: Structure, lower: Array, upper: Array) -> Limits:
     forced = max((np.maximum(low, -high) / structure.row_sums).max(), 0.0)
     return Limits(
         given,
-        lower,
-        upper,
         low,
         high,
         sets_lower & (lower > -np.inf),

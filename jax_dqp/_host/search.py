@@ -9,7 +9,7 @@ import numpy as np
 from jax_dqp._host import active_set
 from jax_dqp._host.active_set import Candidate, Settled
 from jax_dqp._host.diagnosis import raise_if_unsolvable
-from jax_dqp._host.kkt import reduced_system
+from jax_dqp._host.kkt import make_room_for_solver, reduced_system
 from jax_dqp._host.optimality import Check, allowed_multipliers
 from jax_dqp._host.problem import Array, Options, SolveError, largest
 from jax_dqp._host.reduction import Point, ScaledQP
@@ -79,6 +79,7 @@ def from_solvers(qp: ScaledQP, attempts: Iterator[Attempt], options: Options) ->
     for attempt in attempts:
         if sound and attempt.last_resort:
             break
+        make_room_for_solver()
         outcome, report = _run(attempt)
         vouched |= outcome.verdict is Verdict.SOLVED
         # A limit that the user set also ends our own work.

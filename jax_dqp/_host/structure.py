@@ -117,14 +117,14 @@ class Structure:
         return sp.csr_matrix((values, (rows, columns)), shape=(self.groups, self.groups))
 
     @cached_property
-    def kkt_entries(self) -> tuple[Array, Array]:
-        """The row and the column of each stored entry of `kkt`."""
-        return entry_rows(self.kkt), self.kkt.indices.astype(np.intp)
+    def kkt_rows(self) -> Array:
+        """The row of each stored entry of `kkt`."""
+        return entry_rows(self.kkt).astype(self.kkt.indices.dtype)
 
     @cached_property
     def kkt_diagonal(self) -> Array:
         """Where the diagonal is among the stored entries of `kkt`."""
-        return np.flatnonzero(np.equal(*self.kkt_entries))
+        return np.flatnonzero(self.kkt_rows == self.kkt.indices)
 
     def activity(self, z: Array) -> Array:
         """The value of each group at z."""

@@ -5,6 +5,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg
 
 from jax_dqp._host.active_set import sides
+from jax_dqp._host.limits import member_limits
 from jax_dqp._host.problem import Array
 from jax_dqp._host.reduction import Point, ScaledQP
 
@@ -17,7 +18,8 @@ def near_limits(qp: ScaledQP, z: Array, tolerance: float, normalize: bool) -> tu
         norms = scipy.sparse.linalg.norm(sp.csr_matrix(structure.given_M), axis=1)
         margin[: len(norms)] *= norms
     activity = structure.activity(z)[structure.group]
-    return activity - qp.limits.member_lower <= margin, qp.limits.member_upper - activity <= margin
+    lower, upper = member_limits(structure, *qp.limits.given)
+    return activity - lower <= margin, upper - activity <= margin
 
 
 def sides_by_threshold(qp: ScaledQP, point: Point, tolerance: float, normalize: bool) -> Array:

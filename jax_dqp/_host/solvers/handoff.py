@@ -74,6 +74,7 @@ def call_named(
         ub=upper[:n],
         guess=None if guess is None else guess / unit[:n],
     )
+    del lower, upper
 
     def solve(form: Form) -> Reply:
         return run_solver(name, form, tol, options)

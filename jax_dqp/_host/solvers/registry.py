@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from jax_dqp._host.heap import release_if_large
 from jax_dqp._host.solvers import native, wrapped
 from jax_dqp._host.solvers.form import Form, Reply
 
@@ -111,7 +112,13 @@ def is_dense_only(name: str) -> bool:
 
 
 def run_solver(name: str, form: Form, tol: float, options: Mapping[str, Any]) -> Reply:
-    settings = {**SETTINGS.get(name, _each())(tol), **options}
+    release_if_large(len(form.q))
+    reply = _run(name, form, {**SETTINGS.get(name, _each())(tol), **options})
+    release_if_large(len(form.q))
+    return reply
+
+
+def _run(name: str, form: Form, settings: dict[str, Any]) -> Reply:
     if name in _NATIVE:
         return _NATIVE[name](form, settings)
     if name == "proxqp":
