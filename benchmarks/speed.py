@@ -19,6 +19,7 @@ from benchmarks.workloads import Workload, slope_vectors, to_jax
 from jax_dqp import solve_qp
 
 TIME_LIMIT = 60.0  # For all the calls behind one figure.
+UNRELATED = np.inf  # As a drift: each q is drawn afresh.
 AGREEMENT = 1e-3  # In w·z, relative to |z|. The bare solver is only accurate to its tolerance.
 
 
@@ -27,6 +28,7 @@ class Case(NamedTuple):
     build: Callable[[], Workload]
     target: float | None = None
     drift: float | None = None  # With a warm start: each step of q, relative to its spread.
+    moving: bool = False  # Our matrices' values change at every call.
 
 
 SIMPLEX, CHAIN = partial(workloads.simplex, 100_000), partial(workloads.chain, 100_000)
@@ -45,6 +47,13 @@ CASES = [
     Case("dense 100", partial(workloads.random_dense, 100), 3.0),
     Case("dense 450", partial(workloads.random_dense, 450), 1.5),
 ]
+TRAINING = (
+    "simplex 1e5",
+    "chain 1e5",
+    "layer 10 x 256",
+    "layer 10 x 256, own matrices",
+    "dense 100",
+)
 
 
 class Measurement(NamedTuple):
@@ -57,9 +66,10 @@ class Measurement(NamedTuple):
 def _costs(workload: Workload, drift: float | None) -> Iterator[np.ndarray]:
     """A q that no earlier call had: a fresh one, or a step of a random walk."""
     rng, q = np.random.default_rng(1), workload.draw_q()
+    walks = drift not in (None, UNRELATED)
     while True:
         yield q
-        q = q + drift * q.std() * rng.standard_normal(q.shape) if drift else workload.draw_q()
+        q = q + drift * q.std() * rng.standard_normal(q.shape) if walks else workload.draw_q()
 
 
 def _rescaled(matrix: Any, factor: Any) -> Any:
@@ -70,16 +80,17 @@ def _rescaled(matrix: Any, factor: Any) -> Any:
 
 def _training_step(workload: Workload, warm: bool, moving: bool) -> Callable[[Any], Any]:
     """Our step, carrying the solution from call to call, with matrices that may move."""
-    P, A, b, C, d = map(to_jax, workload[:5])
-    w, count = slope_vectors(P.shape[-1])[0], itertools.count(1)
+    fixed = list(map(to_jax, workload[:5]))
+    w, count = slope_vectors(workload.P.shape[-1])[0], itertools.count(1)
+    axes = (0, 0, None, 0 if workload.own_matrices else None)
 
-    def solve(q: jax.Array, previous: Any, factor: Any) -> Any:
+    def solve(q: jax.Array, previous: Any, factor: Any, fixed: list[Any]) -> Any:
         # Scaling rows together with their limits changes every value, but not the answer.
-        data = [_rescaled(x, factor) if moving else x for x in (P, q, A, b, C, d)]
+        data = [_rescaled(x, factor) if moving else x for x in (fixed[0], q, *fixed[1:])]
         return solve_qp(*data, warm_start=previous)
 
     def loss(q: jax.Array, previous: Any, factor: Any) -> Any:
-        solution = (solve if q.ndim == 1 else jax.vmap(solve, (0, 0, None)))(q, previous, factor)
+        solution = (solve if q.ndim == 1 else jax.vmap(solve, axes))(q, previous, factor, fixed)
         return (solution.z @ w).sum(), solution
 
     compiled, previous = jax.jit(jax.value_and_grad(loss, has_aux=True)), None
@@ -93,15 +104,15 @@ def _training_step(workload: Workload, warm: bool, moving: bool) -> Callable[[An
     return step
 
 
-def measure(case: Case, name: str, seconds: float, moving: bool = False) -> Measurement | None:
+def measure(case: Case, name: str, seconds: float) -> Measurement | None:
     """Alternates the layer with the bare solver for about `seconds`, and at least five times."""
     workload = case.build()
     if not can_run(name, workload, dense_limit=0):
         return None
     layer = LAYERS[name].build(workload)
     step, costs = layer.step, _costs(workload, case.drift)
-    if name == OURS and (case.drift or moving):
-        step = _training_step(workload, case.drift is not None, moving)
+    if name == OURS and (case.drift is not None or case.moving):
+        step = _training_step(workload, case.drift is not None, case.moving)
     for q in itertools.islice(costs, 2):
         jax.block_until_ready(step(layer.convert(q)))
 
@@ -146,19 +157,11 @@ def compare(cases: list[Case], names: list[str], seconds: float) -> bool:
 
 def training(cases: list[Case], seconds: float) -> None:
     """Our ratios for larger steps, and when the matrices' values change at every call."""
-    drifts = {
-        "cold": None,
-        "warm 0.1%": 1e-3,
-        "warm 1%": 1e-2,
-        "warm 10%": 0.1,
-        "warm, useless": 0.0,
-    }
+    drifts = {"cold": None, "0.1%": 1e-3, "1%": 1e-2, "10%": 0.1, "useless start": UNRELATED}
     rows = []
     for case, moving in tqdm(list(itertools.product(cases, (False, True))), leave=False):
-        results = [
-            isolated(TIME_LIMIT, measure, case._replace(drift=drift), OURS, seconds, moving)
-            for drift in drifts.values()
-        ]
+        variants = [case._replace(drift=drift, moving=moving) for drift in drifts.values()]
+        results = [isolated(TIME_LIMIT, measure, variant, OURS, seconds) for variant in variants]
         cells = [_ratio_cell(result, None) for result in results]
         rows.append([case.name, "moving" if moving else "fixed", *cells])
     print_table(["workload", "matrices", *drifts], rows)
@@ -205,8 +208,7 @@ def main() -> None:
     if options.table == "sizes":
         sizes()
     elif options.table == "training":
-        chosen = ("simplex 1e5", "chain 1e5", "layer 10 x 256", "layer 50 x 128", "dense 100")
-        training([case for case in cases if case.name in chosen], options.seconds)
+        training([case for case in cases if case.name in TRAINING], options.seconds)
     elif not compare(cases, [OURS] if options.no_peers else installed_layers(), options.seconds):
         raise SystemExit(f"{OURS} failed, or disagreed with the bare solver.")
 

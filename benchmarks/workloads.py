@@ -120,11 +120,15 @@ def residuals(workload: Workload, q: Any, z: Any, lam: Any, mu: Any) -> tuple[fl
 def point_residuals(workload: Workload, q: Any, point: Any) -> tuple[float, float, float]:
     """Of a layer's point. Without multipliers, the best ones for its z stand in."""
     z, *multipliers = (np.asarray(part).ravel() for part in point)
-    if not multipliers:
-        P, A, b, C, d, _ = workload
-        near = np.flatnonzero(C @ z - d > -1e-5)
+    if multipliers:
+        return residuals(workload, q, z, *multipliers)
+    P, A, b, C, d, _ = workload
+
+    def fitted(margin: float) -> tuple[float, float, float]:
+        near = np.flatnonzero(C @ z - d > -margin)
         rows = sp.vstack([sp.csr_matrix(A), sp.csr_matrix(C)[near]]).toarray()
         y, mu = np.linalg.lstsq(rows.T, -(P @ z + q))[0], np.zeros(len(d))
         mu[near] = y[len(b) :].clip(min=0.0)
-        multipliers = [y[: len(b)], mu]
-    return residuals(workload, q, z, *multipliers)
+        return residuals(workload, q, z, y[: len(b)], mu)
+
+    return min(map(fitted, (1e-5, 1e-3)), key=max)

@@ -24,7 +24,7 @@ OnFailure: TypeAlias = Literal["nothing", "raise", "describe"]
 _MESSAGE_BYTES = 1024
 _CAUSE_BYTES = 600
 # Each argument of a callback costs as much as copying this many entries.
-_PACKED_SIZE = 131_072
+_PACKED_SIZE = 16_384
 
 
 def solve(
@@ -47,8 +47,8 @@ def solve(
             message[index] = np.frombuffer(text.encode().ljust(length, b"\0"), np.uint8)
         return [*result, message]
 
-    fields = [*result_fields(options, problem.smoothing is not None), ((length,), np.dtype("u1"))]
-    *result, message = _call_host(on_host, fields, (problem, guess))
+    fields = result_fields(options.layout, options.dtype, problem.smoothing is not None)
+    *result, message = _call_host(on_host, [*fields, ((length,), np.dtype("u1"))], (problem, guess))
     return Result(*result), message
 
 
@@ -146,12 +146,17 @@ def _callback(
 
     results = [jnp.zeros(shape, dtype) for shape, dtype in fields]
     if filled:
-        buffers = [jnp.concatenate([words[i] for i in group]) for group in groups]
+        buffers = [_packed([words[i] for i in group]) for group in groups]
         shapes = [_word_shape(*fields[i]) for i in filled]
         for i, result in zip(filled, jax.pure_callback(on_host, shapes, *buffers), strict=True):
             wide = fields[i][1].itemsize == 8
             results[i] = jax.lax.bitcast_convert_type(result, fields[i][1]) if wide else result
     return vary(results, axes)
+
+
+def _packed(parts: list[jax.Array]) -> jax.Array:
+    # Fused with the casts before it, a concatenation is a loop that branches at every entry.
+    return jnp.concatenate(jax.lax.optimization_barrier(parts)) if len(parts) > 1 else parts[0]
 
 
 def _to_words(array: jax.Array) -> jax.Array:

@@ -62,7 +62,7 @@ def solve(
 ) -> tuple[Result, dict[int, str]]:
     """The results, and the cause of each failure by flat index."""
     count, matrices = math.prod(batch), problem.matrices
-    fields = result_fields(options, problem.smoothing is not None)
+    fields = result_fields(options.layout, options.dtype, problem.smoothing is not None)
     results = Result(*[np.zeros((count, *shape), dtype) for shape, dtype in fields])
     vectors = map_arrays(_as_float64, problem._replace(matrices=None))  # type: ignore[arg-type]
     guess = map_arrays(_as_float64, guess)

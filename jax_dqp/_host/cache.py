@@ -13,6 +13,7 @@ Value = TypeVar("Value")
 
 _MAX_BYTES = 256 << 20
 _SAMPLES = 64
+_HASHED_BYTES = 8192
 
 
 class _Entry(NamedTuple):
@@ -24,7 +25,7 @@ class _Entry(NamedTuple):
 class ArrayCache:
     """Keeps the latest `entries` values, and fewer (but always one) if they are large.
 
-    A sample of each array finds the entry and a full comparison confirms it, which is several
+    A sample of each large array finds the entry and a full comparison confirms it, which is several
     times faster than hashing and cannot collide.
     """
 
@@ -43,11 +44,12 @@ class ArrayCache:
     ) -> Value:
         """The value stored for these arrays, built if it is absent. `size` estimates its bytes."""
         key = (tag, *map(_sample, arrays))
+        arrays = [array for array in arrays if not _is_own_sample(array)]
         with self._lock:
             entry = self._entries.get(key)
             if entry is not None:
                 self._entries.move_to_end(key)
-        if entry is not None and all(map(_equal, entry.arrays, arrays)):
+        if entry is not None and all(map(np.array_equal, entry.arrays, arrays)):
             return entry.value
         del entry
         self.make_room()
@@ -81,12 +83,15 @@ def clear_caches() -> None:
         cache.clear()
 
 
-def _sample(array: Array) -> Hashable:
+def _is_own_sample(array: Array) -> bool:
     # Masks differ in few places, which a sample would miss.
-    if array.dtype == bool:
-        return array.shape, np.packbits(array).tobytes()
-    return array.shape, array.dtype, array.ravel()[:: array.size // _SAMPLES | 1].tobytes()
+    return array.nbytes <= _HASHED_BYTES or array.dtype == bool
 
 
-def _equal(first: Array, second: Array) -> bool:
-    return not first.size or bool((first == second).all())
+def _sample(array: Array) -> Hashable:
+    if array.nbytes <= _HASHED_BYTES:
+        return array.shape, array.dtype, array.tobytes()
+    sample = (
+        np.packbits(array) if array.dtype == bool else array.ravel()[:: array.size // _SAMPLES | 1]
+    )
+    return array.shape, array.dtype, sample.tobytes()

@@ -6,6 +6,7 @@ per variable. `lower`, `upper`, multipliers and sides all follow that order.
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -104,9 +105,9 @@ class SolveError(Exception):
         self.status = status
 
 
-def result_fields(options: Options, smoothed: bool) -> Result:
+@lru_cache(maxsize=64)
+def result_fields(layout: Layout, real: np.dtype[Any], smoothed: bool) -> Result:
     """The (shape, dtype) of each field of one problem's `Result`."""
-    layout, real = options.layout, options.dtype
     return Result(
         x=((layout.n + layout.constraints,), real),
         side=((layout.constraints,), np.dtype(np.int8)),
