@@ -95,7 +95,7 @@ def shortcut(qp: ScaledQP, point: Point, side: Array, linear_solver: str) -> Can
         changes = int(np.count_nonzero(corrected != side))
         if not 0 < changes <= max(_FEW_CHANGES, allowed_changes):
             break
-        side, allowed_changes = corrected, changes // 2
+        side, allowed_changes = corrected, changes // 4
     return None
 
 
