@@ -18,7 +18,7 @@ _ROUGH = 1e-7  # The noise in an unrefined solve.
 
 _ROUNDS = 25
 _PATIENCE = 4  # Rounds without a new best before giving up.
-_SHORTCUT_ROUNDS = 8
+_SHORTCUT_ROUNDS = 6  # A failed shortcut must stay well below the cost of a solver.
 _FEW_CHANGES = 8
 
 
