@@ -40,7 +40,7 @@ def train(n: int, steps: int) -> dict[str, Any]:
     @jax.jit
     def step(limit: jax.Array, noisy: jax.Array, clean: jax.Array) -> tuple[jax.Array, jax.Array]:
         gradient = jax.grad(loss)(limit, noisy, clean)
-        return limit - 0.2 * gradient, gradient
+        return limit * jnp.exp(-0.3 * gradient), gradient  # The limit must stay positive.
 
     rng = np.random.default_rng(0)
     clean = np.cumsum(rng.uniform(-0.2, 0.2, (EXAMPLES, n)), axis=1)
@@ -88,7 +88,7 @@ def launch(processes: int, n: int, steps: int) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--n", type=int, default=10_000)
-    parser.add_argument("--steps", type=int, default=7)
+    parser.add_argument("--steps", type=int, default=15)
     parser.add_argument("--join", nargs=3, metavar=("ADDRESS", "PROCESSES", "RANK"))
     options = parser.parse_args()
     if options.join:

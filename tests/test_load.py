@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_info
 
 from benchmarks import workloads
 from jax_dqp import solve_qp
+from jax_dqp._host import threads
 from jax_dqp._host.cache import ArrayCache
 from tests.problems import assert_close, planted, planted_sparse, solve_with_gradient
 
@@ -49,10 +50,24 @@ def test_results_do_not_depend_on_the_number_of_threads(monkeypatch, workload, s
     qs = np.vstack([draw_q() for _ in range(4)])
     step = jax.jit(jax.vmap(lambda q: solve_with_gradient(P, q, A, b, C, d, solver=solver)))
     results = []
-    for threads in "13":
-        monkeypatch.setenv("JAX_DQP_NUM_THREADS", threads)
+    for count in "13":
+        monkeypatch.setenv("JAX_DQP_NUM_THREADS", count)
         results.append(jax.block_until_ready(step(qs)))
     assert_close(*results, 0.0)
+
+
+def test_blas_is_held_to_one_thread_whichever_thread_calls():
+    def counts():
+        return {library.num_threads for library in threads._blas_libraries()}
+
+    def inside():
+        with threads._serial_blas():
+            return counts()
+
+    before = counts()
+    with ThreadPoolExecutor(1) as other:
+        assert inside() == other.submit(inside).result() == inside() == {1}
+    assert counts() == before
 
 
 def test_a_bad_thread_setting_is_named(monkeypatch):

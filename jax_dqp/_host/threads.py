@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import scipy.linalg  # noqa: F401  Loads SciPy's BLAS before the controller looks for it.
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
 from jax_dqp._host.problem import Options
 
@@ -55,6 +55,13 @@ def _blas_libraries() -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
+def _set_blas_threads(counts: list[int]) -> None:
+    for library, count in zip(_blas_libraries(), counts, strict=True):
+        library.set_num_threads(count)
+    # threadpoolctl would ignore every other thread from now on, and callbacks change threads.
+    OpenBLASController.clear_controlling_thread()
+
+
 class _SerialBlas:
     """Holds BLAS to one thread while any callback asks for it; the setting is process-wide."""
 
@@ -68,8 +75,7 @@ class _SerialBlas:
         with self._lock:
             if self._users == 0:
                 self._previous = [library.get_num_threads() for library in _blas_libraries()]
-                for library in _blas_libraries():
-                    library.set_num_threads(1)
+                _set_blas_threads([1] * len(self._previous))
             self._users += 1
         try:
             yield
@@ -77,8 +83,7 @@ class _SerialBlas:
             with self._lock:
                 self._users -= 1
                 if self._users == 0:
-                    for library, count in zip(_blas_libraries(), self._previous, strict=True):
-                        library.set_num_threads(count)
+                    _set_blas_threads(self._previous)
 
 
 _serial_blas = _SerialBlas()
