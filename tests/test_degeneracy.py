@@ -11,9 +11,11 @@ from hypothesis import strategies as st
 from benchmarks import workloads
 from jax_dqp import solve_qp
 from jax_dqp._host import general
+from jax_dqp._host.solvers import handoff
 from tests.problems import (
     assert_close,
     count_calls,
+    dense,
     integer_problem,
     plant,
     planted,
@@ -118,6 +120,14 @@ def test_the_fast_path_agrees_with_the_general_one(monkeypatch, own_matrices):
     assert not calls
     assert_close(fast, run(solver="piqp"))
     assert len(calls) == len(qs)
+
+
+def test_a_large_dense_array_of_mostly_zeros_is_solved_as_sparse(monkeypatch):
+    problem = planted_sparse(n=300)
+    calls = count_calls(monkeypatch, handoff, "run_solver")
+    solution, gradient = solve_with_gradient(*map(dense, problem.qp))
+    assert_close((solution.z, gradient), (problem.z, reference_gradient(problem)))
+    assert [sp.issparse(form.P) for _, form, *_ in calls] == [True]
 
 
 @pytest.mark.parametrize("solver", ["auto", "piqp"])

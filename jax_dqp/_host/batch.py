@@ -34,6 +34,8 @@ class _Chunk(NamedTuple):
 
 def _chunks(matrices: Matrices, batch: Shape, options: Options) -> list[_Chunk]:
     """The same split in the forward and the backward pass, whatever the number of threads."""
+    if dense.is_mostly_zeros(matrices, options.layout):
+        return []
     count, size = math.prod(batch), dense.chunk_size(options.layout)
     shared = None
     if all(math.prod(x.shape[: len(batch)]) == 1 for x in stored_arrays(matrices)):

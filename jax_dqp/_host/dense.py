@@ -12,6 +12,7 @@ from jax_dqp._host.problem import (
     Array,
     Guess,
     Layout,
+    Matrices,
     Options,
     Problem,
     Result,
@@ -20,11 +21,13 @@ from jax_dqp._host.problem import (
 )
 from jax_dqp._host.search import DAQP_MAX_VARIABLES
 from jax_dqp._host.solvers.native import DAQP_EQUALITY, DAQP_INFINITY
-from jax_dqp._host.structure import is_small
+from jax_dqp._host.structure import DENSE_FILL, is_small
 from jax_dqp._host.whitening import Whitened, gram_system, times
 from jax_dqp._status import Status
 
 _CHUNK_ENTRIES = 200_000  # Keeps a chunk's Gram matrices in the processor's cache.
+_ALWAYS_DENSE = 200
+_FILL_SAMPLES = 2048
 _CLEAR = 1e-9  # Slacks and multipliers must be above this, relative to their terms.
 _EXACT = 1e-11  # Residuals must be below this.
 _TINY = 1e-300
@@ -42,6 +45,16 @@ def applies(options: Options) -> bool:
         and layout.p < layout.n
         and (is_small(layout) or (options.all_dense and layout.n <= DAQP_MAX_VARIABLES))
     )
+
+
+def is_mostly_zeros(matrices: Matrices, layout: Layout) -> bool:
+    """Whether large dense arrays hold a problem that the general path solves faster as sparse."""
+    if layout.n <= _ALWAYS_DENSE:
+        return False
+    blocks = [matrix.values for matrix in matrices if matrix.values.size]
+    samples = [block.ravel()[:: block.size // _FILL_SAMPLES | 1] for block in blocks]
+    fills = [np.count_nonzero(sample) / sample.size for sample in samples]
+    return bool(np.average(fills, weights=[block.shape[-2] for block in blocks]) <= DENSE_FILL)
 
 
 def gains_from_threads(layout: Layout) -> bool:

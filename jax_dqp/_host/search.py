@@ -19,7 +19,7 @@ from jax_dqp._host.structure import is_small
 from jax_dqp._host.threshold import sides_by_threshold
 from jax_dqp._status import Status
 
-DAQP_MAX_VARIABLES = 1000  # Beyond this, an interior-point method is faster on dense problems.
+DAQP_MAX_VARIABLES = 5000  # Its iterations grow with the active set; PIQP's hardly grow.
 _TIGHT = 1e-10
 _HOPELESS = 1e-2  # A solver that gave up this far from a solution says little of the active set.
 # Solvers measure their error in other norms than ours.

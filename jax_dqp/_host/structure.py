@@ -27,7 +27,7 @@ from jax_dqp._status import Status
 _STRUCTURES = ArrayCache(entries=64)
 _SERIALS = itertools.count()
 _SMALL_ENTRIES = 16_384
-_DENSE_FILL = 0.15
+DENSE_FILL = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,7 +184,7 @@ def _analyse(matrices: Matrices, options: Options, merge: bool) -> Structure:
     factor = factor * np.concatenate([scaling.column, 1 / scaling.row])[group]
     factor[empty] = 1.0
 
-    filled = P.nnz + rows.nnz > _DENSE_FILL * n * (n + len(kept))
+    filled = P.nnz + rows.nnz > DENSE_FILL * n * (n + len(kept))
     if is_small(layout) or (options.all_dense and filled):
         P, M, rows = to_dense(P), to_dense(M), to_dense(rows)
     return Structure(
