@@ -68,8 +68,8 @@ class SolverProfile(Report):
         times.set(yscale=scale, ylabel="forward + backward, ms", title=self._summary())
         errors.set(yscale=scale, ylabel="largest residual", xlabel="pale bars are not accurate")
         # Bars from a fixed floor, so that a negligible difference does not fill the axis.
-        errors.set_ylim(bottom=1e-18)
-        times.set_ylim(bottom=0.1)
+        errors.set_ylim(1e-18, 1e3 * errors.get_ylim()[1])
+        times.set_ylim(0.1, 2 * max(times.get_ylim()[1], 1.0))
         errors.set(xlim=(-0.5, len(solvers) - 0.5), xticks=range(len(solvers)), xticklabels=solvers)
         return figure
 
