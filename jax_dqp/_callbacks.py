@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
+from jax.experimental.buffer_callback import buffer_callback
 
 from jax_dqp._host import batch as host
 from jax_dqp._host.broadcasting import Shape
@@ -25,6 +26,7 @@ _MESSAGE_BYTES = 1024
 _CAUSE_BYTES = 600
 # Each argument of a callback costs as much as copying this many entries.
 _PACKED_SIZE = 16_384
+_ASYNC_COPY_BYTES = 102_400  # XLA's threshold.
 
 
 def solve(
@@ -135,7 +137,7 @@ def _callback(
     edges = [[0, *itertools.accumulate(words[i].size for i in group)] for group in groups]
     filled = [i for i, (shape, _) in enumerate(fields) if math.prod(shape)]
 
-    def on_host(*buffers: jax.Array) -> list[Array]:
+    def on_host(*buffers: Any) -> list[Array]:
         # JAX operations inside a callback can deadlock, so leave JAX at once.
         unpacked = [np.empty(shape, dtype) if 0 in shape else np.empty(0) for shape, dtype in kinds]
         for buffer, group, edge in zip(map(np.asarray, buffers), groups, edges, strict=True):
@@ -148,10 +150,33 @@ def _callback(
     if filled:
         buffers = [_packed([words[i] for i in group]) for group in groups]
         shapes = [_word_shape(*fields[i]) for i in filled]
-        for i, result in zip(filled, jax.pure_callback(on_host, shapes, *buffers), strict=True):
+        for i, result in zip(filled, _cross(on_host, shapes, buffers), strict=True):
             wide = fields[i][1].itemsize == 8
             results[i] = jax.lax.bitcast_convert_type(result, fields[i][1]) if wide else result
     return vary(results, axes)
+
+
+def _cross(
+    function: Callable[..., list[Array]], shapes: list[Any], buffers: list[jax.Array]
+) -> list[jax.Array]:
+    """`pure_callback`, except where it can deadlock.
+
+    It hands a large argument to a CPU thread pool to copy, and that pool also runs callbacks. With
+    several threads or devices, each worker can end up in a callback that waits for its copy.
+    """
+
+    def by_value(*buffers: jax.Array) -> list[jax.Array]:
+        return jax.pure_callback(function, shapes, *buffers)
+
+    def fill(_: Any, outputs: list[Any], *buffers: Any) -> None:
+        # Copies, because a cache may keep an argument and XLA reuses the memory.
+        results = function(*[np.asarray(buffer).copy() for buffer in buffers])
+        for output, result in zip(outputs, results, strict=True):
+            np.asarray(output)[...] = result
+
+    if all(4 * buffer.size < _ASYNC_COPY_BYTES for buffer in buffers):
+        return by_value(*buffers)
+    return jax.lax.platform_dependent(*buffers, cpu=buffer_callback(fill, shapes), default=by_value)
 
 
 def _packed(parts: list[jax.Array]) -> jax.Array:

@@ -75,13 +75,14 @@ def test_crossed_bounds_are_named():
         solve_qp(np.eye(2), np.ones(2), lb=np.array([0.0, 2.0]), ub=1.0)
 
 
-def test_the_error_has_the_same_text_eagerly_and_under_jit():
-    qp = infeasible(planted(), 1.0)
+@pytest.mark.parametrize("problem", [planted(), planted_sparse(n=15_000)], ids=["small", "large"])
+def test_the_error_has_the_same_text_eagerly_and_under_jit(problem):
+    qp = infeasible(problem, 1.0)
     with pytest.raises(QPError, match=r"INFEASIBLE.*elastic") as eager:
         solve_qp(*qp)
     assert pickle.loads(pickle.dumps(eager.value)).status is Status.INFEASIBLE
     with pytest.raises(jax.errors.JaxRuntimeError) as compiled:
-        jax.block_until_ready(jax.jit(solve_qp)(*qp))
+        jax.block_until_ready(jax.jit(lambda q: solve_qp(qp[0], q, *qp[2:]))(qp[1]))
     assert str(eager.value) in str(compiled.value)
 
 

@@ -4,11 +4,13 @@ import contextlib
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
+from benchmarks import workloads
 from jax_dqp import solve_qp
 from jax_dqp._host import batch
-from tests.problems import assert_close, count_calls, perturbed, planted
+from tests.problems import assert_close, count_calls, perturbed, planted, solve_with_gradient
 
 P, Q, A, B, C, D = planted().qp
 
@@ -53,6 +55,16 @@ def test_a_sharded_batch_outside_shard_map(monkeypatch, axis_type, batches, mesh
         found = step(C, jax.device_put(qs, jax.NamedSharding(mesh, jax.P("data"))))
     assert_close(found, expected)
     assert [call[2] for call in calls] == batches
+
+
+def test_large_problems_on_every_device_do_not_deadlock():
+    P, A, b, C, d, draw_q = workloads.simplex(20_000)
+    step = jax.vmap(lambda q: solve_with_gradient(P, q, A, b, C, d))
+    qs = 1e-3 * np.array([draw_q() for _ in range(4)])
+    mesh = jax.make_mesh((4,), ("data",))
+    sharded = jax.shard_map(step, mesh=mesh, in_specs=jax.P("data"), out_specs=jax.P("data"))
+    found = jax.jit(sharded)(jax.device_put(qs, jax.NamedSharding(mesh, jax.P("data"))))
+    assert_close(found, step(qs))
 
 
 def test_one_problem_that_is_split_over_devices_is_gathered():
