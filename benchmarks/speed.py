@@ -169,7 +169,7 @@ def training(cases: list[Case], seconds: float) -> None:
 
 def measure_size(family: Callable[[int], Workload], n: int) -> list[float]:
     """Seconds of a step, our own seconds outside the solver, and peak memory in GB."""
-    from jax_dqp._host.solvers import handoff
+    from jax_dqp._general.solvers import handoff
 
     run_solver, inside = handoff.run_solver, []
 

@@ -1,8 +1,8 @@
 """Differentiable quadratic programming for JAX, with any QP solver."""
 
 from jax_dqp import diagnostics
+from jax_dqp._core.runtime.cache import clear_caches
 from jax_dqp._cvxpy.layer import from_cvxpy
-from jax_dqp._host.runtime.cache import clear_caches
 from jax_dqp._options import available_solvers
 from jax_dqp._solution import Solution
 from jax_dqp._solve import solve_qp

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from jax.experimental import sparse
 
-from jax_dqp._host.problem import Layout, Matrix
-from jax_dqp._host.tolerances import rounding_of
+from jax_dqp._core.problem import Layout, Matrix
+from jax_dqp._core.tolerances import rounding_of
 from jax_dqp._solution import Solution
 
 _BATCH_HINT = "solve_qp takes one problem; use jax.vmap for a batch."

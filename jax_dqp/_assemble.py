@@ -7,9 +7,8 @@ import jax.numpy as jnp
 
 from jax_dqp._arguments import Arguments
 from jax_dqp._compat import split_at
-from jax_dqp._host.elastic import HARD
-from jax_dqp._host.problem import Guess, Layout, Matrices, Matrix, Problem
-from jax_dqp._matrix import join, matvec
+from jax_dqp._core.problem import HARD, Guess, Layout, Matrices, Matrix, Problem
+from jax_dqp._rules.matrix import join, matvec
 from jax_dqp._solution import Solution
 
 _ABSENT = 1e30  # No limit. An infinity would set off `jax.debug_infs`.

@@ -8,11 +8,12 @@ import pickle
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-from jax_dqp._host.linalg.factor import FACTORISATIONS
-from jax_dqp._host.problem import Layout, Options
-from jax_dqp._host.runtime.cache import budget
-from jax_dqp._host.runtime.threads import thread_limit
-from jax_dqp._host.solvers import registry
+from jax_dqp._core.plan import Options
+from jax_dqp._core.problem import Layout
+from jax_dqp._core.runtime.cache import budget
+from jax_dqp._core.runtime.threads import thread_limit
+from jax_dqp._general.linalg.factor import FACTORISATIONS
+from jax_dqp._general.solvers import registry
 
 # The most entries that we give a dense-only method when the input is sparse: 160 MB.
 DENSE_LIMIT = 20_000_000

@@ -9,18 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_dqp import _callbacks
-from jax_dqp._batching import on_whole_batch
-from jax_dqp._failures import raise_on_every_device
+from jax_dqp._core.outcome import Field, Linearisation, Outcome
+from jax_dqp._core.plan import Options, Plan
+from jax_dqp._core.problem import Array, Guess, Problem, Shape, is_small
 from jax_dqp._fast import backward, forward
 from jax_dqp._fast.control import only_if
-from jax_dqp._host import entry
-from jax_dqp._host.batch import Linearisation
-from jax_dqp._host.broadcasting import Shape
-from jax_dqp._host.entry import Field, Outcome, Plan
-from jax_dqp._host.prepare.structure import is_small
-from jax_dqp._host.problem import Array, Guess, Options, Problem
-from jax_dqp._sharding import mesh_around, once_on_mesh
+from jax_dqp._general import entry
+from jax_dqp._rules import callbacks
+from jax_dqp._rules.batching import on_whole_batch
+from jax_dqp._rules.failures import raise_on_every_device
+from jax_dqp._rules.sharding import mesh_around, once_on_mesh
 
 _MAX_VARIABLES = 5000  # Of a dense problem; an active-set method is too slow beyond.
 
@@ -100,7 +98,7 @@ def _on_host(
     """The general path's callback. `fields` describe the results of one example."""
     arrays, tree = jax.tree.flatten(arguments)
     fields = [(batch + shape, dtype) for shape, dtype in fields]
-    return _callbacks.by_value(lambda xs: function(jax.tree.unflatten(tree, xs)), fields, arrays)
+    return callbacks.by_value(lambda xs: function(jax.tree.unflatten(tree, xs)), fields, arrays)
 
 
 def _fallback(
@@ -114,7 +112,7 @@ def _fallback(
         fill(outputs, jax.tree.unflatten(tree, [array.copy() for array in arrays]))
 
     return only_if(
-        wanted, lambda: _callbacks.in_place(on_host, [field], arrays)[0], lambda: jnp.zeros(*field)
+        wanted, lambda: callbacks.in_place(on_host, [field], arrays)[0], lambda: jnp.zeros(*field)
     )
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_dqp import _assemble, _autodiff, _conditions, _elastic, _failures, _sharding
+from jax_dqp import _assemble
 from jax_dqp._arguments import (
     Arguments,
     check_arguments,
@@ -18,10 +18,11 @@ from jax_dqp._arguments import (
     check_warm_start,
 )
 from jax_dqp._compat import split_at
-from jax_dqp._host.elastic import Lifting
-from jax_dqp._host.entry import Plan
-from jax_dqp._host.problem import Layout
+from jax_dqp._core.plan import Lifting, Plan
+from jax_dqp._core.problem import Layout
 from jax_dqp._options import check_flag, check_options
+from jax_dqp._rules import autodiff, conditions, failures, sharding
+from jax_dqp._rules.elastic import with_penalties
 from jax_dqp._solution import Solution
 
 
@@ -125,14 +126,14 @@ def solve_qp(
         if smoothing
         else "never",
         exact_value=check_flag("exact_value", exact_value) and smoothing is not None,
-        on_failure=_failures.on_failure(check_flag("throw", throw)),
+        on_failure=failures.on_failure(check_flag("throw", throw)),
     )
     arrays = arguments, smoothing, elastic, check_warm_start(warm_start, layout)
     forward_mode = check_flag("forward_mode", forward_mode)
-    with _sharding.mesh_of(arrays), _failures.without_alarms():
+    with sharding.mesh_of(arrays), failures.without_alarms():
         solution, message = _solve(plan, dtype, forward_mode, arrays)
         if plan.on_failure == "describe":
-            checked = _failures.raise_if_failed(solution.status, message, throw)
+            checked = failures.raise_if_failed(solution.status, message, throw)
             if throw and not checked:
                 solution, _ = _solve(plan._replace(on_failure="raise"), dtype, forward_mode, arrays)
     return solution
@@ -149,7 +150,7 @@ def _lifting(arguments: Arguments, elastic: Any, layout: Layout) -> Lifting:
 def _solve(
     plan: Plan, dtype: np.dtype[Any], forward_mode: bool, arrays: tuple[Arguments, Any, Any, Any]
 ) -> tuple[Solution, jax.Array]:
-    arguments, smoothing, elastic, warm_start = _sharding.gathered(arrays)
+    arguments, smoothing, elastic, warm_start = sharding.gathered(arrays)
     layout, real = plan.options.layout, plan.options.dtype
     problem = _assemble.as_problem(_assemble.completed(arguments, layout, real))
     if smoothing is not None:
@@ -158,18 +159,18 @@ def _solve(
         problem = problem._replace(elastic=_assemble.as_penalties(elastic, layout, real))
     guess = _assemble.as_guess(warm_start, problem, layout)
 
-    outcome = _autodiff.differentiable_solve(problem, guess, plan, forward_mode)
+    outcome = autodiff.differentiable_solve(problem, guess, plan, forward_mode)
     z, y = split_at(outcome.x, [layout.n])
-    x = _assemble.join([z, _elastic.with_penalties(y, problem, outcome.side)])
-    objective = _conditions.objective(problem, outcome, layout)
+    x = _assemble.join([z, with_penalties(y, problem, outcome.side)])
+    objective = conditions.objective(problem, outcome, layout)
     if plan.exact_value:
         exact = outcome._replace(x=outcome.exact_x, side=outcome.exact_side)
-        value = _conditions.objective(problem._replace(smoothing=None), exact, layout)
-        x = exact.x + _conditions.as_zero(x)
-        objective = jax.lax.stop_gradient(value) + _conditions.as_zero(objective)
+        value = conditions.objective(problem._replace(smoothing=None), exact, layout)
+        x = exact.x + conditions.as_zero(x)
+        objective = jax.lax.stop_gradient(value) + conditions.as_zero(objective)
 
     def or_nan(values: jax.Array) -> jax.Array:
-        return jnp.where(_autodiff.has_point(outcome), values, jnp.nan).astype(dtype)
+        return jnp.where(autodiff.has_point(outcome), values, jnp.nan).astype(dtype)
 
     z, lam, mu, mu_box = map(or_nan, _assemble.split(x, layout))
     primal_residual, dual_residual, duality_gap = outcome.residuals.astype(dtype)

@@ -6,9 +6,9 @@ from unittest import mock
 import jax
 import pytest
 
-from jax_dqp._host import entry
-from jax_dqp._host.certify import diagnosis
-from jax_dqp._host.solvers import handoff, registry
+from jax_dqp._general import entry
+from jax_dqp._general.certify import diagnosis
+from jax_dqp._general.solvers import handoff, registry
 from tests.problems import SOLVERS
 
 # Finite differences need float64. Tests of float32 turn it off for themselves.

@@ -13,7 +13,7 @@ from matplotlib import pyplot
 from benchmarks import workloads
 from jax_dqp import solve_qp
 from jax_dqp._compat import enable_x64
-from jax_dqp._host import batch
+from jax_dqp._general import batch
 from jax_dqp.diagnostics import check_gradients, check_solution, profile_solvers
 from jax_dqp.diagnostics._concrete import concrete
 from jax_dqp.diagnostics._worker import Worker

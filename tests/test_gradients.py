@@ -8,7 +8,7 @@ import qpsolvers
 import scipy.sparse as sp
 
 from jax_dqp import available_solvers, solve_qp
-from jax_dqp._host.solvers import registry
+from jax_dqp._general.solvers import registry
 from tests.problems import (
     SOLVERS,
     assert_close,

@@ -9,8 +9,8 @@ import pytest
 
 from benchmarks import workloads
 from jax_dqp import solve_qp
-from jax_dqp._fast.host.proposer import Proposer
-from jax_dqp._host import batch
+from jax_dqp._fast.proposers.proposer import Proposer
+from jax_dqp._general import batch
 from tests.problems import assert_close, count_calls, perturbed, planted, solve_with_gradient
 
 P, Q, A, B, C, D = planted().qp

@@ -10,10 +10,10 @@ from jax.test_util import check_grads
 
 from jax_dqp import solve_qp
 from jax_dqp._compat import enable_x64
-from jax_dqp._fast.host.proposer import Proposer
-from jax_dqp._host import batch
-from jax_dqp._host.linalg import factor
-from jax_dqp._host.runtime.cache import clear_caches
+from jax_dqp._core.runtime.cache import clear_caches
+from jax_dqp._fast.proposers.proposer import Proposer
+from jax_dqp._general import batch
+from jax_dqp._general.linalg import factor
 from tests.problems import (
     assert_close,
     assert_matches_differences,

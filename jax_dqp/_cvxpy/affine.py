@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jax_dqp._core.problem import Array
 from jax_dqp._cvxpy.model import Coefficients
-from jax_dqp._host.problem import Array
 
 
 class _Terms(NamedTuple):

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jax_dqp._core.problem import Array
 from jax_dqp._cvxpy.model import Coefficients, Model, constants, is_zero, placed, scaled
-from jax_dqp._host.problem import Array
 
 
 class Bounds(NamedTuple):

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCOO
 
-from jax_dqp._conditions import zero_if_not_finite
 from jax_dqp._cvxpy.affine import added, apply, is_nothing, take, times
 from jax_dqp._cvxpy.model import Output, Parameter
 from jax_dqp._cvxpy.program import Pattern, Program, Squares
 from jax_dqp._cvxpy.values import stored_entries, wrong_sign
-from jax_dqp._matrix import join
+from jax_dqp._rules.conditions import zero_if_not_finite
+from jax_dqp._rules.matrix import join
 from jax_dqp._solution import Solution
 
 

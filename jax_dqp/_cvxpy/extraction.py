@@ -13,6 +13,7 @@ from cvxpy.reductions.eliminate_zero_sized import replace_zero_sized
 from cvxpy.settings import COO_CANON_BACKEND, SCIPY_CANON_BACKEND
 from cvxpy.utilities.coeff_extractor import CoeffExtractor
 
+from jax_dqp._core.problem import Array
 from jax_dqp._cvxpy import rules
 from jax_dqp._cvxpy.lowering import Lowered, Square, lower
 from jax_dqp._cvxpy.model import (
@@ -27,7 +28,6 @@ from jax_dqp._cvxpy.model import (
     scaled,
     summed,
 )
-from jax_dqp._host.problem import Array
 
 
 class _Table(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from jax_dqp._host.problem import Array
+from jax_dqp._core.problem import Array
 
 # One row for each number. Its columns weigh the parameters' stored entries, and a last 1.
 Coefficients: TypeAlias = sp.csr_array

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_dqp._arguments import as_array
+from jax_dqp._core.problem import Array
 from jax_dqp._cvxpy.model import Constraint
-from jax_dqp._host.problem import Array
 
 _FORMS = (
     'a scalar, {"A": rho, "C": rho} for the equalities and the inequalities, or '

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from jax_dqp._core.problem import NO_LIMIT, Array
 from jax_dqp._cvxpy.affine import Affine, affine
 from jax_dqp._cvxpy.bounds import find_bounds, fix_epigraphs
 from jax_dqp._cvxpy.model import Coefficients, Entries, Model, Output, placed
 from jax_dqp._cvxpy.residuals import find_residuals
-from jax_dqp._host.problem import NO_LIMIT, Array
 
 # Matrices are dense if all together have this few entries, or this many times the stored ones.
 _SMALL = 16_384

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from jax_dqp._core.problem import Array
 from jax_dqp._cvxpy.model import Coefficients, Entries, Model, constants, is_zero, placed, scaled
-from jax_dqp._host.problem import Array
 
 _FILL = 4  # A dense block may hold this many times the entries that it replaces.
 

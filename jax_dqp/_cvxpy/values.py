@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from jax.experimental import sparse
 
 from jax_dqp._arguments import as_array, as_matrix, floating_type
+from jax_dqp._core.problem import Matrix
 from jax_dqp._cvxpy.model import Parameter
-from jax_dqp._host.problem import Matrix
 
 
 def check_values(parameters: Sequence[Parameter], given: Sequence[Any]) -> tuple[list[Any], Any]:

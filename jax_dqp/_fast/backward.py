@@ -6,15 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_dqp._core.outcome import Linearisation
+from jax_dqp._core.plan import Plan
+from jax_dqp._core.problem import Matrices, Shape
 from jax_dqp._fast import linear, stacks
 from jax_dqp._fast.control import in_float64, only_if
 from jax_dqp._fast.forward import worth_trying
 from jax_dqp._fast.products import joined, where
 from jax_dqp._fast.scaling import power_of_two, scale
-from jax_dqp._host.batch import Linearisation
-from jax_dqp._host.broadcasting import Shape
-from jax_dqp._host.entry import Plan
-from jax_dqp._host.problem import Matrices
 
 
 def apply_inverse(

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_dqp._core.outcome import VIOLATED
+from jax_dqp._core.plan import Options
+from jax_dqp._core.tolerances import FRAGILE
 from jax_dqp._fast import tolerances
 from jax_dqp._fast.products import joined, largest, times, times_with_terms, where
 from jax_dqp._fast.scaling import OPEN, Posed, Scaled
-from jax_dqp._host.elastic import VIOLATED
-from jax_dqp._host.problem import Options
-from jax_dqp._host.tolerances import FRAGILE
 
 
 class Slacks(NamedTuple):

@@ -7,7 +7,7 @@ from typing import TypeVar
 import jax
 
 from jax_dqp._compat import enable_x64
-from jax_dqp._sharding import vary, varying_axes
+from jax_dqp._rules.sharding import vary, varying_axes
 
 State = TypeVar("State")
 

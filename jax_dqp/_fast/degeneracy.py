@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_dqp._core.plan import Options
+from jax_dqp._core.tolerances import WEAK
 from jax_dqp._fast import linear, tolerances
 from jax_dqp._fast.check import Slacks, is_hard_row_of_A
 from jax_dqp._fast.control import only_if
 from jax_dqp._fast.products import largest, times, where
 from jax_dqp._fast.scaling import Posed, Scaled
 from jax_dqp._fast.stacks import in_smaller_chunks
-from jax_dqp._host.problem import Options
-from jax_dqp._host.tolerances import WEAK
 
 
 def has_kink(

@@ -7,17 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_dqp import _callbacks
+from jax_dqp._core.plan import Options, Plan
 from jax_dqp._fast import check, degeneracy, linear, tolerances
 from jax_dqp._fast.control import only_if
-from jax_dqp._fast.host import ties
-from jax_dqp._fast.host.proposer import LARGE
 from jax_dqp._fast.products import largest, where
 from jax_dqp._fast.proposal import Proposal
+from jax_dqp._fast.proposers import ties
+from jax_dqp._fast.proposers.proposer import LARGE
 from jax_dqp._fast.scaling import Posed, Scaled, restore
 from jax_dqp._fast.stacks import in_smaller_chunks
-from jax_dqp._host.entry import Plan
-from jax_dqp._host.problem import Options
+from jax_dqp._rules import callbacks
 
 
 def exact_fields(scaled: Scaled, posed: Posed, proposal: Proposal, plan: Plan) -> dict[str, Any]:
@@ -93,5 +92,5 @@ def _shared(
     """The multipliers and the sides, once parallel constraints share."""
     arrays = [x for x in (scaled.M, scaled.length, *vectors, posed.penalty) if x is not None]
     fields = [(x.shape, np.dtype(x.dtype)) for x in vectors[:2]]
-    y, side = _callbacks.in_place(partial(ties.share, tolerances.parallel(options)), fields, arrays)
+    y, side = callbacks.in_place(partial(ties.share, tolerances.parallel(options)), fields, arrays)
     return y, side

@@ -7,6 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_dqp._core.outcome import Outcome, outcome_fields
+from jax_dqp._core.plan import Plan
+from jax_dqp._core.problem import Guess, Matrices, Problem, Shape
 from jax_dqp._fast import linear, stacks, tolerances
 from jax_dqp._fast.control import in_float64, only_if
 from jax_dqp._fast.exact import exact_fields
@@ -14,9 +17,6 @@ from jax_dqp._fast.products import spread
 from jax_dqp._fast.proposal import guessed_sides, propose
 from jax_dqp._fast.scaling import pose, scale
 from jax_dqp._fast.smoothed import smoothed_fields
-from jax_dqp._host.broadcasting import Shape
-from jax_dqp._host.entry import Outcome, Plan, outcome_fields
-from jax_dqp._host.problem import Guess, Matrices, Problem
 
 # With more variables than this, an active-set method wins only on dense, strictly convex problems.
 _ANY_PROBLEM = 200

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_dqp._core.plan import Options
 from jax_dqp._fast import tolerances
 from jax_dqp._fast.control import loop
 from jax_dqp._fast.products import gram, joined, largest, spread, times, where
 from jax_dqp._fast.scaling import Scaled, power_of_two
-from jax_dqp._host.problem import Options
 
 GIVE = 2.0**-27  # Of a spring. It balances the spring's error against the rounding in P beside it.
 _MOST_GIVE = 2.0**-19

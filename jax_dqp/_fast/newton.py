@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_dqp._core.plan import Plan
+from jax_dqp._core.tolerances import WEAK
 from jax_dqp._fast import check, linear, tolerances
 from jax_dqp._fast.control import loop
 from jax_dqp._fast.products import largest, times, where
 from jax_dqp._fast.proposal import Proposal
 from jax_dqp._fast.scaling import OPEN, Posed, Scaled
-from jax_dqp._host.entry import Plan
-from jax_dqp._host.tolerances import WEAK
 
 _STEPS = 60
 _SHRINK = 0.01  # One step leaves at least this share of a slack or a multiplier.

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_dqp import _callbacks
+from jax_dqp._core.outcome import Field
+from jax_dqp._core.plan import Plan
+from jax_dqp._core.problem import Guess
 from jax_dqp._fast import check, tolerances
-from jax_dqp._fast.host import proposer
 from jax_dqp._fast.products import spread, where
+from jax_dqp._fast.proposers import proposer
 from jax_dqp._fast.scaling import OPEN, Posed, Scaled
-from jax_dqp._host.entry import Field, Plan
-from jax_dqp._host.problem import Guess
+from jax_dqp._rules import callbacks
 
 _WARM_VARIABLES = 16  # With fewer, a cold solve costs less than the care that a warm one needs.
 _GUESSED_SLACK = 1e-6
@@ -77,7 +78,7 @@ def propose(
         warm=start is not None,
         reusable=len(scaled.P) == len(scaled.M) == 1 < count and same_soft_rows,
     )
-    z, y, *equalities = (x[:, None] for x in _callbacks.in_place(fill, fields, arrays))
+    z, y, *equalities = (x[:, None] for x in callbacks.in_place(fill, fields, arrays))
     if not equalities:
         return Proposal(z, rolled(y, -n), jnp.zeros((1, 1, 1)), jnp.zeros((1, 1, 1), bool))
     shift = jnp.pad(equalities[0], ((0, 0), (0, 0), (0, rows - p)))

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_dqp._fast.host.proposer import OPEN
+from jax_dqp._core.plan import Options
+from jax_dqp._core.problem import HARD, NO_LIMIT, Layout, Matrices, Matrix, Problem
+from jax_dqp._core.tolerances import TOUCHING
 from jax_dqp._fast.products import joined, largest, times_with_terms, where
-from jax_dqp._host.elastic import HARD
-from jax_dqp._host.problem import NO_LIMIT, Layout, Matrices, Matrix, Options, Problem
-from jax_dqp._host.tolerances import TOUCHING
+from jax_dqp._fast.proposers.proposer import OPEN
 
 _EXPONENT_BITS = np.int64(0x7FF << 52)
 

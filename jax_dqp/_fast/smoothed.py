@@ -6,13 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jax_dqp._core.outcome import FAR_GAP
+from jax_dqp._core.plan import Plan
+from jax_dqp._core.problem import HARD
 from jax_dqp._fast import check, degeneracy, newton
 from jax_dqp._fast.products import where
 from jax_dqp._fast.proposal import Proposal
 from jax_dqp._fast.scaling import Posed, Scaled, restore
 from jax_dqp._fast.stacks import in_smaller_chunks
-from jax_dqp._host.elastic import FAR_GAP, HARD
-from jax_dqp._host.entry import Plan
 
 
 def smoothed_fields(

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_dqp._host.broadcasting import Shape
+from jax_dqp._core.problem import Shape
 
 # The batch axes, in classes that each become one axis.
 Classes: TypeAlias = list[list[int]]

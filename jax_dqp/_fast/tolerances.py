@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_dqp._host.problem import Options
+from jax_dqp._core.plan import Options
 
 # Below this a proposed entry is the solver's rounding of zero, or of a bound.
 DUST = 1e-14

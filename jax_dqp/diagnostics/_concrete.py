@@ -9,8 +9,7 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 
 from jax_dqp._arguments import Arguments, check_arguments, check_elastic
-from jax_dqp._host.elastic import HARD
-from jax_dqp._host.problem import Array, Layout, Matrix, to_operator
+from jax_dqp._core.problem import HARD, Array, Layout, Matrix, to_operator
 from jax_dqp._solution import Solution
 from jax_dqp._solve import solve_qp
 from jax_dqp._status import QPError, Status

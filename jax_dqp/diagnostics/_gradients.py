@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jax_dqp._compat import enable_x64
-from jax_dqp._host.problem import NO_LIMIT, Array, largest
+from jax_dqp._core.problem import NO_LIMIT, Array, largest
 from jax_dqp._solution import Solution
 from jax_dqp.diagnostics._concrete import Concrete, concrete
 from jax_dqp.diagnostics._report import Report

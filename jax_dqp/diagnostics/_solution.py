@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jax_dqp._host.problem import Array, largest, open_limits
+from jax_dqp._core.problem import Array, largest, open_limits
 from jax_dqp._solution import Solution
 from jax_dqp._status import Status
 from jax_dqp.diagnostics._concrete import Concrete, concrete

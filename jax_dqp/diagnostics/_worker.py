@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jax_dqp._host.runtime.cache import clear_caches
+from jax_dqp._core.runtime.cache import clear_caches
 from jax_dqp._status import Status
 from jax_dqp.diagnostics._concrete import Concrete
 from jax_dqp.diagnostics._solution import report_on

@@ -6,7 +6,7 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 
 from jax_dqp import solve_qp
-from jax_dqp._host import batch
+from jax_dqp._general import batch
 from tests.problems import count_calls, weights
 
 

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jax_dqp import _callbacks, solve_qp
+from jax_dqp import solve_qp
 from jax_dqp._compat import enable_x64
 from jax_dqp._fast import stacks
+from jax_dqp._rules import callbacks
 from tests.fast.paths import count_fallbacks
 from tests.problems import (
     assert_close,
@@ -69,7 +70,7 @@ def test_any_warm_start_gives_the_cold_answer(monkeypatch):
 
 
 def test_without_buffer_callback(monkeypatch):
-    monkeypatch.setattr(_callbacks, "buffer_callback", None)
+    monkeypatch.setattr(callbacks, "buffer_callback", None)
     problem = planted(n=11)
     step = jax.jit(lambda q: solve_with_gradient(problem.qp.P, q, *problem.qp[2:]))
     assert "buffer" not in step.lower(problem.qp.q).as_text()

@@ -1,0 +1,1 @@
+"""What all the rest shares: plain data, the tolerances, and what touches the process."""

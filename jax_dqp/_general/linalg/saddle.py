@@ -1,0 +1,267 @@
+"""Solves a symmetric saddle-point system that may be ill-conditioned or singular.
+
+We factorise K + δ·diag(signs), which is never singular, and refine against K itself. The
+refinement leaves the null space of K alone, so the same factors also project onto that space,
+which gives least-squares solutions. A *level* is one choice of factorisation and δ; a solve
+moves to the next level only when its residual says that it must.
+"""
+
+import threading
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from jax_dqp._core.problem import Array, Operator, largest, peak
+from jax_dqp._core.runtime import cache
+from jax_dqp._core.tolerances import LINEAR_ACCEPTED, LINEAR_CONVERGED, NOISE, NULL_PART
+from jax_dqp._general.linalg.factor import Factorisation, Inverse
+from jax_dqp._general.linalg.ldl import Slots
+from jax_dqp._general.operators import absolute
+
+_STEPS = 20
+_RESTARTS = 3
+
+
+class Solved(NamedTuple):
+    x: Array
+    leftover: Array | None  # The part of the right-hand side that no x can meet.
+    error: float
+    level: int = 0
+
+
+class _Spectrum(NamedTuple):
+    null_vector: Array | None  # A random vector that the level cannot tell from K's null space.
+    resolved: bool  # No eigenvalue is both nonzero and too small for the level.
+
+
+def _random_column(size: int) -> Array:
+    return cache.cached(
+        (_random_column, size), [], lambda: np.random.default_rng(0).standard_normal((size, 1))
+    )
+
+
+class Saddle:
+    """An equilibrated K whose first `primal` rows are the semidefinite block."""
+
+    def __init__(
+        self,
+        K: Operator,
+        magnitudes: Operator | None,
+        primal: int,
+        levels: list[tuple[Factorisation, float]],
+        slots: Slots,
+    ) -> None:
+        self._K, self._primal, self._levels, self._slots = K, primal, levels, slots
+        self._magnitudes = magnitudes  # |K|, once it is needed: an estimate does without.
+        self._inverses: dict[int, Inverse] = {}
+        self._spectra: dict[int, _Spectrum] = {}
+        self._lock = threading.RLock()
+
+    def solve(self, rhs: Array, terms: Array, start: Array, hasty: bool = False) -> Solved:
+        """A solution near `start` for each column; `terms` is the size of what made `rhs`.
+
+        A `hasty` solve makes do with the first level, since the next can cost a hundred times more.
+        """
+        if not rhs.size:
+            return Solved(rhs, None, 0.0)
+        best = Solved(start, None, np.inf)
+        for level, (_, delta) in enumerate(self._levels):
+            last = level == len(self._levels) - 1
+            solved = self._refine(level, rhs, terms, start)
+            # Conflicting equations blow x up along the null space, to an error of about δ.
+            if solved.error <= min(LINEAR_ACCEPTED, 0.02 * delta):
+                return solved
+            null_vector, resolved = self._spectrum(level)
+            if null_vector is None:
+                if solved.error <= LINEAR_ACCEPTED or last or hasty:
+                    return solved
+                continue
+            if hasty and not resolved:
+                return solved
+            if last and not resolved:
+                solved = self._accelerate(level, rhs, terms, start)
+                unmet = np.abs(rhs - self._K @ solved.x).max(axis=0)
+                if solved.error <= LINEAR_ACCEPTED and (unmet <= 1e-7 * terms.max(axis=0)).all():
+                    return solved
+            if resolved or last:
+                solved = self._least_squares(level, rhs, terms, start)
+                best = min(best, solved, key=lambda s: s.error)
+                if solved.error <= LINEAR_ACCEPTED or hasty:
+                    break
+        return best
+
+    def solve_plainly(self, rhs: Array, terms: Array, start: Array) -> tuple[Array, Array]:
+        """At the first level only: the solutions, and which columns that was enough for."""
+        x, errors = self._refine_each(0, rhs, terms, start, LINEAR_ACCEPTED)
+        return x, (errors <= LINEAR_ACCEPTED) & self._plainly_regular
+
+    @cached_property
+    def _plainly_regular(self) -> Array:
+        """For each matrix of a stack, whether a few steps leave nothing of a random vector."""
+        probe = _random_column(self._K.shape[0]).repeat(self._K.data.shape[1], axis=1)
+        regular = np.zeros(probe.shape[1], dtype=bool)
+        for _ in range(_RESTARTS + 1):
+            probe -= self._inverse(0)(self._K @ probe)
+            regular |= peak(probe) <= NULL_PART
+            if regular.all():
+                break
+            probe *= ~regular
+        return regular
+
+    def estimate(self, rhs: Array, start: Array) -> Array:
+        return start + self._inverse(0)(rhs - self._K @ start) if rhs.size else start
+
+    def polish(self, rhs: Array, terms: Array, x: Array) -> Array:
+        """Drives the error of a nearly exact solution down to rounding."""
+        if not rhs.size:
+            return x
+        level = self._resolving_level
+        x = self._accelerate(level, rhs, terms, x).x
+        # An ill-conditioned K magnifies the rounding in the residual itself.
+        precise = self._K.astype(np.longdouble)
+        for _ in range(_RESTARTS):
+            x = x + self._inverse(level)((rhs - precise @ x).astype(float))
+        return x
+
+    def null_vector(self) -> Array | None:
+        """A random vector of K's numerical null space, or None if there is none."""
+        return self._spectrum(self._resolving_level).null_vector if self._K.shape[0] else None
+
+    def without_null_part(self, solved: Solved) -> Array:
+        if self.null_vector() is None:
+            return solved.x
+        # A level that could not converge to x cannot converge to its projection either.
+        level = max(solved.level, self._resolving_level)
+        # An unresolved small eigenvalue may be a true one, and then its part of x matters.
+        if not self._spectrum(level).resolved:
+            return solved.x
+        return solved.x - self._null_part(level, solved.x)
+
+    @cached_property
+    def _resolving_level(self) -> int:
+        last = len(self._levels) - 1
+        return next((level for level in range(last) if self._spectrum(level).resolved), last)
+
+    def _inverse(self, level: int) -> Inverse:
+        with self._lock:
+            if level not in self._inverses:
+                factorise, delta = self._levels[level]
+                shift = np.repeat([delta, -delta], [self._primal, self._K.shape[0] - self._primal])
+                try:
+                    self._inverses[level] = factorise(self._K, shift[:, None], self._slots)
+                except RuntimeError:  # A zero pivot.
+                    self._inverses[level] = lambda rhs: np.full_like(rhs, np.nan)
+            return self._inverses[level]
+
+    def _weight(self, x: Array, terms: Array) -> Array:
+        """What each residual is measured against. z and y may differ in size by many orders."""
+        if self._magnitudes is None:
+            self._magnitudes = absolute(self._K)
+        weight = self._magnitudes @ np.abs(x) + terms
+        floor = 1e-12 * weight.max(axis=0) + 1e-300
+        for block in (weight[: self._primal], weight[self._primal :]):
+            block += 1e-3 * block.max(axis=0, initial=0.0) + floor
+        return weight
+
+    def _refine(self, level: int, rhs: Array, terms: Array, start: Array) -> Solved:
+        x, errors = self._refine_each(level, rhs, terms, start, LINEAR_CONVERGED)
+        return Solved(x, None, float(errors.max()), level)
+
+    def _refine_each(
+        self, level: int, rhs: Array, terms: Array, start: Array, goal: float
+    ) -> tuple[Array, Array]:
+        """The best x and its error, for each column whatever the others do."""
+        inverse = self._inverse(level)
+        x = start + inverse(rhs - self._K @ start if start.any() else rhs)
+        weight = self._weight(x, terms)
+        best, least, going = start, np.full(x.shape[1], np.inf), np.ones(x.shape[1], dtype=bool)
+        for _ in range(_STEPS):
+            residual = rhs - self._K @ x
+            errors = peak(residual / weight)
+            better = going & (errors < least)
+            going &= (errors < 0.7 * least) & (errors > goal)
+            best, least = (
+                x if better.all() else np.where(better, x, best),
+                np.where(better, errors, least),
+            )
+            if not going.any():
+                break
+            x = x + inverse(residual if going.all() else residual * going)
+        return best, least
+
+    def _accelerate(self, level: int, rhs: Array, terms: Array, start: Array) -> Solved:
+        """Refinement by GMRES, which also reaches the few eigenvalues below δ."""
+        best = self._refine(level, rhs, terms, start)
+        for _ in range(_RESTARTS):
+            if not np.isfinite(best.error):
+                break
+            weight, residual = self._weight(best.x, terms), rhs - self._K @ best.x
+            steps = [self._gmres(level, *pair) for pair in zip(residual.T, weight.T, strict=True)]
+            x = best.x + np.array(steps).T
+            error = largest((rhs - self._K @ x) / self._weight(x, terms))
+            if not error < best.error:
+                break
+            best = Solved(x, None, error, level)
+        return best
+
+    def _gmres(self, level: int, residual: Array, weight: Array) -> Array:
+        def correction(vector: Array) -> Array:
+            return self._inverse(level)((weight * vector)[:, None])[:, 0]
+
+        operator = LinearOperator(
+            self._K.shape, lambda v: self._K @ correction(v) / weight, dtype=float
+        )
+        # Below the rounding in the residual itself, GMRES would only wander in the null space.
+        noise = 3e-17 * np.sqrt(len(weight))
+        solution, _ = gmres(
+            operator, residual / weight, rtol=1e-8, atol=noise, restart=_STEPS, maxiter=1
+        )
+        return correction(solution)
+
+    def _least_squares(self, level: int, rhs: Array, terms: Array, start: Array) -> Solved:
+        """Splits `rhs` into a null vector and a part that can be met, which are orthogonal."""
+        leftover = self._null_part(level, rhs - self._K @ start)
+        terms = terms + np.abs(leftover).max(axis=0)  # Its rounding reaches every equation.
+        best = Solved(start, leftover, np.inf, level)
+        for _ in range(_RESTARTS + 1):
+            x, _, error, _ = self._refine(level, rhs - leftover, terms, start)
+            if not error < best.error:
+                break
+            best = Solved(x, leftover, error, level)
+            if error <= 10 * LINEAR_CONVERGED:
+                break
+            leftover = leftover + self._null_part(level, rhs - leftover - self._K @ x)
+        return best._replace(x=best.x - self._null_part(level, best.x - start))
+
+    def _null_part(self, level: int, vectors: Array) -> Array:
+        # One projection is off by rounding over δ, so project what it leaves.
+        part = self._project(level, vectors)
+        return part + self._project(level, vectors - part)
+
+    def _project(self, level: int, vectors: Array, negligible: float = 1e-15) -> Array:
+        inverse = self._inverse(level)
+        size, previous = np.abs(vectors).max(axis=0) + 1e-300, np.inf
+        for _ in range(_STEPS):
+            step = inverse(self._K @ vectors)
+            vectors = vectors - step
+            change = largest(step / size)
+            if not change < 0.9 * previous or min(change, largest(vectors / size)) <= negligible:
+                break
+            previous = change
+        return vectors
+
+    def _spectrum(self, level: int) -> _Spectrum:
+        with self._lock:
+            if level not in self._spectra:
+                probe = self._project(level, _random_column(self._K.shape[0]), negligible=1e-6)
+                if largest(probe) > NULL_PART:
+                    probe = self._project(level, probe)
+                size = largest(probe)
+                if size <= NULL_PART:
+                    self._spectra[level] = _Spectrum(None, True)
+                else:
+                    exact = size < 1e3 and largest(self._K @ probe) <= NOISE * size
+                    self._spectra[level] = _Spectrum(probe / size, exact)
+            return self._spectra[level]

@@ -1,0 +1,41 @@
+"""Clarabel, an interior-point method with a supernodal factorisation."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from jax_dqp._general.solvers.form import (
+    Form,
+    Reply,
+    Verdict,
+    configure,
+    csc,
+    inequality_limits,
+    one_sided,
+    stack,
+    verdict_of,
+)
+
+
+def solve(form: Form, settings: dict[str, Any]) -> Reply:
+    import clarabel
+
+    p = len(form.b)
+    rows = one_sided(sp.csr_matrix(form.C), *inequality_limits(form))
+    options = clarabel.DefaultSettings()
+    configure(options, {"verbose": False, **settings})
+    result = clarabel.DefaultSolver(
+        csc(sp.triu(csc(form.P))),
+        form.q,
+        csc(stack([sp.csr_matrix(form.A), rows.G])),
+        np.concatenate([form.b, rows.h]),
+        [clarabel.ZeroConeT(p), clarabel.NonnegativeConeT(len(rows.h))],
+        options,
+    ).solve()
+    status, y = str(result.status), np.array(result.z)
+    if "Infeasible" in status:
+        return Reply(Verdict.NO_SOLUTION, status)
+    y = np.concatenate([y[:p], rows.multipliers(y[p:])])
+    spent = result.iterations >= options.max_iter
+    return Reply(verdict_of(status == "Solved", False), status, np.array(result.x), y, spent)

@@ -1,0 +1,158 @@
+"""The solvers by name: how to call each one, and what `tol` means to it."""
+
+import functools
+import re
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jax_dqp._core.runtime.heap import release_if_large
+from jax_dqp._general.solvers import clarabel, daqp, gurobi, osqp, piqp, simplex, wrapped
+from jax_dqp._general.solvers.form import Form, Reply, Verdict
+
+REQUIRED = ("clarabel", "daqp", "osqp", "piqp")
+SIMPLEX = "SciPy's simplex"  # Only "auto" and the diagnosis call it.
+RELEASES_GIL = ("clarabel", "daqp", "osqp")
+# What to install, where the package is not named after the solver.
+PACKAGES = {"gurobi": "gurobipy", "highs": "highspy", "proxqp": "proxsuite", "copt": "coptpy"}
+
+# qpsolvers hides why a solver stopped, and warns, so we call these through their own interfaces.
+_NATIVE = {
+    "clarabel": clarabel.solve,
+    "daqp": daqp.solve,
+    "gurobi": gurobi.solve,
+    "osqp": osqp.solve,
+    "piqp": piqp.solve,
+    SIMPLEX: simplex.solve,
+}
+_NEEDS_DEFINITE_P = ("quadprog", "pyqpmad", "ecos")
+_ITERATIONS = {SIMPLEX: "maxiter", "clarabel": "max_iter", "osqp": "max_iter", "piqp": "max_iter"}
+# How the solvers spell their limits.
+_ITERATION_LIMIT = re.compile(r"(?!.*refine)(max\w*it|\w*(iter|work)\w*lim|nwsr)", re.IGNORECASE)
+_TIME_LIMIT = re.compile(r"time\w*lim|max\w*time", re.IGNORECASE)
+
+
+def _each(*names: str, floor: float = 0.0, **fixed: Any) -> Callable[[float], dict[str, Any]]:
+    return lambda tol: {**{name: max(tol, floor) for name in names}, **fixed}
+
+
+def _piqp(tol: float) -> dict[str, Any]:
+    relative = max(1e-3 * tol, 1e-14)
+    return {
+        "eps_abs": tol,
+        "eps_rel": relative,
+        "eps_duality_gap_abs": tol,
+        "eps_duality_gap_rel": relative,
+    }
+
+
+def _gurobi(tol: float) -> dict[str, Any]:
+    allowed = min(max(tol, 1e-9), 1e-2)
+    return {"FeasibilityTol": allowed, "OptimalityTol": allowed, "BarConvTol": 1e-2 * allowed}
+
+
+def _mosek(tol: float) -> dict[str, Any]:
+    import mosek
+
+    names = "pfeas", "dfeas", "rel_gap"
+    return {"mosek": {getattr(mosek.dparam, f"intpnt_qo_tol_{name}"): tol for name in names}}
+
+
+SETTINGS: dict[str, Callable[[float], dict[str, Any]]] = {
+    "clarabel": _each("tol_feas", "tol_gap_abs", "tol_gap_rel"),
+    "copt": _each("FeasTol", "DualTol", floor=1e-9),
+    "cvxopt": _each("abstol", "reltol", "feastol"),
+    "daqp": _each("primal_tol"),
+    "ecos": _each("abstol", "reltol", "feastol"),
+    "gurobi": _gurobi,
+    # Its active-set method can cycle, and has no limit of its own.
+    "highs": _each(
+        "primal_feasibility_tolerance",
+        "dual_feasibility_tolerance",
+        floor=1e-10,
+        qp_iteration_limit=200_000,
+    ),
+    "hpipm": _each("tol_eq", "tol_ineq", "tol_comp", "tol_stat"),
+    "jaxopt_osqp": _each("tol"),
+    "kvxopt": _each("abstol", "reltol", "feastol"),
+    "mosek": _mosek,
+    "nppro": _each(),
+    "osqp": _each("eps_abs", "eps_rel", max_iter=20_000),
+    "pdhcg": _each("OptimalityTol", "FeasibilityTol"),
+    "piqp": _piqp,
+    # Its default limits allow 15 million inner iterations on a problem with no solution.
+    "proxqp": _each("eps_abs", "eps_rel", max_iter=300),
+    "pyqpmad": _each(),
+    "qpalm": _each("eps_abs", "eps_rel"),
+    "qpax": _each("solver_tol"),
+    "qpoases": _each("terminationTolerance"),
+    "qpswift": _each("ABSTOL", "RELTOL"),
+    "qtqp": _each("tol_feas", "tol_gap_abs", "tol_gap_rel"),
+    "quadprog": _each(),
+    "scs": _each("eps_abs", "eps_rel"),
+    "sip": _each("eps_abs", "eps_rel"),
+    SIMPLEX: _each("primal_feasibility_tolerance", "dual_feasibility_tolerance", floor=1e-10),
+}
+
+
+@functools.cache
+def installed() -> tuple[str, ...]:
+    import qpsolvers  # Slow: it imports every solver.
+
+    return tuple(sorted(qpsolvers.available_solvers))
+
+
+def is_installed(name: str) -> bool:
+    return name in REQUIRED or name in installed()
+
+
+def takes_guess(name: str) -> bool:
+    return name not in ("auto", "clarabel", "gurobi", "highs", "piqp", "quadprog")
+
+
+def is_dense_only(name: str) -> bool:
+    if name in _NATIVE:
+        return name == "daqp"
+    import qpsolvers
+
+    return name not in qpsolvers.sparse_solvers
+
+
+def run_solver(
+    name: str, form: Form, tol: float, options: Mapping[str, Any], patience: int | None = None
+) -> Reply:
+    release_if_large(len(form.q))
+    own_limit = {} if patience is None else {_ITERATIONS[name]: patience}
+    start = time.perf_counter()
+    reply = _run(
+        name,
+        form,
+        {**SETTINGS.get(name, _each())(tol), **own_limit, **options},
+    )
+    seconds = time.perf_counter() - start
+    release_if_large(len(form.q))
+    if reply.verdict is not Verdict.STOPPED or not _met_a_limit(reply, seconds, options):
+        return reply
+    # Stopped before its first iterate, a solver is still at the origin.
+    z = np.zeros(len(form.q)) if reply.z is None else reply.z
+    return reply._replace(verdict=Verdict.CAPPED, z=z)
+
+
+def _met_a_limit(reply: Reply, seconds: float, options: Mapping[str, Any]) -> bool:
+    return any(
+        seconds >= value if _TIME_LIMIT.match(name) else reply.out_of_iterations
+        for name, value in options.items()
+        if _TIME_LIMIT.match(name) or _ITERATION_LIMIT.match(name)
+    )
+
+
+def _run(name: str, form: Form, settings: dict[str, Any]) -> Reply:
+    if name in _NATIVE:
+        return _NATIVE[name](form, settings)
+    if name == "proxqp":
+        return wrapped.solve_proxqp(form, settings)
+    if name in _NEEDS_DEFINITE_P:
+        return wrapped.solve_definite(name, form, settings)
+    return wrapped.solve_wrapped(name, form, settings)

@@ -1,1 +1,0 @@
-"""Everything that runs inside the callbacks: NumPy and SciPy in float64, never JAX."""

@@ -1,0 +1,1 @@
+"""What JAX must be taught: the conditions, derivatives, batching, sharding and callbacks."""

@@ -1,0 +1,144 @@
+"""The two ways to cross to the host: by value, and in XLA's own buffers."""
+
+import inspect
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_dqp._core.outcome import Field
+from jax_dqp._core.problem import Array, Shape
+from jax_dqp._core.runtime.signals import InterruptRelay
+from jax_dqp._rules.sharding import vary, varying_axes
+
+try:
+    from jax.experimental.buffer_callback import buffer_callback
+except ImportError:  # It is experimental. Without it every crossing is a `pure_callback`.
+    buffer_callback = None  # type: ignore[assignment]
+
+# Each argument of a `pure_callback` costs as much as copying this many entries.
+_PACKED_SIZE = 16_384
+_ASYNC_COPY_BYTES = 102_400  # XLA's threshold.
+
+_relay = InterruptRelay(
+    {
+        inspect.getfile(inspect.unwrap(x))
+        for x in (jax.pure_callback, buffer_callback)
+        if x is not None
+    }
+)
+
+
+def in_place(
+    fill: Callable[..., None], fields: list[Field], arrays: Sequence[jax.Array]
+) -> list[jax.Array]:
+    """Calls `fill(outputs, *arrays)` with writable NumPy arrays, which it must not keep.
+
+    On the CPU these are XLA's buffers, and the crossing costs a few microseconds where
+    `pure_callback` costs a hundred.
+    """
+
+    def with_copies(arrays: list[Array]) -> list[Array]:
+        outputs = [np.empty(*field) for field in fields]
+        fill(outputs, *map(np.array, arrays))
+        return outputs
+
+    def with_buffers(_: Any, outputs: list[Any], *buffers: Any) -> None:
+        _relay.install()
+        fill([*map(np.asarray, outputs)], *map(np.asarray, buffers))
+
+    if buffer_callback is None or jax.default_backend() != "cpu":
+        return by_value(with_copies, fields, arrays)
+    _relay.install()
+    shapes = [jax.ShapeDtypeStruct(*field) for field in fields]
+    return vary(buffer_callback(with_buffers, shapes)(*arrays), varying_axes(arrays))
+
+
+def by_value(
+    function: Callable[[list[Array]], list[Array]], fields: list[Field], arrays: Sequence[jax.Array]
+) -> list[jax.Array]:
+    """`pure_callback` with small arguments packed into one.
+
+    float64 crosses as pairs of uint32: a callback may run on a thread where the caller's
+    `enable_x64` context does not hold, and JAX would round it to float32 there.
+    """
+    _relay.install()
+    axes = varying_axes(arrays)
+    # Wider types come first, which keeps each array aligned.
+    order = sorted(range(len(arrays)), key=lambda i: -arrays[i].dtype.itemsize)
+    words = {i: _to_words(arrays[i]) for i in order}
+    packed = [i for i in order if 0 < arrays[i].size <= _PACKED_SIZE]
+    groups = [
+        group for group in [packed, *([i] for i in order if arrays[i].size > _PACKED_SIZE)] if group
+    ]
+    kinds = [(x.shape, np.dtype(x.dtype if x.dtype.itemsize >= 4 else np.int32)) for x in arrays]
+    edges = [[0, *itertools.accumulate(words[i].size for i in group)] for group in groups]
+    filled = [i for i, (shape, _) in enumerate(fields) if math.prod(shape)]
+
+    def on_host(*buffers: Any) -> list[Array]:
+        _relay.install()
+        # JAX operations inside a callback can deadlock, so leave JAX at once.
+        unpacked = [np.empty(shape, dtype) if 0 in shape else np.empty(0) for shape, dtype in kinds]
+        for buffer, group, edge in zip(map(np.asarray, buffers), groups, edges, strict=True):
+            for i, start, stop in zip(group, edge, edge[1:], strict=False):
+                unpacked[i] = buffer[start:stop].view(kinds[i][1]).reshape(kinds[i][0])
+        results = function(unpacked)
+        return [_words_of(results[i]) for i in filled]
+
+    results = [jnp.zeros(shape, dtype) for shape, dtype in fields]
+    if filled:
+        buffers = [_packed([words[i] for i in group]) for group in groups]
+        shapes = [_word_shape(*fields[i]) for i in filled]
+        for i, result in zip(filled, _cross(on_host, shapes, buffers), strict=True):
+            wide = fields[i][1].itemsize == 8
+            results[i] = jax.lax.bitcast_convert_type(result, fields[i][1]) if wide else result
+    return vary(results, axes)
+
+
+def _cross(
+    function: Callable[..., list[Array]], shapes: list[Any], buffers: list[jax.Array]
+) -> list[jax.Array]:
+    """`pure_callback`, except where it can deadlock.
+
+    It hands a large argument to a CPU thread pool to copy, and that pool also runs callbacks. With
+    several threads or devices, each worker can end up in a callback that waits for its copy.
+    """
+
+    def plain(*buffers: jax.Array) -> list[jax.Array]:
+        return jax.pure_callback(function, shapes, *buffers)
+
+    def fill(_: Any, outputs: list[Any], *buffers: Any) -> None:
+        # Copies, because a cache may keep an argument and XLA reuses the memory.
+        results = function(*[np.asarray(buffer).copy() for buffer in buffers])
+        for output, result in zip(outputs, results, strict=True):
+            np.asarray(output)[...] = result
+
+    if buffer_callback is None or all(4 * buffer.size < _ASYNC_COPY_BYTES for buffer in buffers):
+        return plain(*buffers)
+    return jax.lax.platform_dependent(*buffers, cpu=buffer_callback(fill, shapes), default=plain)
+
+
+def _packed(parts: list[jax.Array]) -> jax.Array:
+    # Fused with the casts before it, a concatenation is a loop that branches at every entry.
+    return jnp.concatenate(jax.lax.optimization_barrier(parts)) if len(parts) > 1 else parts[0]
+
+
+def _to_words(array: jax.Array) -> jax.Array:
+    array = array if array.dtype.itemsize >= 4 else array.astype(jnp.int32)
+    return jax.lax.bitcast_convert_type(array, jnp.uint32).ravel()
+
+
+def _words_of(result: Array) -> Array:
+    if result.dtype.itemsize < 8:
+        return result
+    return result.ravel().view(np.uint32).reshape(*result.shape, 2)
+
+
+def _word_shape(shape: Shape, dtype: np.dtype[Any]) -> jax.ShapeDtypeStruct:
+    if dtype.itemsize < 8:
+        return jax.ShapeDtypeStruct(shape, dtype)
+    return jax.ShapeDtypeStruct((*shape, 2), np.uint32)

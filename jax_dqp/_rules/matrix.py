@@ -1,0 +1,58 @@
+"""Dense and sparse matrices as (values, indices), and their products in JAX.
+
+Values and indices travel apart because a `BCOO` that passes through a custom derivative rule can
+get wrong derivatives. Indices may be unsorted, repeated, or out of range (padding).
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jax_dqp._core.problem import Matrix
+from jax_dqp._rules.sharding import gathered, vary, varying_axes
+
+# Accelerators round float32 products to fewer bits by default.
+_PRECISION = jax.lax.Precision.HIGHEST
+_LEAST_PIECE = 1024
+_OUTSIDE = 2**30  # An index that is padding in any matrix.
+
+
+def join(vectors: list[Any]) -> jax.Array:
+    """`concatenate`. XLA fails to compile a callback beside a concatenation of empty arrays."""
+    filled = [vector for vector in vectors if vector.size]
+    # In JAX 0.7 a constant is on no mesh, and cannot join a batch that is split over one.
+    return jnp.concatenate(gathered(filled)) if filled else vectors[0]
+
+
+def matvec(matrix: Matrix, vector: jax.Array, rows: int) -> jax.Array:
+    if not matrix.values.size:
+        return jnp.zeros(rows, vector.dtype)
+    if matrix.indices is None:
+        return jnp.dot(matrix.values, vector, precision=_PRECISION)
+
+    def add(total: jax.Array, entries: Matrix) -> tuple[jax.Array, None]:
+        row, column = entries.indices[:, 0], entries.indices[:, 1]
+        terms = entries.values * vector.at[column].get(mode="fill", fill_value=0)
+        return total.at[row].add(terms, mode="drop"), None
+
+    zeros = vary(jnp.zeros(rows, vector.dtype), varying_axes((matrix, vector)))
+    count = len(matrix.values) // max(_LEAST_PIECE, rows, len(vector))
+    if count < 2:
+        return add(zeros, matrix)[0]
+    # Under vmap each entry has a term for each example. In pieces, those of a shared matrix and
+    # of its gradient take no more memory than the vectors do.
+    padding = -len(matrix.values) % count
+    pieces = Matrix(
+        jnp.pad(matrix.values, (0, padding)).reshape(count, -1),
+        jnp.pad(matrix.indices, ((0, padding), (0, 0)), constant_values=_OUTSIDE).reshape(
+            count, -1, 2
+        ),
+    )
+    return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), zeros, pieces)[0]
+
+
+def transpose(matrix: Matrix) -> Matrix:
+    if matrix.indices is None:
+        return Matrix(matrix.values.T)
+    return Matrix(matrix.values, matrix.indices[:, ::-1])

@@ -1,0 +1,122 @@
+"""What a callback needs under a device mesh."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import PartitionSpec
+
+from jax_dqp._compat import as_varying, reshard, varying_axes_of
+from jax_dqp._core.problem import Shape
+
+
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The `shard_map` axes along which any array of the tree differs."""
+    return frozenset().union(*(varying_axes_of(x) for x in jax.tree.leaves(tree)))
+
+
+def vary(tree: Any, axes: frozenset[Any]) -> Any:
+    """Marks each array as differing along `axes`. A callback's outputs are not so marked."""
+
+    def mark(array: jax.Array) -> jax.Array:
+        missing = sorted(axes - varying_axes(array), key=str)
+        return as_varying(array, tuple(missing)) if missing else array
+
+    return jax.tree.map(mark, tree) if axes else tree
+
+
+def mesh_around(tree: Any) -> Any:
+    """The mesh of several devices that XLA will partition this code over, if JAX knows of one."""
+    meshes = [jax.sharding.get_abstract_mesh()]
+    meshes += [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree)]
+    mesh = next((mesh for mesh in meshes if not mesh.empty), None)
+    return mesh if mesh is not None and any(mesh.shape[x] > 1 for x in _open_axes(mesh)) else None
+
+
+def _open_axes(mesh: Any) -> tuple[Any, ...]:
+    """Those that no `shard_map` or `vmap` around this code has taken."""
+    unmapped = (name for name in mesh.axis_names if name not in mesh.manual_axes)
+    return tuple(name for name in unmapped if not _is_taken_by_vmap(mesh, name))
+
+
+def _is_taken_by_vmap(mesh: Any, name: Any) -> bool:
+    """JAX tells this only by refusing a `shard_map`. The batching rule then gets the axis."""
+    if name not in mesh.explicit_axes:
+        return False
+    try:
+        with jax.sharding.use_abstract_mesh(mesh):
+            jax.eval_shape(jax.shard_map(lambda: (), in_specs=(), out_specs=(), axis_names={name}))
+    except ValueError:
+        return True
+    return False
+
+
+def once_on_mesh(
+    function: Callable[[Any, Shape], Any],
+    arguments: Any,
+    batch: Shape,
+    afterwards: Callable[[Any, tuple[Any, ...]], Any] = lambda results, _: results,
+) -> Any:
+    """`function(arguments, batch)`, with each example on one device.
+
+    An `Explicit` axis that splits the batch splits the work. Along any other axis the first device
+    does it, where XLA would have each repeat it. Every device then runs `afterwards` on its
+    results and the axes' names.
+    """
+    mesh = mesh_around(arguments)
+    if mesh is None:
+        return gathered(function(arguments, batch))
+    (arrays, tree), axes = jax.tree.flatten(arguments), _open_axes(mesh)
+    given = [jax.typeof(x).sharding.spec for x in arrays]
+    names = [next(filter(None, (spec[i] for spec in given)), None) for i in range(len(batch))]
+    spare = tuple(name for name in axes if name not in jax.tree.leaves(names))
+    specs = tuple(
+        PartitionSpec(*(name if x.shape[i] == batch[i] else None for i, name in enumerate(names)))
+        for x in arrays
+    )
+
+    def on_shard(*parts: jax.Array) -> Any:
+        local = jnp.broadcast_shapes(*(x.shape[: len(batch)] for x in parts))
+        varying = varying_axes(parts).union(spare)
+        parts = jax.tree.unflatten(tree, vary(parts, varying))
+        if not spare:
+            return afterwards(function(parts, local), axes)
+        shapes = jax.eval_shape(lambda: function(parts, local))
+        results = jax.lax.cond(
+            jax.lax.axis_index(spare) == 0,
+            lambda: vary(function(parts, local), varying),
+            lambda: vary(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes), varying),
+        )
+        return afterwards(jax.tree.map(lambda x: _sum_over(spare, x), results), axes)
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        if mesh.explicit_axes:
+            arrays = reshard(arrays, [jax.NamedSharding(mesh, spec) for spec in specs])
+        results = PartitionSpec(*names)
+        return jax.shard_map(on_shard, in_specs=specs, out_specs=results, axis_names=set(axes))(
+            *arrays
+        )
+
+
+def _sum_over(axes: tuple[Any, ...], array: jax.Array) -> jax.Array:
+    wide = array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(jnp.int32)
+    return jax.lax.psum(wide, axes).astype(array.dtype)
+
+
+def mesh_of(tree: Any) -> AbstractContextManager[Any]:
+    """Enters the `Explicit` mesh that the arrays live on, if the caller has set none."""
+    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
+    meshes = (jax.typeof(x).sharding.mesh for x in arrays)
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None or not jax.sharding.get_abstract_mesh().empty:
+        return nullcontext()
+    return jax.sharding.use_abstract_mesh(mesh)
+
+
+def gathered(tree: Any) -> Any:
+    """One problem's arrays, whole on each device of an `Explicit` mesh. A batch stays split."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return tree
+    return jax.tree.map(lambda x: reshard(x, PartitionSpec()), tree)
