@@ -8,7 +8,7 @@ import pickle
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-from jax_dqp._core.plan import Options
+from jax_dqp._core.plan import DEVICE, Options
 from jax_dqp._core.problem import Layout
 from jax_dqp._core.runtime.cache import budget
 from jax_dqp._core.runtime.threads import thread_limit
@@ -17,6 +17,8 @@ from jax_dqp._general.solvers import registry
 
 # The most entries that we give a dense-only method when the input is sparse: 160 MB.
 DENSE_LIMIT = 20_000_000
+# The same for the device, which factorises that many for each example, at every step.
+DEVICE_LIMIT = 500_000
 
 
 def available_solvers() -> list[str]:
@@ -38,7 +40,9 @@ def check_options(**fields: Any) -> Options:
         raise TypeError(f"solver_options must be a mapping, not {type(settings).__name__}.")
     if settings and solver == "auto":
         raise ValueError("solver_options belong to one solver: name it with solver=...")
-    if not fields["all_dense"]:
+    if isinstance(solver, str) and solver == DEVICE:
+        _check_for_device(fields)
+    elif not fields["all_dense"]:
         _refuse_if_too_large(fields["layout"], solver, fields["linear_solver"])
     thread_limit(), budget()  # Reports a bad setting here, not from inside a callback.
 
@@ -77,12 +81,14 @@ def check_solver(solver: Any) -> None:
         return
     if not isinstance(solver, str):
         raise TypeError(f"solver must be a name or a function, not {type(solver).__name__}.")
-    if solver == "auto" or registry.is_installed(solver):
+    if solver in ("auto", DEVICE) or registry.is_installed(solver):
         return
     problem = "is unknown"
     if solver in registry.SETTINGS:
         problem = f"is not installed (its package is {registry.PACKAGES.get(solver, solver)})"
-    raise ValueError(f"solver={solver!r} {problem}. Use 'auto' or one of {available_solvers()}.")
+    raise ValueError(
+        f"solver={solver!r} {problem}. Use 'auto', 'device' or one of {available_solvers()}."
+    )
 
 
 def _check_linear_solver(name: Any) -> None:
@@ -93,6 +99,24 @@ def _check_linear_solver(name: Any) -> None:
         raise ValueError("linear_solver='pardiso' is not installed: pip install pypardiso.")
 
 
+def _check_for_device(fields: dict[str, Any]) -> None:
+    if fields["linear_solver"] != "auto" or not fields["refine"]:
+        raise ValueError(
+            "solver='device' cannot take a linear_solver or refine=False, which belong to the "
+            "general path. Use another solver."
+        )
+    for name, value in (fields["solver_options"] or {}).items():
+        if name != "max_iter":
+            raise ValueError(f"solver='device' has the option 'max_iter' only, not {name!r}.")
+        if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+            raise TypeError("max_iter must be a Python integer; under jit, keep it static.")
+        if not 0 < int(value) < 2**31 - 1:
+            raise ValueError(f"max_iter must be positive and fit 32 bits, not {value}.")
+    if not fields["all_dense"]:
+        n, p, m, _ = fields["layout"]
+        _refuse_above_limit("solver='device'", n * (n + p + m), "'auto'", DEVICE_LIMIT)
+
+
 def _refuse_if_too_large(layout: Layout, solver: Any, linear_solver: str) -> None:
     n, p, m, _ = layout
     if isinstance(solver, str) and solver != "auto" and registry.is_dense_only(solver):
@@ -101,9 +125,9 @@ def _refuse_if_too_large(layout: Layout, solver: Any, linear_solver: str) -> Non
         _refuse_above_limit("linear_solver='lapack'", (n + p + min(m, n)) ** 2, "'auto'")
 
 
-def _refuse_above_limit(choice: str, entries: int, remedy: str) -> None:
-    if entries > DENSE_LIMIT:
+def _refuse_above_limit(choice: str, entries: int, remedy: str, limit: int = DENSE_LIMIT) -> None:
+    if entries > limit:
         raise ValueError(
             f"{choice} needs dense matrices, and this sparse problem is too large for that: "
-            f"{entries:,} entries, where the limit is {DENSE_LIMIT:,}. Use {remedy}."
+            f"{entries:,} entries, where the limit is {limit:,}. Use {remedy}."
         )

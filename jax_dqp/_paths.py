@@ -9,40 +9,45 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_dqp._core.outcome import Field, Linearisation, Outcome
-from jax_dqp._core.plan import Options, Plan
-from jax_dqp._core.problem import Array, Guess, Problem, Shape, is_small
+from jax_dqp._core.outcome import Field, Linearisation, Outcome, outcome_fields
+from jax_dqp._core.plan import Plan
+from jax_dqp._core.problem import MAX_DENSE_VARIABLES, Array, Guess, Problem, Shape, is_small
 from jax_dqp._fast import backward, forward
 from jax_dqp._fast.control import only_if
 from jax_dqp._general import entry
-from jax_dqp._rules import callbacks
+from jax_dqp._rules import callbacks, failures
 from jax_dqp._rules.batching import on_whole_batch
-from jax_dqp._rules.failures import raise_on_every_device
+from jax_dqp._rules.lowering import deferred
 from jax_dqp._rules.sharding import mesh_around, once_on_mesh
 
-_MAX_VARIABLES = 5000  # Of a dense problem; an active-set method is too slow beyond.
 
-
-def takes_fast_path(options: Options) -> bool:
-    """Whether a problem is tried on the fast path first."""
-    layout = options.layout
-    return (
-        options.solver in ("auto", "daqp")
-        and options.linear_solver == "auto"
-        and options.refine
-        and not options.solver_options
-        and (is_small(layout) or (options.all_dense and layout.n <= _MAX_VARIABLES))
-        # It needs compiling, and float64 on the device.
-        and not jax.config.values["jax_disable_jit"]
-        and jax.default_backend() in ("cpu", "gpu")
-    )
+def why_general(plan: Plan, batch: Shape) -> str | None:
+    """Why a call takes the general path, or None if it is tried on the fast one."""
+    options, layout = plan.options, plan.options.layout
+    if options.on_device:
+        return None
+    reasons = {
+        "the batch is empty": 0 in batch,
+        "another solver than DAQP is named": options.solver not in ("auto", "daqp"),
+        "a linear_solver is named": options.linear_solver != "auto",
+        "refine is off": not options.refine,
+        "solver_options are given": options.solver_options,
+        "it is sparse, and not small": not (options.all_dense or is_small(layout)),
+        f"it has more than {MAX_DENSE_VARIABLES:,} variables": layout.n > MAX_DENSE_VARIABLES,
+        "the back end lacks float64": jax.default_backend() not in ("cpu", "gpu"),
+        # The fast path must be compiled, which takes far longer than one solve.
+        "jit is disabled": jax.config.values["jax_disable_jit"],
+        "it is one problem, outside jit": plan.eager and not batch,
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)
 
 
 def solve(problem: Problem, guess: Guess | None, plan: Plan) -> Outcome:
     def on_batch(arguments: Any, batch: Shape) -> Outcome:
-        if plan.on_failure == "raise" and mesh_around(arguments) is not None:
+        mesh = mesh_around(arguments)
+        if plan.on_failure == "raise" and mesh is not None:
             described = partial(_solve, plan=plan._replace(on_failure="describe"))
-            return once_on_mesh(described, arguments, batch, raise_on_every_device)
+            return once_on_mesh(described, arguments, batch, failures.raise_on_every_device)
         return once_on_mesh(partial(_solve, plan=plan), arguments, batch)
 
     return on_whole_batch(on_batch, (problem, guess))
@@ -55,41 +60,62 @@ def apply_inverse(at: Linearisation, rhs: jax.Array, plan: Plan) -> jax.Array:
 
 @partial(jax.jit, static_argnums=(1, 2))
 def _solve(arguments: tuple[Problem, Guess | None], batch: Shape, plan: Plan) -> Outcome:
-    fields = entry.outcome_fields(plan)
+    if why_general(plan, batch):
+        general = partial(_solve_generally, batch, plan)
+        return Outcome(*_on_host(general, list(outcome_fields(plan)), arguments, batch))
+    fields = [(batch + shape, dtype) for shape, dtype in outcome_fields(plan)]
+    if 0 in batch:
+        return Outcome(*(jnp.zeros(*field) for field in fields))
+    return Outcome(*deferred(_solve_fast, (batch, plan), fields, arguments))
 
-    def general(arguments: Any, wanted: Array | None = None) -> Outcome:
-        problem, guess = arguments
-        return entry.solve(problem, guess, batch, plan, wanted)
 
-    if 0 in batch or not takes_fast_path(plan.options):
-        return Outcome(*_on_host(general, list(fields), arguments, batch))
-    fast, certified = forward.solve(*arguments, batch, plan)
-    wanted = ~certified
-    return Outcome(*_redone(fast, wanted, general, arguments))
+def _solve_generally(
+    batch: Shape, plan: Plan, arguments: Any, wanted: Array | None = None
+) -> Outcome:
+    problem, guess = arguments
+    return entry.solve(problem, guess, batch, plan, wanted)
+
+
+def _solve_fast(arguments: Any, batch: Shape, plan: Plan, for_cpu: bool) -> Any:
+    problem, guess = arguments
+    outcome, doubt = forward.solve(problem, guess, batch, plan._replace(for_cpu=for_cpu))
+    if plan.options.on_device:
+        return failures.reported(outcome, plan)
+    wanted = doubt != forward.Doubt.NONE.value
+    return _redone(outcome, wanted, partial(_solve_generally, batch, plan), arguments)
 
 
 @partial(jax.jit, static_argnums=(1, 2))
 def _apply_inverse(
     arguments: tuple[Linearisation, jax.Array], batch: Shape, plan: Plan
 ) -> jax.Array:
-    (at, rhs), options = arguments, plan.options
-    field = rhs.shape[len(batch) :], options.dtype
+    shape, dtype = arguments[1].shape[len(batch) :], plan.options.dtype
+    if why_general(plan, batch):
+        general = partial(_invert_generally, batch, plan)
+        return _on_host(general, [(shape, dtype)], arguments, batch)[0]
+    if 0 in batch:
+        return jnp.zeros(batch + shape, dtype)
+    return deferred(_invert_fast, (batch, plan), [(batch + shape, dtype)], arguments)[0]
 
-    def general(arguments: Any) -> list[Array]:
-        at, rhs = arguments
-        return [entry.apply_inverse(at, rhs, batch, plan)]
 
-    if 0 in batch or not takes_fast_path(options):
-        return _on_host(general, [field], arguments, batch)[0]
-    fast, converged = backward.apply_inverse(at, rhs, batch, plan)
-    wanted = (at.usable & ~converged)[..., None]
+def _invert_generally(batch: Shape, plan: Plan, arguments: Any) -> list[Array]:
+    at, rhs = arguments
+    return [entry.apply_inverse(at, rhs, batch, plan)]
+
+
+def _invert_fast(arguments: Any, batch: Shape, plan: Plan, for_cpu: bool) -> list[jax.Array]:
+    at, rhs = arguments
+    fast, reached = backward.apply_inverse(at, rhs, batch, plan._replace(for_cpu=for_cpu))
+    if plan.options.on_device:
+        return [fast]
+    wanted = at.usable & ~reached
 
     def fill(outputs: list[Array], arguments: Any) -> None:
-        outputs[0][...] = general(arguments)[0]
+        outputs[0][...] = _invert_generally(batch, plan, arguments)[0]
 
-    remaining = at._replace(usable=wanted[..., 0]), rhs
-    redone = _fallback(wanted, fill, (batch + field[0], field[1]), remaining)
-    return jnp.where(wanted, redone, fast)
+    remaining = at._replace(usable=wanted), rhs
+    redone = _fallback(wanted, fill, (fast.shape, fast.dtype), remaining)
+    return [jnp.where(wanted[..., None], redone, fast)]
 
 
 def _on_host(

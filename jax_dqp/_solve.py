@@ -18,7 +18,7 @@ from jax_dqp._arguments import (
     check_warm_start,
 )
 from jax_dqp._compat import split_at
-from jax_dqp._core.plan import Lifting, Plan
+from jax_dqp._core.plan import DEVICE, Lifting, Plan
 from jax_dqp._core.problem import Layout
 from jax_dqp._options import check_flag, check_options
 from jax_dqp._rules import autodiff, conditions, failures, sharding
@@ -100,7 +100,7 @@ def solve_qp(
     lifting = None if elastic is None else _lifting(arguments, elastic, layout)
     blocks = zip((arguments.P, arguments.A, arguments.C), layout, strict=False)
     options = check_options(
-        layout=layout if lifting is None else lifting.layout,
+        layout=layout if lifting is None or solver == DEVICE else lifting.layout,
         solver=solver,
         solver_options=solver_options,
         tol=tol,
@@ -127,6 +127,7 @@ def solve_qp(
         else "never",
         exact_value=check_flag("exact_value", exact_value) and smoothing is not None,
         on_failure=failures.on_failure(check_flag("throw", throw)),
+        eager=not failures.is_staged(),
     )
     arrays = arguments, smoothing, elastic, check_warm_start(warm_start, layout)
     forward_mode = check_flag("forward_mode", forward_mode)

@@ -42,13 +42,19 @@ _ADVICE = {
     Status.INVALID_INPUT: "Check what produced this input. Only limits may be infinite.",
     Status.SOLVER_ERROR: "Check solver_options, or try solver='auto' or another solver.",
 }
+_ADVICE_ON_DEVICE = _ADVICE | {
+    Status.INACCURATE: "Raise max_iter in solver_options, rescale the problem, or try solver='auto'."
+}
 
 
-def failure_message(status: Status, cause: str, index: tuple[int, ...], failures: int) -> str:
+def failure_message(
+    status: Status, cause: str, index: tuple[int, ...], failures: int, on_device: bool
+) -> str:
     """The error text for the first of `failures` problems; `index` is () outside a batch."""
     where = f" at batch index {index[0] if len(index) == 1 else index}" if index else ""
     others = f" {failures} problems of the batch failed." if failures > 1 else ""
+    advice = (_ADVICE_ON_DEVICE if on_device else _ADVICE)[status]
     return (
-        f"solve_qp failed{where} with status {status.name}: {cause}.{others} {_ADVICE[status]} "
+        f"solve_qp failed{where} with status {status.name}: {cause}.{others} {advice} "
         "With throw=False, failures are reported in Solution.status."
     )

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from jax_dqp._core.plan import Plan
-from jax_dqp._core.problem import Matrices, Shape
+from jax_dqp._core.problem import Array, Matrices, Shape
+from jax_dqp._status import QPError, Status, failure_message
 
 Field: TypeAlias = tuple[Shape, np.dtype[Any]]
 
-MESSAGE_BYTES = 1024
+_MESSAGE_BYTES = 1024
+_CAUSE_BYTES = 600  # Leaves room for the advice.
 
 VIOLATED = 2  # The magnitude of `side` for a soft row beyond its limit.
 
@@ -47,8 +49,20 @@ def outcome_fields(plan: Plan) -> Outcome:
         residuals=((3,), real),
         status=((), np.dtype(np.int32)),
         degenerate=((), flag),
-        message=((MESSAGE_BYTES * (plan.on_failure == "describe"),), np.dtype(np.uint8)),
+        message=((_MESSAGE_BYTES * (plan.on_failure == "describe"),), np.dtype(np.uint8)),
     )
+
+
+def failure_bytes(
+    status: Status, cause: str, place: int, batch: Shape, failures: int, plan: Plan
+) -> Array:
+    """The `message` of the first failure, at this flat place. Raises if the plan says so."""
+    index = tuple(map(int, np.unravel_index(place, batch))) if batch else ()
+    cause = cause.encode()[:_CAUSE_BYTES].decode(errors="ignore")
+    text = failure_message(status, cause, index, failures, plan.options.on_device)
+    if plan.on_failure == "raise":
+        raise QPError(status, text)
+    return np.frombuffer(text.encode().ljust(_MESSAGE_BYTES, b"\0"), np.uint8)
 
 
 class Linearisation(NamedTuple):

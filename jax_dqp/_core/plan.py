@@ -8,6 +8,8 @@ import numpy as np
 
 from jax_dqp._core.problem import Array, Layout
 
+DEVICE = "device"  # The solver that runs in XLA.
+
 
 @dataclass(frozen=True)
 class Options:
@@ -29,6 +31,10 @@ class Options:
     curvature_rounding: float  # The same for P.
     output_limit: float  # The largest number of the caller's type, which may be below `dtype`'s.
     guess_is_exact: bool = False  # With smoothing: the guess is the solution without it.
+
+    @property
+    def on_device(self) -> bool:
+        return isinstance(self.solver, str) and self.solver == DEVICE
 
 
 class Lifting(NamedTuple):
@@ -81,6 +87,8 @@ class Plan(NamedTuple):
     smoothing: Literal["never", "always", "traced"]
     exact_value: bool
     on_failure: OnFailure
+    eager: bool = False  # No `jit` or `scan` is around the call.
+    for_cpu: bool = True  # The platform, once the program is being lowered.
 
     @property
     def hard_rows(self) -> int:

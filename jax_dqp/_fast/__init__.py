@@ -1,1 +1,1 @@
-"""The fast path: DAQP proposes a solution, and XLA checks, smooths and differentiates it."""
+"""The fast path: a proposer gives a point, and XLA polishes, checks, smooths and differentiates."""

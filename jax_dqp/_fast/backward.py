@@ -9,11 +9,17 @@ import numpy as np
 from jax_dqp._core.outcome import Linearisation
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Matrices, Shape
-from jax_dqp._fast import linear, stacks
+from jax_dqp._fast import curvature, linear, refinement, singular, stacks
 from jax_dqp._fast.control import in_float64, only_if
 from jax_dqp._fast.forward import worth_trying
-from jax_dqp._fast.products import joined, where
-from jax_dqp._fast.scaling import power_of_two, scale
+from jax_dqp._fast.products import joined, largest, plus_diagonal, where
+from jax_dqp._fast.scaling import power_of_two_below, scale
+from jax_dqp._fast.tolerances import FLAT
+
+# P less this many times its rounding has no factor if some curvature is only that rounding.
+_ROUNDING_MARGIN = 2
+# Times the regularisation and the multipliers: what refinement leaves of a z that rows pin.
+_PINNED = 1e-9
 
 
 def apply_inverse(
@@ -37,7 +43,7 @@ def apply_inverse(
 
         def solved() -> tuple[jax.Array, jax.Array]:
             entries = shared + columns, own + columns
-            return stacks.by_chunks(partial(_solve, plan=plan), matrices, vectors, entries)
+            return stacks.by_chunks(partial(_solve, plan=plan), matrices, vectors, entries, plan)
 
         def declined() -> tuple[jax.Array, jax.Array]:
             return jnp.zeros_like(vectors[3]), jnp.zeros((*vectors[3].shape[:2], 1), bool)
@@ -50,7 +56,7 @@ def apply_inverse(
 def _solve(
     matrices: Matrices, vectors: tuple[jax.Array, ...], plan: Plan
 ) -> tuple[jax.Array, jax.Array]:
-    (side, softness, usable, rhs), options, rigid = vectors, plan.options, plan.hard_rows
+    (side, softness, usable, rhs), options, equalities = vectors, plan.options, plan.hard_rows
     scaled, n, usable = scale(matrices, options.layout), options.layout.n, usable[..., None]
     held = side != 0
     unit: jax.Array | float = 1.0
@@ -60,13 +66,30 @@ def _solve(
         # With no curvature to set the unit of the multipliers, centre the softnesses on one.
         logarithms = jnp.log(where(soft > 0, soft, 1.0)).sum(axis=-1, keepdims=True)
         centre = jnp.exp(logarithms / jnp.maximum(jnp.sum(soft > 0, axis=-1, keepdims=True), 1))
-        unit = where(scaled.curved, 1.0, power_of_two(centre))
+        unit = where(scaled.curved, 1.0, power_of_two_below(centre))
         soft /= unit
     held &= (scaled.length > 0) | (soft > 0)
     rhs = where(usable, rhs.astype(np.float64), 0.0)
     top, bottom = rhs[..., :n] * scaled.column * unit, where(held, rhs[..., n:] * scaled.row, 0)
-    x, reached = linear.solve_reduced(scaled, held, soft, (top, bottom), rigid, options)
-    if rigid:  # The general path may have let go of a redundant one.
-        reached &= (held | (scaled.length == 0))[..., :rigid].all(axis=-1, keepdims=True)
-    x = x * joined([scaled.column, scaled.row / unit])
-    return x.astype(options.dtype), reached.all(axis=1)
+    forces, drive = largest(top, jnp.abs(bottom) + soft)
+
+    regularisation = linear.regularisation_for(scaled, curvature.least_pivot(scaled.P))
+    weights = linear.weights_for(scaled, held, soft, regularisation, equalities)
+    lessened = plus_diagonal(scaled.P, -_ROUNDING_MARGIN * options.curvature_rounding * scaled.P)
+    solve, pivot = linear.factorise(scaled._replace(P=lessened), weights, damped=False)
+    system = refinement.System(scaled, weights, solve, soft, (top, bottom), drive > 0)
+    refined = refinement.refine(system, None, pivot > FLAT)
+    (z, y), reached = refined.point, refined.converged
+    pinned = jnp.abs(z) <= _PINNED * regularisation * jnp.maximum(forces, *largest(y))
+    z = where(pinned & (drive == 0), 0.0, z)
+    if equalities:  # The general path may have let go of a redundant one.
+        reached &= (held | (scaled.length == 0))[..., :equalities].all(axis=-1, keepdims=True)
+
+    # NaN in a right-hand side is the caller's, and no other method would do better.
+    broken = ~(forces + drive < np.inf)
+    wanted = (usable & ~reached & ~broken).any(axis=1, keepdims=True)
+    x = where(broken, np.nan, joined([z, y]))
+    if singular.applies(plan):
+        x, wanted = singular.redone(scaled, held, soft, (top, bottom), x, wanted, plan)
+    x = where(usable, x * joined([scaled.column, scaled.row / unit]), 0.0)
+    return x.astype(options.dtype), ~wanted[:, 0]

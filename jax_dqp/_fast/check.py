@@ -9,10 +9,11 @@ import numpy as np
 
 from jax_dqp._core.outcome import VIOLATED
 from jax_dqp._core.plan import Options
-from jax_dqp._core.tolerances import FRAGILE
+from jax_dqp._core.tolerances import FAR_OUT, FRAGILE, TOUCHING
 from jax_dqp._fast import tolerances
 from jax_dqp._fast.products import joined, largest, times, times_with_terms, where
-from jax_dqp._fast.scaling import OPEN, Posed, Scaled
+from jax_dqp._fast.scaling import Posed, Scaled
+from jax_dqp._fast.tolerances import OPEN
 
 
 class Slacks(NamedTuple):
@@ -32,18 +33,18 @@ def slacks_at(scaled: Scaled, posed: Posed, z: jax.Array) -> Slacks:
     return Slacks(posed.upper - activity, activity - posed.lower, terms)
 
 
-def tidied(scaled: Scaled, posed: Posed, z: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+def tidied(
+    scaled: Scaled, posed: Posed, z: jax.Array, y: jax.Array, dust: jax.Array | float
+) -> tuple[jax.Array, jax.Array]:
     """Removes a solver's rounding from zeros, bounds and penalties, so the check can be strict."""
-    z, y = where(jnp.abs(z) <= posed.blur, 0.0, z), where(jnp.abs(y) <= tolerances.DUST, 0.0, y)
+    z, y = where(jnp.abs(z) <= dust, 0.0, z), where(jnp.abs(y) <= dust, 0.0, y)
     if scaled.boxed:
         push, lower, upper = (x[..., -z.shape[-1] :] for x in (y, posed.lower, posed.upper))
-        z = where((push < 0) | (jnp.abs(z - lower) <= posed.blur), lower, z)
-        z = where((push > 0) | (jnp.abs(z - upper) <= posed.blur), upper, z)
+        z = where((push < 0) | (jnp.abs(z - lower) <= dust), lower, z)
+        z = where((push > 0) | (jnp.abs(z - upper) <= dust), upper, z)
     if posed.penalty is not None:
-        y = where(
-            jnp.abs(y) >= (1 - tolerances.DUST) * posed.penalty, jnp.sign(y) * posed.penalty, y
-        )
-        # DAQP ignores a zero row.
+        y = where(jnp.abs(y) >= (1 - dust) * posed.penalty, jnp.sign(y) * posed.penalty, y)
+        # The proposers ignore a zero row.
         pulled = where(posed.upper < 0, 1.0, where(posed.lower > 0, -1.0, 0.0))
         y = where((scaled.length == 0) & (posed.penalty < np.inf), pulled * posed.penalty, y)
     return z, y
@@ -61,18 +62,23 @@ def is_moderate(
     scaled: Scaled,
     posed: Posed,
     point: tuple[jax.Array, jax.Array],
+    terms: jax.Array,
     options: Options,
     size: jax.Array | float = 1.0,
 ) -> tuple[jax.Array, jax.Array]:
     """For each entry of z and of y: the output holds it, and the data's rounding did not set it."""
     z, y = map(jnp.abs, point)
     most_z = FRAGILE / options.curvature_rounding
+    most_z = where(posed.definite, max(most_z, FAR_OUT), most_z)
     most_y = min(FRAGILE / options.rounding, tolerances.LARGEST_MULTIPLIER)
     # Multipliers must balance the gradient, and a soft row's multiplier, whatever their size.
     forces = [times(scaled.P, point[0])]
     if posed.penalty is not None:
         forces.append(where(posed.penalty < np.inf, y, 0.0))
-    moderate_y = y <= most_y * functools.reduce(jnp.maximum, largest(*forces), size)
+    cost, *forces = largest(z * forces[0], *forces)
+    moderate_y = y <= most_y * functools.reduce(jnp.maximum, forces, size)
+    # A costly variable needs large ones. They are sound if their row's rounding costs little.
+    moderate_y |= (y * terms < most_y * cost) & (terms > 0)
     moderate_z = (z <= most_z * size) | ~scaled.curved
     return (
         moderate_z & (z * scaled.column * posed.primal <= options.output_limit),
@@ -92,7 +98,7 @@ def faults(
 
     `shift` is the rounding that was found in dependent equalities.
     """
-    (z, y), (moderate_z, met) = point, is_moderate(scaled, posed, point, options)
+    (z, y), (moderate_z, met) = point, is_moderate(scaled, posed, point, slacks.terms, options)
     residual, terms = imbalance(scaled, posed, z, y)
     allowed = tolerances.CERTIFIED * slacks.terms + 2 * jnp.abs(shift)
     penalty = np.inf if posed.penalty is None else posed.penalty
@@ -101,20 +107,20 @@ def faults(
     return ~(moderate_z & (jnp.abs(residual) <= tolerances.CERTIFIED * terms)), ~met
 
 
+def margin(slacks: Slacks, tolerance: float) -> jax.Array:
+    """The slack that counts as none. That is all of it where the terms themselves are dust."""
+    return where(slacks.terms <= tolerances.DUST, slacks.terms, tolerance * slacks.terms)
+
+
 def sides_at(posed: Posed, y: jax.Array, slacks: Slacks) -> jax.Array:
     """Every constraint at a limit is held, with a multiplier or without."""
-    touching = posed.touching * slacks.terms
+    touching = margin(slacks, TOUCHING)
     at_upper = (y > 0) | (y == 0) & ((slacks.upper <= touching) | (posed.lower == posed.upper))
     side = where(at_upper, 1, where((y < 0) | (slacks.lower <= touching), -1, 0))
     if posed.penalty is not None:
         beyond = jnp.minimum(slacks.upper, slacks.lower) < -touching
         side = where(beyond & (jnp.abs(y) >= posed.penalty), VIOLATED * side, side)
     return side.astype(np.int8)
-
-
-def is_hard_row_of_A(posed: Posed, options: Options) -> jax.Array:
-    of_A = jax.lax.broadcasted_iota(np.int32, (1, *posed.lower.shape[1:]), 2) < options.layout.p
-    return of_A if posed.hard is None else of_A & posed.hard
 
 
 def residuals(

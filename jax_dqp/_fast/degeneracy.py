@@ -4,14 +4,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_dqp._core.plan import Options
+from jax_dqp._core.plan import Options, Plan
 from jax_dqp._core.tolerances import WEAK
-from jax_dqp._fast import linear, tolerances
-from jax_dqp._fast.check import Slacks, is_hard_row_of_A
-from jax_dqp._fast.control import only_if
-from jax_dqp._fast.products import largest, times, where
+from jax_dqp._fast import lapack, linear, tolerances
+from jax_dqp._fast.check import Slacks, margin
+from jax_dqp._fast.control import loop, only_if
+from jax_dqp._fast.products import largest, plus_diagonal, times, times_with_terms, where
 from jax_dqp._fast.scaling import Posed, Scaled
 from jax_dqp._fast.stacks import in_smaller_chunks
+
+# Of a column's square: rows whose angle is below its root count as dependent.
+_RIDGE = 1e-13
+_PROJECTIONS = 4
+_LEFT_OVER = 1e-4  # Of a random vector, after them. A null vector would keep far more.
 
 
 def has_kink(
@@ -24,29 +29,59 @@ def has_kink(
     """Whether a constraint is about to join or leave the active set, or is held needlessly."""
     (z, y), weak = point, max(WEAK, options.rounding)
     force = weak * jnp.maximum(*largest(times(scaled.P, z), posed.q))
-    equality, hard_A = posed.lower == posed.upper, is_hard_row_of_A(posed, options)
+    equality, hard_A = posed.lower == posed.upper, posed.hard_A
     on_edge = where(equality, y == 0, jnp.abs(y) <= force)
     if posed.penalty is not None:
         on_edge |= posed.penalty - jnp.abs(y) <= force
     # A row of A with no multiplier may only depend on equalities that DAQP took before it.
     on_edge &= ~hard_A | (equality & ~hard_A).any(axis=-1, keepdims=True)
-    near = slacks.nearest <= jnp.maximum(weak, posed.touching) * slacks.terms
+    near = slacks.nearest <= margin(slacks, weak)
     return (on_edge & near).any(axis=-1, keepdims=True)
 
 
-def is_not_unique(scaled: Scaled, held: jax.Array, options: Options) -> jax.Array:
+def firmly_held(
+    scaled: Scaled, posed: Posed, point: tuple[jax.Array, jax.Array], options: Options
+) -> jax.Array:
+    """The constraints whose multiplier is more than curvature that counts as none could give."""
+    z, y = point[0], jnp.abs(point[1])
+    noise = tolerances.flat_curvature(options) * largest(times_with_terms(scaled.P, z)[1])[0]
+    firm = (y > noise + tolerances.DUST) | (posed.lower == posed.upper)
+    return firm if posed.penalty is None else firm & (y < posed.penalty)
+
+
+def is_not_unique(scaled: Scaled, held: jax.Array, plan: Plan) -> jax.Array:
     """Whether z can move at no cost along the held constraints."""
-    flat, n = tolerances.flat_curvature(options), options.layout.n
+    flat, n = tolerances.flat_curvature(plan.options), plan.options.layout.n
 
     def is_flat(matrix: jax.Array) -> jax.Array:
-        return jnp.isnan(linear.cholesky(linear.plus_diagonal(matrix, -flat))[1])
+        return jnp.isnan(lapack.cholesky(plus_diagonal(matrix, -flat))[1])
 
     def along_held(scaled: Scaled, held: jax.Array) -> jax.Array:
-        found = is_flat(linear.with_springs(scaled, held.astype(np.float64)))
+        found = is_flat(linear.with_weights(scaled, held * (flat / tolerances.FLAT)))
         return jnp.broadcast_to(found, (len(held), 1, 1))
 
     return only_if(
         is_flat(scaled.P),
-        lambda: in_smaller_chunks(along_held, scaled, held, n * (n + scaled.M.shape[1])),
+        lambda: in_smaller_chunks(along_held, scaled, held, n * (n + scaled.M.shape[1]), plan),
         lambda: jnp.zeros((len(held), 1, 1), bool),
     )
+
+
+def are_dependent(scaled: Scaled, held: jax.Array, plan: Plan) -> jax.Array:
+    """Whether the held constraints depend on each other: then they cannot meet random limits."""
+
+    def of_chunk(scaled: Scaled, held: jax.Array) -> jax.Array:
+        gram = linear.with_weights(scaled._replace(P=jnp.zeros_like(scaled.P[:1])), held * 1.0)
+        factor, _ = lapack.cholesky(plus_diagonal(gram, where(gram > 0, _RIDGE * gram, 1.0)))
+
+        def project(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            z = lapack.divide(factor, scaled.force(state[1])[0], False, True)
+            return state[0] + 1, where(held, state[1] - scaled.activity(z)[0], 0.0)
+
+        limits = where(held, np.random.default_rng(0).standard_normal(held.shape[-1]), 0.0)
+        unmet = loop(lambda state: state[0] < _PROJECTIONS, project, (jnp.int32(0), limits))[1]
+        return largest(unmet)[0] > _LEFT_OVER
+
+    n = plan.options.layout.n
+    held &= scaled.length > 0
+    return in_smaller_chunks(of_chunk, scaled, held, n * (n + scaled.M.shape[1]), plan)

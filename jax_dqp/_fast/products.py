@@ -40,6 +40,17 @@ def spread(array: jax.Array, shape: Sequence[int]) -> jax.Array:
     return jax.lax.broadcast_in_dim(array, shape, range(array.ndim))
 
 
+def diagonal_of(matrix: jax.Array) -> jax.Array:
+    count, n, _ = matrix.shape
+    return matrix.reshape(count, 1, n * n)[..., :: n + 1]
+
+
+def plus_diagonal(matrix: jax.Array, diagonal: jax.Array | float) -> jax.Array:
+    shape = (1, *matrix.shape[1:])
+    rows, columns = (jax.lax.broadcasted_iota(np.int32, shape, axis) for axis in (1, 2))
+    return matrix + where(rows == columns, diagonal, 0.0)
+
+
 def largest(*vectors: jax.Array) -> list[jax.Array]:
     """The largest magnitude in each vector of each stack. NaN spreads."""
     *front, length = (max(sizes) for sizes in zip(*(x.shape for x in vectors), strict=True))
@@ -53,6 +64,20 @@ def largest(*vectors: jax.Array) -> list[jax.Array]:
     sizes = [x if x.dtype == bool else jax.lax.abs(x) for x in padded]
     found = jax.lax.reduce(sizes, zeros, lambda xs, ys: [*map(jax.lax.max, xs, ys)], (2,))
     return [jax.lax.expand_dims(x, (2,)) for x in found]
+
+
+def reduced(*summed: jax.Array, greatest: jax.Array | None = None) -> list[jax.Array]:
+    """For each example, the sum of each array's entries, and then the greatest of `greatest`."""
+    arrays = [*summed] if greatest is None else [*summed, greatest]
+    shape = np.broadcast_shapes(*(x.shape for x in arrays))
+    steps = [jax.lax.add] * len(summed) + [jax.lax.max]
+    found = jax.lax.reduce(
+        [spread(x, shape) for x in arrays],
+        [np.float64(0)] * len(arrays),
+        lambda xs, ys: [step(x, y) for step, x, y in zip(steps, xs, ys, strict=False)],
+        (1, 2),
+    )
+    return [jax.lax.expand_dims(x, (1, 2)) for x in found]
 
 
 def times_with_terms(

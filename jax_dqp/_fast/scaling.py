@@ -11,11 +11,12 @@ import numpy as np
 
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import HARD, NO_LIMIT, Layout, Matrices, Matrix, Problem
-from jax_dqp._core.tolerances import TOUCHING
-from jax_dqp._fast.products import joined, largest, times_with_terms, where
-from jax_dqp._fast.proposers.proposer import OPEN
+from jax_dqp._core.tolerances import CROSSING
+from jax_dqp._fast.products import diagonal_of, joined, largest, times_with_terms, where
+from jax_dqp._fast.tolerances import OPEN
 
 _EXPONENT_BITS = np.int64(0x7FF << 52)
+_MAGNIFIED = 2.0**500  # Lifts any entry of P far above the curvature that counts as none.
 
 
 class Scaled(NamedTuple):
@@ -57,19 +58,19 @@ class Posed(NamedTuple):
     lower: jax.Array
     upper: jax.Array
     penalty: jax.Array | None  # Infinite for a hard constraint.
-    hard: jax.Array | None  # The same, in a stack that is shared if the penalties are.
+    hard: jax.Array  # The same as a mask, in a stack that is shared if the penalties are.
+    definite: jax.Array  # P is clearly so.
+    of_A: jax.Array  # Marks the rows of A.
     smoothing: jax.Array | None
     primal: jax.Array  # The unit of z, beyond `column`.
     dual: jax.Array  # The unit of q and the multipliers.
-    blur: jax.Array  # The error to expect in a proposed z.
 
     @property
-    def touching(self) -> jax.Array:
-        """A slack below this, relative to its terms, puts its constraint in the active set."""
-        return jnp.maximum(TOUCHING, 10 * self.blur)
+    def hard_A(self) -> jax.Array:
+        return self.of_A & self.hard
 
 
-def power_of_two(values: jax.Array) -> jax.Array:
+def power_of_two_below(values: jax.Array) -> jax.Array:
     """The largest one that is not above each positive value."""
     bits = jax.lax.bitcast_convert_type(values, np.int64) & _EXPONENT_BITS
     return jax.lax.bitcast_convert_type(bits, np.float64)
@@ -88,34 +89,38 @@ def _dense(matrix: Matrix, rows: int, n: int) -> jax.Array:
 def scale(matrices: Matrices, layout: Layout) -> Scaled:
     n, p, m, boxed = layout
     P, A, C = (_dense(matrix, rows, n) for matrix, rows in zip(matrices, (n, p, m), strict=True))
-    diagonal = P.reshape(len(P), 1, n * n)[..., :: n + 1]
+    diagonal = diagonal_of(P)
     steepest = diagonal.max(axis=-1, keepdims=True)
     curved = steepest > 0
     diagonal = where(diagonal > 0, diagonal, where(curved, steepest, 1.0))
-    column = 1 / power_of_two(jnp.sqrt(diagonal))
+    column = 1 / power_of_two_below(jnp.sqrt(diagonal))
     M = joined([A, C], axis=1) * column
     length = jnp.abs(M).max(axis=2)[:, None]
-    row = 1 / power_of_two(where(length > 0, length, 1.0))
+    row = 1 / power_of_two_below(where(length > 0, length, 1.0))
     M, length = M * row.mT, length * row
     if boxed:
         row, length = joined([row, 1 / column]), joined([length, jnp.ones_like(column)])
     # With no positive diagonal entry, P is zero or it is not convex, however small it is.
-    P = (P + P.mT) * (column * column.mT * where(curved, 0.5, 2.0**500))
+    P = (P + P.mT) * (column * column.mT * where(curved, 0.5, _MAGNIFIED))
     return Scaled(P, M, column, row, length, curved)
 
 
 def pose(
-    scaled: Scaled, problem: Problem, usable: jax.Array, blur: jax.Array, options: Options
+    scaled: Scaled, problem: Problem, usable: jax.Array, definite: jax.Array, options: Options
 ) -> Posed:
     """The units come from q and from the limits that zero violates, never from a far limit."""
     q, lower, upper = (x.astype(np.float64) for x in (problem.q, problem.lower, problem.upper))
-    q, row, penalty, hard = q * scaled.column, scaled.row, None, None
+    q, row, penalty = q * scaled.column, scaled.row, None
+    of_A = jax.lax.broadcasted_iota(np.int32, (1, 1, row.shape[-1]), 2) < options.layout.p
+    hard = jnp.ones_like(of_A)
     lower = where(jnp.abs(lower) >= NO_LIMIT, -np.inf, lower)
     upper = where(jnp.abs(upper) >= NO_LIMIT, np.inf, upper)
+    # Limits that cross by rounding were meant to meet.
+    meeting = lower - upper <= max(CROSSING, options.rounding) * jnp.abs(upper)
+    lower = where(meeting, jnp.minimum(lower, upper), lower)
     violation = jnp.maximum(jnp.maximum(lower, -upper), 0.0)
     forced = violation * row * scaled.length
     if options.layout.p:  # Only an inequality can be without its limit.
-        of_A = jax.lax.broadcasted_iota(np.int32, upper.shape, 2) < options.layout.p
         forced = where(of_A & (upper == np.inf), np.nan, forced)
 
     # A zero row is no constraint if it is off by no more than the rounding in the least limit.
@@ -141,7 +146,7 @@ def pose(
     void &= violation * jnp.maximum(smallness, 1.0) <= options.rounding
     both, usable = jnp.maximum(slope, forced), usable & (slope + forced < np.inf)
     primal, dual = (
-        where(usable, power_of_two(where(size > 0, size, 1.0)), np.nan)
+        where(usable, power_of_two_below(where(size > 0, size, 1.0)), np.nan)
         for size in (where(scaled.curved, both, alone) for alone in (forced, slope))
     )
     return Posed(
@@ -150,10 +155,11 @@ def pose(
         upper=where(void, OPEN, jnp.minimum(upper * row / primal, OPEN)),
         penalty=None if penalty is None else penalty / dual,
         hard=hard,
+        definite=definite,
+        of_A=of_A,
         smoothing=None if smoothing is None else smoothing / (primal * dual),
         primal=primal,
         dual=dual,
-        blur=blur,
     )
 
 

@@ -12,12 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Shape
 
 # The batch axes, in classes that each become one axis.
 Classes: TypeAlias = list[list[int]]
 
-_CHUNK_ENTRIES = 2**18  # Keeps a chunk's arrays in the processor's cache.
+_CHUNK_ENTRIES = 2**18  # Keeps a chunk's arrays in a CPU's cache.
+_DEVICE_CHUNK_ENTRIES = 2**27  # An accelerator wants all that its memory holds: 1 GB an array.
 _LEAST_SHARERS = 8  # Fewer examples than this do not repay a chunk of their own.
 
 
@@ -60,7 +62,11 @@ def split_axes(tree: Any, batch: Shape, classes: Classes) -> Any:
 
 
 def by_chunks(
-    function: Callable[[Any, Any], Any], matrices: Any, vectors: Any, entries: Sequence[int]
+    function: Callable[[Any, Any], Any],
+    matrices: Any,
+    vectors: Any,
+    entries: Sequence[int],
+    plan: Plan,
 ) -> Any:
     """`function(matrices, vectors)` on stacks.
 
@@ -72,7 +78,7 @@ def by_chunks(
     members = max(x.shape[1] for x in jax.tree.leaves(vectors))
     sharing = members >= _LEAST_SHARERS or all(len(x) == 1 for x in jax.tree.leaves(matrices))
     runs, length = (groups, members) if sharing else (1, groups * members)
-    pieces = min(length, -(-length * entries[0 if sharing else 1] // _CHUNK_ENTRIES))
+    pieces = min(length, -(-length * entries[0 if sharing else 1] // _chunk_entries(plan)))
     size = -(-length // pieces)
     pieces = -(-length // size)
 
@@ -104,11 +110,16 @@ def by_chunks(
 
 
 def in_smaller_chunks(
-    function: Callable[[Any, Any], Any], matrices: Any, vectors: Any, entries: int
+    function: Callable[[Any, Any], Any], matrices: Any, vectors: Any, entries: int, plan: Plan
 ) -> Any:
     """`by_chunks` within a stack, for a step that needs a matrix for each example."""
-    shared = all(len(x) == 1 for x in jax.tree.leaves(matrices))
-    if max(len(x) for x in jax.tree.leaves(vectors)) * entries <= _CHUNK_ENTRIES or not shared:
+    count = max(len(x) for x in jax.tree.leaves(vectors))
+    if count * entries <= _chunk_entries(plan) or max(map(len, jax.tree.leaves(matrices))) > 1:
         return function(matrices, vectors)
     vectors = jax.tree.map(lambda x: x[None], vectors)
-    return jax.tree.map(lambda x: x[0], by_chunks(function, matrices, vectors, (entries, entries)))
+    results = by_chunks(function, matrices, vectors, (entries, entries), plan)
+    return jax.tree.map(lambda x: x[0], results)
+
+
+def _chunk_entries(plan: Plan) -> int:
+    return _CHUNK_ENTRIES if plan.for_cpu else _DEVICE_CHUNK_ENTRIES

@@ -1,37 +1,37 @@
 """The fast path's tolerances, in the scaled units, where q and the forced moves are near one.
 
-They only decide whether an example stays on this path. Each is on the safe side of the general
-path's, which has the last word on every status but `SOLVED`. Those that decide the active set
-are the general path's own.
+Each is on the safe side of the general path's, so that the two agree on what both decide. Those
+that decide the active set are the general path's own.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jax_dqp._core.plan import Options
 
-# Below this a proposed entry is the solver's rounding of zero, or of a bound.
+# Below this a proposed entry is the proposer's rounding of zero, or of a bound.
 DUST = 1e-14
+# The same after repeated polishing, which leaves far less of a true zero.
+FINE_DUST = 1e-20
 # The error allowed to each condition, relative to that condition's own terms.
 CERTIFIED = 1e-11
 # Multipliers beyond this come from rows that nearly conflict, whatever the precision.
 LARGEST_MULTIPLIER = 1e6
-
-
-def blur(pivot: jax.Array) -> jax.Array:
-    """How far rounding moves a proposed z, given P's least pivot. It is most for a singular P."""
-    return jnp.clip(1e-15 / pivot, DUST, 1e-10)
+# An eigenvalue of the scaled P below this leaves a residual that the check cannot see.
+FLAT = CERTIFIED
+# Keeps a ratio finite where all of a condition's terms are zero.
+TINY = 1e-300
+# The limit that stands for none. DAQP reads it so.
+OPEN = 1e30
 
 
 def flat_curvature(options: Options) -> float:
-    """An eigenvalue of the scaled P that is within this of zero counts as zero."""
-    return max(1e-11, 10 * options.curvature_rounding)
+    """An eigenvalue of the scaled P that is within this of zero may be its type's rounding."""
+    return max(FLAT, 10 * options.curvature_rounding)
 
 
 def clear_curvature(options: Options) -> float:
-    """A P whose least pivot is above this is taken as definite, where only speed is at stake."""
-    return 10 * flat_curvature(options)
+    """A least pivot above this shows that P is definite, though pivots exceed eigenvalues."""
+    return 1000 * flat_curvature(options)
 
 
 def parallel(options: Options) -> float:

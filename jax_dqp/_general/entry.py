@@ -5,16 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from jax_dqp._core.outcome import MESSAGE_BYTES, Linearisation, Outcome, outcome_fields
+from jax_dqp._core.outcome import Linearisation, Outcome, failure_bytes, outcome_fields
 from jax_dqp._core.plan import Lifting, Plan
 from jax_dqp._core.problem import Array, Guess, Problem, Shape
 from jax_dqp._general import batch as general
 from jax_dqp._general import elastic
 from jax_dqp._general.broadcasting import map_arrays
 from jax_dqp._general.result import Result
-from jax_dqp._status import QPError, Status, failure_message
-
-_CAUSE_BYTES = 600
+from jax_dqp._status import Status
 
 
 def solve(
@@ -31,14 +29,9 @@ def solve(
     if causes and plan.on_failure != "nothing":
         first = min(causes)
         place = first if places is None else places[first]
-        index = tuple(map(int, np.unravel_index(place, batch))) if batch else ()
         status = Status(int(outcome.status.flat[first]))
-        cause = causes[first].encode()[:_CAUSE_BYTES].decode(errors="ignore")
-        text = failure_message(status, cause, index, len(causes))
-        if plan.on_failure == "raise":
-            raise QPError(status, text)
-        padded = text.encode().ljust(MESSAGE_BYTES, b"\0")
-        outcome.message.reshape(-1, MESSAGE_BYTES)[first] = np.frombuffer(padded, np.uint8)
+        text = failure_bytes(status, causes[first], place, batch, len(causes), plan)
+        outcome.message.reshape(-1, len(text))[first] = text
     return outcome
 
 

@@ -2,6 +2,11 @@
 
 F is written once, in JAX. A path only ever solves the QP and applies K⁻¹, with K = ∂F/∂x, so
 derivatives of every order come from differentiating F.
+
+The `custom_vjp` solves with K, and hands the result to F as its cotangent. JAX's transpose of F
+then forms the paper's outer products. They must stay outside the rule: `vmap` forms a
+`custom_vjp`'s gradient for each example before it sums them, which for a shared matrix would take
+batch × n² memory.
 """
 
 from functools import partial
@@ -26,27 +31,48 @@ def differentiable_solve(
     # Under shard_map, a shared argument's gradient is then summed over the shards.
     problem, guess = vary((problem, guess), varying_axes((problem, guess)))
     x, outcome = _solve(plan, problem, jax.lax.stop_gradient(guess))
-    return jax.lax.stop_gradient(outcome)._replace(x=x if forward_mode else _reverse_mode(x))
+    outcome = jax.lax.stop_gradient(outcome)
+    if not forward_mode:
+        at = x, problem, outcome
+        x = _implicit(plan, _residual(plan, *at), at)
+    return outcome._replace(x=x)
 
 
 def has_point(outcome: Outcome) -> jax.Array:
     return outcome.status <= Status.INACCURATE.value
 
 
-@jax.custom_vjp
-def _reverse_mode(x: jax.Array) -> jax.Array:
-    """The `custom_vjp` of `solve_qp`. It hands the cotangent to the transpose of `_tangent`.
-
-    The outer products must stay outside it: `vmap` forms a `custom_vjp`'s gradient for each
-    example before it sums them, which for a shared matrix takes batch × n² memory.
-    """
-    return x
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _implicit(plan: Plan, residual: jax.Array, at: tuple[jax.Array, Problem, Outcome]) -> jax.Array:
+    """The solution x, as a function of what moving the data leaves of F."""
+    return at[0]
 
 
-_reverse_mode.defvjp(lambda x: (x, None), lambda _, cotangent: (cotangent,))
+def _backward(plan: Plan, at: tuple[jax.Array, Problem, Outcome], cotangent: jax.Array) -> Any:
+    return _inverse(plan, *at, -cotangent, transposed=True), None
+
+
+_implicit.defvjp(lambda plan, residual, at: (at[0], at), _backward)
+
+
+def _residual(plan: Plan, x: jax.Array, problem: Problem, outcome: Outcome) -> jax.Array:
+    """F at the solution, which is zero, with its derivatives in the data."""
+    return keeping_rule(partial(_zero_residual, plan))(x, problem, outcome)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _zero_residual(plan: Plan, x: jax.Array, problem: Problem, outcome: Outcome) -> jax.Array:
+    # Not zeros_like: under vmap, JAX needs the value to be batched as its tangent is.
+    return jnp.where(False, x, 0)
+
+
+@partial(_zero_residual.defjvp, symbolic_zeros=True)
+def _(plan: Plan, primals: Any, tangents: Any) -> Any:
+    return _residual(plan, *primals), _change(plan, *primals, tangents[1])
 
 
 def _solve(plan: Plan, problem: Problem, guess: Guess | None) -> tuple[jax.Array, Outcome]:
+    """Its rule serves `forward_mode`, and the derivatives of the backward rule."""
     return keeping_rule(partial(_solve_by_path, plan))(problem, guess)
 
 
@@ -60,16 +86,17 @@ def _solve_by_path(plan: Plan, problem: Problem, guess: Guess | None) -> tuple[j
 def _(plan: Plan, primals: Any, tangents: Any) -> Any:
     x, outcome = _solve(plan, *primals)
     outcome = jax.lax.stop_gradient(outcome)
-    dx = _tangent(x, primals[0], tangents[0], outcome, plan)
+    at = x, primals[0], outcome
+    dx = _inverse(plan, *at, -_change(plan, *at, tangents[0]))
     zeros = jax.custom_derivatives.zero_from_primal(outcome, symbolic_zeros=True)
     return (x, outcome), (dx, zeros)
 
 
-def _tangent(
-    x: jax.Array, problem: Problem, tangents: Problem, outcome: Outcome, plan: Plan
+def _change(
+    plan: Plan, x: jax.Array, problem: Problem, outcome: Outcome, tangents: Problem
 ) -> jax.Array:
-    """-K⁻¹ ∂F. Its transpose is one solve with K, and then the paper's outer products."""
-    layout, (arrays, tree) = plan.options.layout, jax.tree.flatten(problem)
+    """∂F/∂data times the data's tangents."""
+    arrays, tree = jax.tree.flatten(problem)
     moving = {
         place: tangent
         for place, tangent in enumerate(jax.tree.leaves(tangents))
@@ -79,10 +106,28 @@ def _tangent(
 
     def of_data(moved: dict[int, jax.Array]) -> jax.Array:
         data = jax.tree.unflatten(tree, [moved.get(i, array) for i, array in enumerate(arrays)])
-        return conditions(x, data, outcome, layout)
+        return conditions(x, data, outcome, plan.options.layout)
+
+    return jax.jvp(of_data, ({place: arrays[place] for place in moving},), (moving,))[1]
+
+
+def _inverse(
+    plan: Plan,
+    x: jax.Array,
+    problem: Problem,
+    outcome: Outcome,
+    rhs: jax.Array,
+    transposed: bool = False,
+) -> jax.Array:
+    """K⁻¹ rhs, or K⁻ᵀ rhs, with its derivatives."""
+    of_x = partial(conditions, problem=problem, outcome=outcome, layout=plan.options.layout)
+    # With smoothed soft rows K is symmetric at the solution, but its own derivatives are not.
+    symmetric = problem.smoothing is None or problem.elastic is None
 
     def times_K(vector: jax.Array) -> jax.Array:
-        return jax.jvp(lambda x: conditions(x, problem, outcome, layout), (x,), (vector,))[1]
+        if transposed and not symmetric:
+            return jax.vjp(of_x, x)[1](vector)[0]
+        return jax.jvp(of_x, (x,), (vector,))[1]
 
     held = jnp.where(is_held(outcome.side), outcome.side, 0)
     at = Linearisation(problem.matrices, held, outcome.softness, has_point(outcome))
@@ -90,7 +135,4 @@ def _tangent(
     def solve(_: Any, rhs: jax.Array) -> jax.Array:
         return _paths.apply_inverse(at, rhs, plan)
 
-    _, change = jax.jvp(of_data, ({place: arrays[place] for place in moving},), (moving,))
-    # With smoothed soft rows K is symmetric at the solution, but its own derivatives are not.
-    symmetric = problem.smoothing is None or problem.elastic is None
-    return jax.lax.custom_linear_solve(times_K, -change, solve, solve, symmetric=symmetric)
+    return jax.lax.custom_linear_solve(times_K, rhs, solve, solve, symmetric=symmetric)

@@ -9,20 +9,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 
-from jax_dqp._core.outcome import Outcome
-from jax_dqp._core.plan import OnFailure
+from jax_dqp._core.outcome import Outcome, failure_bytes
+from jax_dqp._core.plan import OnFailure, Plan
+from jax_dqp._core.problem import Array
 from jax_dqp._rules import callbacks
 from jax_dqp._rules.sharding import vary, varying_axes
 from jax_dqp._status import QPError, Status
 
+# The device gives only a status.
+_CAUSES = {
+    Status.INACCURATE: "no point passed the check, and nothing proved that there is none",
+    Status.INFEASIBLE: "no point satisfies all the constraints",
+    Status.UNBOUNDED: "the objective falls without end along a feasible ray",
+    Status.NONCONVEX: "P has a negative eigenvalue",
+    Status.INVALID_INPUT: (
+        "an argument contains NaN or infinity, smoothing or elastic is out of range, or the "
+        "solution overflows its type"
+    ),
+}
+
 
 def on_failure(throw: bool) -> OnFailure:
-    if _is_staged():
+    if is_staged():
         return "raise" if throw else "nothing"
     return "describe" if throw or jax.debug_nans.value else "nothing"
 
 
-def _is_staged() -> bool:
+def is_staged() -> bool:
     """Whether operations are being compiled: only then does a constant become a tracer."""
     return isinstance(jax.device_put(np.float32(0)), jax.core.Tracer)
 
@@ -75,6 +88,27 @@ def _explain_nan(status: Any, message: Any) -> None:
     if (status > Status.INACCURATE).any():
         cause = _first_error(status, message)
         raise FloatingPointError(f"{cause} The point is then NaN: see debug_nans.")
+
+
+def reported(outcome: Outcome, plan: Plan) -> Outcome:
+    """Raises or describes a failure on the device, in a callback that runs only if there is one."""
+    if plan.on_failure == "nothing":
+        return outcome
+
+    def report(outputs: list[Array], status: Array) -> None:
+        first = int(np.flatnonzero(status)[0])
+        kind, count = Status(int(status.flat[first])), int(np.count_nonzero(status))
+        outputs[0][...] = status
+        text = failure_bytes(kind, _CAUSES[kind], first, status.shape, count, plan)
+        outputs[1][...] = text
+
+    # The status comes through the callback, which keeps that before any use of z.
+    kept = [outcome.status, outcome.message][: 1 + (plan.on_failure == "describe")]
+    fields = [(x.shape, np.dtype(x.dtype)) for x in kept]
+    status, *message = jax.lax.cond(
+        outcome.status.any(), lambda: callbacks.in_place(report, fields, kept[:1]), lambda: kept
+    )
+    return outcome._replace(status=status, message=message[0] if message else outcome.message)
 
 
 def raise_on_every_device(outcome: Outcome, axes: tuple[Any, ...]) -> Outcome:

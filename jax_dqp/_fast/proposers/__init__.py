@@ -1,1 +1,1 @@
-"""What the fast path asks of the host, in NumPy. XLA checks every proposal made here."""
+"""The two sources of a point: DAQP on the host, and interior-point steps in XLA."""

@@ -1,30 +1,38 @@
-"""Dependent equalities, on the host: least-squares limits, and multipliers of least norm."""
+"""Dependent equalities: least-squares limits, and multipliers of least norm.
+
+Both proposers use these, on NumPy's arrays or on JAX's.
+"""
+
+from typing import Any
 
 import numpy as np
 
 from jax_dqp._core.problem import Array
 
+_PROJECTOR_NOISE = 1e-8  # Its rounding reaches even the rows that depend on no others.
 
-def times(matrices: Array, vectors: Array) -> Array:
+
+def times(matrices: Any, vectors: Any) -> Any:
     if len(matrices) == 1:
         return vectors @ matrices[0].T
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def projector(A: Array, hard: Array, tolerance: float) -> tuple[Array, Array]:
+def projector(A: Any, hard: Any, tolerance: float) -> tuple[Any, Any]:
     """The projector onto the range of the hard rows, and whether those are dependent.
 
     It leaves the other rows alone. Rows count at unit length, so that parallel ones share equally.
     """
-    length = np.abs(A).max(axis=2, keepdims=True)
-    counted = hard[..., None] & np.isfinite(length)
-    length = np.where(counted, length, 1.0)
-    basis, sizes, _ = np.linalg.svd(np.where(counted, A / length, 0.0), full_matrices=False)
+    xp = A.__array_namespace__()
+    length = abs(A).max(axis=2, keepdims=True)
+    counted = hard[..., None] & xp.isfinite(length)
+    length = xp.where(counted, length, 1.0)
+    basis, sizes, _ = xp.linalg.svd(xp.where(counted, A / length, 0.0), full_matrices=False)
     kept = sizes > tolerance * sizes[:, :1]
     dependent = kept.sum(axis=1) < counted.sum(axis=(1, 2))
     onto_range = (basis * kept[:, None] * length) @ (basis / length).mT
     changed = dependent[:, None, None] & counted & counted.mT
-    return np.where(changed, onto_range, np.eye(A.shape[1])), dependent
+    return xp.where(changed, onto_range, xp.eye(A.shape[1])), dependent
 
 
 def redundant(projector: Array) -> Array:
@@ -40,10 +48,8 @@ def redundant(projector: Array) -> Array:
     return found
 
 
-def is_rounding(
-    shift: Array, projector: Array, A: Array, b: Array, z: Array, tolerance: float
-) -> Array:
+def is_rounding(shift: Any, projector: Any, A: Any, b: Any, z: Any, tolerance: float) -> Any:
     """Whether the rounding in the rows that depend on each other explains each shift of b."""
-    terms = np.abs(b) + times(np.abs(A), np.abs(z))
-    reach = np.abs(np.eye(b.shape[1]) - projector) + 1e-8
-    return np.asarray((np.abs(shift) <= tolerance / 4 * times(reach, terms)).all(axis=1))
+    terms = abs(b) + times(abs(A), abs(z))
+    reach = abs(np.eye(b.shape[1]) - projector) + _PROJECTOR_NOISE
+    return (abs(shift) <= tolerance / 4 * times(reach, terms)).all(axis=1)

@@ -1,10 +1,12 @@
-"""Parallel constraints at one limit, on the host. DAQP gives the first the whole multiplier."""
+"""Constraints that DAQP leaves at a limit with no multiplier, on the host."""
 
 import functools
 
 import numpy as np
 
+from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array
+from jax_dqp._fast import faces, tolerances
 
 # What is known of a constraint, as bits.
 AT_UPPER, AT_LOWER, HARD_ROW_OF_A = 1, 2, 4
@@ -37,21 +39,48 @@ def _groups(M: Array, length: Array, tolerance: float) -> tuple[Array | None, Ar
     return group, orientation
 
 
-def share(
+def settle(
+    options: Options, outputs: list[Array], P: Array, M: Array, length: Array, *vectors: Array
+) -> None:
+    """Fills the multipliers and the sides."""
+    definite, y, side, state, *penalty = vectors
+    outputs[0][...], outputs[1][...] = y, side
+    _share(tolerances.parallel(options), outputs, M, length, y, state, *penalty)
+    if not definite.all():
+        _release(options, P, M, outputs[0][:, 0], outputs[1][:, 0], state[:, 0])
+
+
+def _release(
+    options: Options,
+    P: Array,
+    M: Array,
+    y: Array,
+    side: Array,
+    state: Array,
+) -> None:
+    """Lets go of the constraints that only this solution of many touches."""
+    held, one_sided = np.abs(side) == 1, (state == AT_UPPER) | (state == AT_LOWER)
+    weak = side * (held & one_sided & (np.abs(y) <= tolerances.DUST))
+    places = np.flatnonzero(weak.any(axis=1) & np.isfinite(y).all(axis=1))
+    P, M, held, weak = (x[places % len(x)] for x in (P, M, held, weak))
+    bounds = np.broadcast_to(np.eye(P.shape[1]), P.shape)[:, : y.shape[1] - M.shape[1]]
+    rows, flat = np.concatenate([M, bounds], axis=1), tolerances.flat_curvature(options)
+    side[places] *= ~faces.needless(P, rows, held & (weak == 0), weak, flat)
+
+
+def _share(
     tolerance: float,
     outputs: list[Array],
     M: Array,
     length: Array,
     y: Array,
-    side: Array,
     state: Array,
     penalty: Array | None = None,
 ) -> None:
-    """Fills the multipliers and the sides, with equal shares for parallel constraints.
+    """Gives parallel constraints equal shares, where DAQP gave the first the whole multiplier.
 
     A constraint beside a row of A, or opposite one that pushes, adds nothing and is not held.
     """
-    outputs[0][...], outputs[1][...] = y, side
     group, orientation = _groups(M, length[:, 0], tolerance)
     if group is None:
         return

@@ -4,38 +4,35 @@ from typing import Any, NamedTuple
 
 import daqp
 import numpy as np
-from scipy.linalg import lapack
 
-from jax_dqp._core.plan import Options
+from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Array
 from jax_dqp._core.runtime import cache
 from jax_dqp._core.runtime.threads import blas_setting, run_all
-from jax_dqp._fast.proposers import elimination, equalities
+from jax_dqp._fast import tolerances
+from jax_dqp._fast.proposers import elimination, equalities, farkas
+from jax_dqp._fast.tolerances import OPEN
 
 # DAQP's flags for a constraint. It finds equalities and zero rows by itself.
 ACTIVE, LOWER, SOFT = 1, 2, 8
+_INFEASIBLE = -1  # Its exit flag.
 
 # Below a `primal_tol` of 2e-13 DAQP refines every solution, which a nearly linear problem needs.
 # The other two govern its proximal iterations, for a singular P.
 _SETTINGS = {"primal_tol": 1e-13, "eta_prox": 1e-13, "eps_prox": -1e-3}
-# Those iterations magnify rounding, and on a degenerate vertex it can then pass for a violation.
-_CYCLING, _CALM = -2, {"primal_tol": 1e-12}
-_ROUGH = {**_CALM, "eta_prox": 1e9}  # One iteration is a good start for smoothing.
-# Penalties bring rounding of their own size, so ask for less, and polish afterwards. `rho_soft` is
-# the reciprocal of a quadratic penalty, which DAQP needs to see that a row is no longer violated.
-_SOFT_SETTINGS = {
-    "primal_tol": 1e-10,
-    "dual_tol": 1e-15,
-    "eta_prox": 1e-9,
-    "eps_prox": -1e-3,
-    "rho_soft": 1e6,
-}
-OPEN = 1e30  # The limit that DAQP reads as none.
+_ROUGH = {"primal_tol": 1e-12, "eta_prox": 1e9}  # One iteration is a good start for smoothing.
+# Penalties bring rounding of their own size, so ask for less. `rho_soft` is the reciprocal of a
+# quadratic penalty, which DAQP needs to see that a row is no longer violated.
+_SOFT = {"primal_tol": 1e-10, "dual_tol": 1e-15, "eta_prox": 1e-9, "rho_soft": 1e6}
+# An ill-conditioned P magnifies rounding, which at a degenerate vertex then passes for a conflict.
+# It also makes rows look parallel, and proximal iterations slow. The polish mends what this misses.
+_TOLERANT = {"primal_tol": 1e-8, "sing_tol": 1e-14, "eta_prox": 1e-9, "eps_prox": -1e-6}
+_LEAST_ITERATIONS, _ITERATIONS_A_SIZE = 200, 10
+
 LARGE = 200  # Variables, above which `elimination` pays.
-_CLEAR = 1e-9
-_HIDDEN_ZERO = 1e3
+_CLEAR = 1e-9  # A slack or a multiplier that no start could have changed to zero.
 _THREADED_ENTRIES = 1500  # An example below this takes less time than a handover of the GIL.
-_THREADED_WORK = 200_000
+_THREADED_WORK = 200_000  # And a stack below this less than starting threads.
 _BLOCKS = 4  # Fixed, so that the number of threads changes nothing.
 
 
@@ -47,6 +44,7 @@ class Stack(NamedTuple):
     upper: Array
     sense: Array
     penalty: Array | None = None
+    reusable: bool = False  # One model can solve the examples in turn.
     eliminated: Any = None
 
 
@@ -56,33 +54,29 @@ class Proposer:
     A failed example's z is NaN.
     """
 
-    def __init__(
-        self,
-        options: Options,
-        dependent: float,
-        flat: float,
-        soft: bool,
-        rough: bool,
-        warm: bool,
-        reusable: bool,
-    ) -> None:
+    def __init__(self, plan: Plan, warm: bool, reusable: bool) -> None:
         """`reusable` says that several examples have the same matrices and the same soft rows."""
+        options, soft = plan.options, plan.lifting is not None
         (n, p, m, boxed), self._options = options.layout, options
         self._equalities = slice(n * boxed, n * boxed + p)
-        self._entries, self._dependent, self._warm = n * (n + p + m), dependent, warm
-        self._large, self._rough, self._flat = n > LARGE and not soft, rough, flat
-        self._reusable = reusable and not self._large
-        limit = {"iter_limit": 200 + 10 * (n + options.layout.constraints)}
-        self._settings = (
-            _SOFT_SETTINGS if soft else _SETTINGS | _ROUGH if rough else _SETTINGS
-        ) | limit
+        self._entries, self._dependent = n * (n + p + m), tolerances.parallel(options)
+        self._large, self._warm, self._reusable = n > LARGE and not soft, warm, reusable
+        self._rough = plan.smoothing == "always" and not plan.exact_value
+        self._proves = plan.on_failure == "nothing"  # An error's text comes from the general path.
+        limit = _LEAST_ITERATIONS + _ITERATIONS_A_SIZE * (n + options.layout.constraints)
+        self._settings = _SETTINGS | (_SOFT if soft else _ROUGH if self._rough else {})
+        self._settings["iter_limit"] = limit
         self._no_flags = np.zeros((1, options.layout.constraints), np.intc)
         # DAQP eliminates many equalities by itself only where it solves once.
         self._model_settings = {**self._settings, "eq_reduction": int(p > max(5, n / 10))}
 
-    def __call__(self, outputs: list[Array], pivot: Array, *arrays: Array) -> None:
-        stack = Stack(*arrays) if len(arrays) > 5 else Stack(*arrays, self._no_flags)  # type: ignore[call-arg]
-        count = len(stack.q)
+    def __call__(self, outputs: list[Array], *given: Array) -> None:
+        arrays = [x.copy() for x in given]  # DAQP refuses a read-only array.
+        # With a singular P, a model would start from the last solution, and might stay there.
+        reusable = self._reusable and (arrays.pop().item() or self._rough) and not self._large
+        if len(arrays) == 5:
+            arrays.append(self._no_flags)
+        stack, count = Stack(*arrays, reusable=reusable), len(arrays[2])  # type: ignore[misc, arg-type]
         if self._large:
             with blas_setting(count, self._options):
                 self._solve(self._analysed(stack), range(count), outputs)
@@ -93,11 +87,6 @@ class Proposer:
             self._solve(stack, _may_depend_on_start(stack, *outputs[:2]), outputs)
         if len(outputs) > 2:
             self._mend_equalities(stack, outputs)
-        least = pivot.item() if pivot.size == 1 else pivot.min()
-        # Rounding can leave a singular P a pivot far above its least eigenvalue.
-        if not self._rough and not least > _HIDDEN_ZERO * self._flat:
-            # The general path's choice among many solutions is central, where DAQP's is a corner.
-            outputs[0][_may_not_be_unique(stack, outputs[0], outputs[1], self._flat)] = np.nan
 
     def _eliminated(self, P: Array, M: Array) -> Any:
         return elimination.eliminate(P, M, self._options.layout.p, self._options.layout.boxed)
@@ -123,36 +112,33 @@ class Proposer:
     def _solve_in_turn(
         self, stack: Stack, examples: range | list[int], outputs: list[Array]
     ) -> None:
-        (P, M, q, lower, upper, sense, penalty, eliminated), z, y = stack, outputs[0], outputs[1]
-        own_P, own_M, own_sense = len(P) > 1, len(M) > 1, len(sense) > 1
-        # With a singular P, a model would start from the last solution, and might stay there.
-        reusable = self._reusable and not own_M and (self._rough or _is_definite(P[0]))
+        P, M, q, lower, upper, sense, penalty, reusable, eliminated = stack
+        own_P, own_M, own_sense, z, y = len(P) > 1, len(M) > 1, len(sense) > 1, *outputs[:2]
         model, ready = None, False
         if reusable or penalty is not None:
             model = daqp.Model()
             model.settings = self._model_settings
         for i in examples:
-            problem = P[i * own_P], q[i], M[i * own_M], upper[i], lower[i], sense[i * own_sense]
             if q[i, 0] != q[i, 0]:
-                flag = -1
-            elif self._large and (found := eliminated or self._eliminated(*problem[:3:2])):
+                z[i], y[i] = np.nan, 0.0
+                continue
+            problem = P[i * own_P], q[i], M[i * own_M], upper[i], lower[i], sense[i * own_sense]
+            weights = None if penalty is None else penalty[i]
+            if self._large and (found := eliminated or self._eliminated(*problem[:3:2])):
                 point, _, flag, found = elimination.solve(found, problem, **self._settings)
             elif model is None:
                 point, _, flag, found = daqp.solve(*problem, **self._settings)
             else:
-                if ready:
-                    flag = model.update(None, problem[1], None, *problem[3:])
-                else:
-                    flag = model.setup(*problem)[0]
-                    ready = reusable and flag >= 0
-                if flag >= 0:
-                    if penalty is not None:
-                        model.soft_weights(None, None, penalty[i], penalty[i])
-                    point, _, flag, found = model.solve()
-            if flag == _CYCLING and penalty is None:
-                point, _, flag, found = daqp.solve(*problem, **self._settings | _CALM)
+                point, _, flag, found = _by_model(model, problem, weights, ready)
+                ready = reusable and flag > 0
+            if flag <= 0:
+                tolerant = daqp.Model()
+                tolerant.settings = self._settings | _TOLERANT
+                point, _, flag, found = _by_model(tolerant, problem, weights, ready=False)
             if flag > 0:
                 z[i], y[i] = point, found["lam"]
+            elif flag == _INFEASIBLE and self._proves:
+                z[i], y[i] = np.nan, farkas.multipliers(*problem[2:5], problem[5] != SOFT)
             else:
                 z[i], y[i] = np.nan, 0.0
 
@@ -160,7 +146,7 @@ class Proposer:
         """DAQP gives a dependent equality no multiplier, and fails if its limit is off at all."""
         (z, y, shift, dependent), rows = outputs, self._equalities
         shift[...], dependent[...] = 0.0, False
-        if y[:, rows].all():
+        if y[:, rows].all() and not np.isnan(z[:, 0]).any():
             return
         p = rows.stop - rows.start
         hard = (stack.sense[:, rows] != SOFT) & stack.M[:, :p].any(axis=2)
@@ -175,14 +161,24 @@ class Proposer:
             implied = equalities.redundant(projector)
             lower[:, rows] = np.where(implied, -OPEN, lower[:, rows] + shift)
             upper[:, rows] = np.where(implied, OPEN, upper[:, rows] + shift)
-            self._solve(stack._replace(M=M, lower=lower, upper=upper), failed.tolist(), outputs)
+            proofs = y[failed]
+            mended = stack._replace(M=M, lower=lower, upper=upper, reusable=False)
+            self._solve(mended, failed.tolist(), outputs)
             shift[failed] = (hard * (equalities.times(A, z) - b))[failed]
             z[~equalities.is_rounding(shift, projector, A, b, z, self._dependent)] = np.nan
-        y[:, rows] = equalities.times(projector.mT, y[:, rows])
+            y[failed] = np.where(np.isnan(z[failed, :1]), proofs, y[failed])
+        least = equalities.times(projector.mT, y[:, rows])
+        y[:, rows] = np.where(np.isnan(z[:, :1]), y[:, rows], least)
 
 
-def _is_definite(P: Array) -> bool:
-    return not lapack.dpotrf(P - _CLEAR * np.eye(len(P)))[1]
+def _by_model(model: Any, problem: tuple[Array, ...], weights: Array | None, ready: bool) -> Any:
+    """As `daqp.solve`, which takes no weights for soft rows. A `ready` model has these matrices."""
+    flag = model.update(None, problem[1], None, *problem[3:]) if ready else model.setup(*problem)[0]
+    if flag < 0:
+        return None, None, flag, None
+    if weights is not None:
+        model.soft_weights(None, None, weights, weights)
+    return model.solve()
 
 
 def _may_depend_on_start(stack: Stack, z: Array, y: Array) -> list[int]:
@@ -192,19 +188,3 @@ def _may_depend_on_start(stack: Stack, z: Array, y: Array) -> list[int]:
     slack = np.minimum(stack.upper - activity, activity - stack.lower)
     clear = (slack > _CLEAR) | (np.abs(y) > _CLEAR) | (stack.lower == stack.upper)
     return np.flatnonzero(~clear.all(axis=1)).tolist()
-
-
-def _may_not_be_unique(stack: Stack, z: Array, y: Array, flat: float) -> list[int]:
-    """The examples whose z can move at no cost along the constraints that push on it."""
-    held = (np.abs(y) > _CLEAR) | (stack.lower == stack.upper)
-    if stack.penalty is not None:
-        held &= np.abs(y) < (1 - _CLEAR) * stack.penalty
-    bounds, found = y.shape[1] - stack.M.shape[1], []
-    diagonal = (held[:, :bounds] if bounds else np.zeros_like(z)) - flat
-    for i in np.flatnonzero(z[:, 0] == z[:, 0]).tolist():
-        rows = stack.M[i % len(stack.M)][held[i, bounds:]]
-        matrix = stack.P[i % len(stack.P)] + rows.T @ rows
-        matrix.flat[:: len(matrix) + 1] += diagonal[i]
-        if lapack.dpotrf(matrix.T, overwrite_a=True)[1]:
-            found.append(i)
-    return found

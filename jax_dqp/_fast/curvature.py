@@ -1,0 +1,49 @@
+"""Whether P is convex, and the ridge that undoes the negative curvature that rounding gave it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_dqp._core.plan import Options
+from jax_dqp._core.tolerances import CONVEXITY, FLOAT32_ROUNDING
+from jax_dqp._fast import lapack
+from jax_dqp._fast.control import loop
+from jax_dqp._fast.products import plus_diagonal, where
+from jax_dqp._fast.scaling import Scaled
+from jax_dqp._fast.tolerances import FLAT
+
+_LEAST_RIDGE = FLOAT32_ROUNDING / 8  # Half a unit in float32's last place.
+_GROWTH = 4.0
+
+
+def least_pivot(P: jax.Array) -> jax.Array:
+    """Of P plus the curvature that counts as none. NaN if P is not convex."""
+    return lapack.cholesky(plus_diagonal(P, FLAT))[1]
+
+
+def made_convex(scaled: Scaled, options: Options) -> tuple[Scaled, jax.Array]:
+    """The problem to solve, and its least pivot, which is NaN if P is indefinite beyond rounding.
+
+    A semidefinite P stays as it is. Any other gets twice the least ridge that makes it definite,
+    which is of the size of the error that it evidently has.
+    """
+    if options.curvature_rounding < _LEAST_RIDGE and not options.on_device:
+        return scaled, least_pivot(scaled.P)  # Rare in float64, so the general path may take it.
+    sums = jnp.abs(scaled.P).sum(axis=1, keepdims=True)
+    # The diagonal is near one, so this is within a small factor of the largest eigenvalue.
+    norm = jnp.sqrt((sums**2).mean(axis=-1, keepdims=True) + 1)
+    most = where(scaled.curved, max(CONVEXITY, options.curvature_rounding) * norm, 0.0)
+
+    def ridged(ridge: jax.Array) -> jax.Array:
+        return plus_diagonal(scaled.P, where(sums > 0, ridge, 0.0))
+
+    def attempt(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        ridge = state[0]
+        pivot = least_pivot(ridged(ridge))
+        again = jnp.isnan(pivot) & (ridge < most) & (most < np.inf)
+        return where(again, jnp.clip(_GROWTH * ridge, _LEAST_RIDGE, most), ridge), pivot, again
+
+    start = jnp.zeros_like(most), jnp.zeros_like(most), jnp.ones(most.shape, bool)
+    ridge, pivot, _ = loop(lambda state: state[2].any(), attempt, start)
+    # Its least eigenvalue is now about the ridge, whatever the pivots say.
+    return scaled._replace(P=ridged(2 * ridge)), where(ridge > 0, jnp.minimum(pivot, ridge), pivot)

@@ -1,0 +1,60 @@
+"""Reduced KKT systems that are singular, or nearly so, by the null-space method.
+
+It decides two ranks, each against the rounding of its own data: that of the held rows, and that
+of P on their null space. What it then cannot meet, it leaves in the least-squares sense. It runs
+on NumPy's arrays and on JAX's.
+"""
+
+from typing import Any
+
+from jax_dqp._core.plan import Options
+from jax_dqp._fast import tolerances
+
+_EIGENVALUE_NOISE = 1e-14  # What the decompositions themselves leave of a zero.
+# Rounding errors add up at random along a direction, to this many times their typical size.
+_ROUNDING_MARGIN = 1.5
+
+
+def solve(options: Options, P: Any, rows: Any, column: Any, top: Any, bottom: Any) -> Any:
+    """z and y of `Pz + rows'y = top` and `rows z = bottom`, with right-hand sides as columns.
+
+    The rows have a largest entry of one, or are zero, and there are at least as many as variables.
+    `column` is the caller's unit of each variable.
+    """
+    xp = rows.__array_namespace__()
+    mixing, sizes, _ = xp.linalg.svd(_equilibrated(rows, column, options), full_matrices=False)
+    independent = (sizes > tolerances.parallel(options) * sizes[:, :1])[:, None]
+    mixing = mixing * independent
+    basis, triangle = xp.linalg.qr(rows.mT @ mixing)
+    inverse = xp.linalg.inv(triangle + xp.eye(P.shape[-1]) * ~independent)
+    pseudoinverse, null = (basis * independent) @ inverse.mT @ mixing.mT, basis * ~independent
+
+    curvature, directions = xp.linalg.eigh(null.mT @ P @ null)
+    directions = null @ directions
+    curved = curvature > _noise(P, directions, curvature, options)
+    compliance = xp.where(curved, 1 / xp.where(curved, curvature, 1.0), 0.0)[..., None]
+    z = pseudoinverse @ bottom
+    z = z + directions @ (compliance * (directions.mT @ (top - P @ z)))
+    return z, pseudoinverse.mT @ (top - P @ z)
+
+
+def _equilibrated(rows: Any, column: Any, options: Options) -> Any:
+    """With each column as large as the others, unless it is rounding in the caller's units too.
+
+    Our units come from P, and in them rows that differ only in a costly variable look parallel.
+    """
+    xp, sizes = rows.__array_namespace__(), abs(rows)
+    given = sizes / column
+    given = (given / (given.max(axis=2, keepdims=True) + tolerances.TINY)).max(
+        axis=1, keepdims=True
+    )
+    ours = sizes.max(axis=1, keepdims=True)
+    return rows / xp.where(xp.maximum(ours, given) > tolerances.parallel(options), ours, 1.0)
+
+
+def _noise(P: Any, directions: Any, curvature: Any, options: Options) -> Any:
+    """The curvature that rounding may have put along each direction. It pushes both ways."""
+    xp, squares = P.__array_namespace__(), directions**2
+    rounding = max(_ROUNDING_MARGIN * options.curvature_rounding, tolerances.FLAT)
+    typical = xp.sqrt((squares * (P**2 @ squares)).sum(axis=1))
+    return xp.maximum(rounding * typical, -2 * curvature[:, :1]) + _EIGENVALUE_NOISE

@@ -1,0 +1,109 @@
+"""Iterative refinement, which takes a regularised solve to that of the reduced KKT system.
+
+    Pz + force(y) = top,    activity(z) - softness·y = bottom where held,    y = 0 elsewhere
+
+It drops no part of the right-hand side. Where equations conflict, or nearly depend on each other,
+it stalls and says so. Otherwise it ends at the multipliers nearest to those that it started from.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_dqp._fast.control import loop
+from jax_dqp._fast.linear import Solve, Weights
+from jax_dqp._fast.products import largest, spread, times_with_terms, where
+from jax_dqp._fast.scaling import Scaled
+from jax_dqp._fast.tolerances import TINY
+
+_STEPS = 30
+_SLOWEST = 0.5  # Errors that shrink less than this in a step will not get there.
+# Of an equation's terms. Rows at an angle θ can hide an error of this over θ².
+_RESIDUAL = 1e-13
+# A row whose terms are all zero is met once the next step would move the multipliers this little.
+_MULTIPLIER_STEP = 1e-12
+# A z this small beside the forces is within reach of that, so we go on to the level of rounding.
+_SLIGHT, _SLIGHT_GOAL = 1e-8, 1e-3
+
+Vectors = tuple[jax.Array, jax.Array]  # One entry for each variable, and one for each constraint.
+
+
+class System(NamedTuple):
+    scaled: Scaled
+    weights: Weights
+    solve: Solve
+    softness: jax.Array | float
+    rhs: Vectors
+    driven: jax.Array | bool  # `bottom` or the softness is not zero.
+
+
+class Refined(NamedTuple):
+    point: Vectors
+    step: Vectors  # The last one. After a stall, the direction in which the point drifts.
+    residuals: Vectors
+    error: jax.Array  # Relative to what is allowed.
+    going: jax.Array
+
+    @property
+    def converged(self) -> jax.Array:
+        return self.error <= 1
+
+
+def refine(system: System, start: Vectors | None, wanted: jax.Array) -> Refined:
+    """The solutions from `start`, or from zero. Those not `wanted` stay where they are."""
+    shape = (*system.rhs[0].shape[:2], 1)
+    zeros = jnp.zeros_like(system.rhs[0]), jnp.zeros((*shape[:2], system.rhs[1].shape[-1]))
+    residuals = system.rhs if start is None else _residuals(system, start)[0]
+    residuals = residuals[0], spread(residuals[1], zeros[1].shape)
+    first = Refined(
+        start or zeros, zeros, residuals, jnp.full(shape, np.inf), spread(wanted, shape)
+    )
+    return loop(
+        lambda state: (state[0] < _STEPS) & state[1].going.any(),
+        lambda state: (state[0] + 1, _step(system, state[1])),
+        (jnp.int32(0), first),
+    )[1]
+
+
+def _step(system: System, state: Refined) -> Refined:
+    dz, dy = system.solve(*state.residuals)
+    step = where(state.going, dz, state.step[0]), where(state.going, dy, state.step[1])
+    (z, y), going = state.point, state.going
+    point = where(going, z + dz, z), where(going, y + dy, y)
+    residuals, terms = _residuals(system, point)
+    error = where(going, _error(system, residuals, terms), state.error)
+    going &= ~_is_done(system, point[0], error) & ~_has_stalled(error, state.error)
+    return Refined(point, step, residuals, error, going)
+
+
+def _residuals(system: System, point: Vectors) -> tuple[Vectors, Vectors]:
+    """What the equations lack, and the size of their terms."""
+    (z, y), (top, bottom), scaled = point, system.rhs, system.scaled
+    (Pz, P_terms), (force, force_terms) = times_with_terms(scaled.P, z), scaled.force(y)
+    (activity, terms), slack = scaled.activity(z), system.softness * y
+    unmet = where(system.weights.values > 0, bottom - activity + slack, 0.0)
+    sizes = jnp.abs(top) + P_terms + force_terms, terms + jnp.abs(bottom) + jnp.abs(slack)
+    return (top - Pz - force, unmet), sizes
+
+
+def _error(system: System, residuals: Vectors, terms: Vectors) -> jax.Array:
+    """The worst equation, over what it is allowed.
+
+    Each row is held to its own terms: one that only a costly variable can meet has small ones.
+    """
+    imbalance, forces = largest(residuals[0], terms[0])
+    floor = system.weights.regularisation * _MULTIPLIER_STEP * forces
+    [unmet] = largest(residuals[1] / (_RESIDUAL * terms[1] + floor + TINY))
+    return jnp.maximum(imbalance / (_RESIDUAL * forces + TINY), unmet)
+
+
+def _is_done(system: System, z: jax.Array, error: jax.Array) -> jax.Array:
+    """Where P is slight, a z that the rows drive is tiny beside y, and needs further steps."""
+    size, forces = largest(z, system.rhs[0])
+    return error <= where(system.driven & (size < _SLIGHT * forces), _SLIGHT_GOAL, 1.0)
+
+
+def _has_stalled(error: jax.Array, previous: jax.Array) -> jax.Array:
+    return ~(error < _SLOWEST * previous)
