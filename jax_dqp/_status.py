@@ -43,7 +43,7 @@ _ADVICE = {
     Status.SOLVER_ERROR: "Check solver_options, or try solver='auto' or another solver.",
 }
 _ADVICE_ON_DEVICE = _ADVICE | {
-    Status.INACCURATE: "Raise max_iter in solver_options, rescale the problem, or try solver='auto'."
+    Status.INACCURATE: "Raise max_iter in solver_options, or try solver='auto'."
 }
 
 

@@ -91,6 +91,11 @@ class Plan(NamedTuple):
     for_cpu: bool = True  # The platform, once the program is being lowered.
 
     @property
+    def only_smoothed(self) -> bool:
+        """No solution without smoothing can be needed."""
+        return self.smoothing == "always" and not self.exact_value
+
+    @property
     def hard_rows(self) -> int:
         """How many first rows are hard equalities, whatever the values."""
         return 0 if self.lifting is not None and self.lifting.soft_A else self.options.layout.p

@@ -10,7 +10,7 @@ from jax_dqp._core.outcome import Linearisation
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Matrices, Shape
 from jax_dqp._fast import curvature, linear, refinement, singular, stacks
-from jax_dqp._fast.control import in_float64, only_if
+from jax_dqp._fast.control import only_if
 from jax_dqp._fast.forward import worth_trying
 from jax_dqp._fast.products import joined, largest, plus_diagonal, where
 from jax_dqp._fast.scaling import power_of_two_below, scale
@@ -31,26 +31,25 @@ def apply_inverse(
     """
     n, rows = plan.options.layout.n, plan.options.layout.constraints
     classes = stacks.classes_of(batch, at.matrices, at)
-    with in_float64():
-        matrices = stacks.merge_axes(at.matrices, batch, [classes[0], classes[1] + classes[2]])
-        matrices = jax.tree.map(lambda x: x[:, 0], matrices)
-        rhs = jnp.broadcast_to(rhs, (*batch, n + rows))
-        vectors = stacks.merge_axes((at.side, at.softness, at.usable, rhs), batch, classes)
-        inequalities = rows - plan.hard_rows
-        own = n * (n + rows - n * plan.options.layout.boxed)
-        shared = inequalities**2 if linear.eliminates_z_first(n, inequalities, True) else own
-        columns = vectors[3].shape[2] * (n + rows)
+    matrices = stacks.merge_axes(at.matrices, batch, [classes[0], classes[1] + classes[2]])
+    matrices = jax.tree.map(lambda x: x[:, 0], matrices)
+    rhs = jnp.broadcast_to(rhs, (*batch, n + rows))
+    vectors = stacks.merge_axes((at.side, at.softness, at.usable, rhs), batch, classes)
+    inequalities = rows - plan.hard_rows
+    own = n * (n + rows - n * plan.options.layout.boxed)
+    shared = inequalities**2 if linear.eliminates_z_first(n, inequalities, True) else own
+    columns = vectors[3].shape[2] * (n + rows)
 
-        def solved() -> tuple[jax.Array, jax.Array]:
-            entries = shared + columns, own + columns
-            return stacks.by_chunks(partial(_solve, plan=plan), matrices, vectors, entries, plan)
+    def solved() -> tuple[jax.Array, jax.Array]:
+        entries = shared + columns, own + columns
+        return stacks.by_chunks(partial(_solve, plan=plan), matrices, vectors, entries, plan)
 
-        def declined() -> tuple[jax.Array, jax.Array]:
-            return jnp.zeros_like(vectors[3]), jnp.zeros((*vectors[3].shape[:2], 1), bool)
+    def declined() -> tuple[jax.Array, jax.Array]:
+        return jnp.zeros_like(vectors[3]), jnp.zeros((*vectors[3].shape[:2], 1), bool)
 
-        worth = worth_trying(matrices, plan)
-        results = solved() if worth is None else only_if(worth, solved, declined)
-        return stacks.split_axes(results, batch, classes)
+    worth = worth_trying(matrices, plan)
+    results = solved() if worth is None else only_if(worth, solved, declined)
+    return stacks.split_axes(results, batch, classes)
 
 
 def _solve(
@@ -78,8 +77,8 @@ def _solve(
     lessened = plus_diagonal(scaled.P, -_ROUNDING_MARGIN * options.curvature_rounding * scaled.P)
     solve, pivot = linear.factorise(scaled._replace(P=lessened), weights, damped=False)
     system = refinement.System(scaled, weights, solve, soft, (top, bottom), drive > 0)
-    refined = refinement.refine(system, None, pivot > FLAT)
-    (z, y), reached = refined.point, refined.converged
+    (z, y), error = refinement.refine(system, None, pivot > FLAT)
+    reached = error <= 1
     pinned = jnp.abs(z) <= _PINNED * regularisation * jnp.maximum(forces, *largest(y))
     z = where(pinned & (drive == 0), 0.0, z)
     if equalities:  # The general path may have let go of a redundant one.

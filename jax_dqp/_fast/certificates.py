@@ -15,9 +15,9 @@ _CANCELLED = 1e-9  # A sum this small beside its terms is zero, once those entri
 _SAFETY = 4  # Times the conflict that the general path puts down to rounding.
 
 
-def _cleaned(vector: jax.Array) -> jax.Array:
+def _cleaned(vector: jax.Array, rounding: float = 0.0) -> jax.Array:
     [size] = largest(vector)
-    return where(jnp.abs(vector) > _NEGLIGIBLE * size, vector / size, 0.0)
+    return where(jnp.abs(vector) > max(_NEGLIGIBLE, rounding) * size, vector / size, 0.0)
 
 
 def _margins(scaled: Scaled, posed: Posed, limit: jax.Array, options: Options) -> jax.Array:
@@ -50,9 +50,11 @@ def proves_unbounded(
     scaled: Scaled, posed: Posed, z: jax.Array, ray: jax.Array, options: Options
 ) -> jax.Array:
     """Whether z is feasible, and the objective falls without end along the ray."""
-    ray = _cleaned(ray)
+    # Rounding in P tilts its flat directions.
+    tilt = max(_CANCELLED, _SAFETY * options.curvature_rounding)
+    ray = _cleaned(ray, options.curvature_rounding)
     bend, bend_terms = times_with_terms(scaled.P, ray)
-    flat = jnp.abs(bend) <= max(tolerances.FLAT, 2 * options.curvature_rounding) * bend_terms
+    flat = jnp.abs(bend) <= max(tolerances.FLAT, _SAFETY * options.curvature_rounding) * bend_terms
     speed, terms = scaled.activity(ray)
     outwards = jnp.maximum(
         where(posed.upper < OPEN, speed, 0), where(posed.lower > -OPEN, -speed, 0)
@@ -63,6 +65,6 @@ def proves_unbounded(
         slope += where(posed.hard, 0.0, posed.penalty * outwards).sum(axis=-1, keepdims=True)
     slacks = check.slacks_at(scaled, posed, z)
     allowed = SIGNIFICANT + tolerances.DUST * slacks.terms
-    inside = (jnp.minimum(*slacks[:2]) >= -allowed) & (outwards <= _CANCELLED * terms)
+    inside = (jnp.minimum(*slacks[:2]) >= -allowed) & (outwards <= tilt * terms)
     falls = slope < -_SAFETY * max(SIGNIFICANT, options.curvature_rounding) * noise
     return falls & flat.all(-1, keepdims=True) & (inside | ~posed.hard).all(-1, keepdims=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jax_dqp._core.outcome import VIOLATED
 from jax_dqp._core.plan import Options
-from jax_dqp._core.tolerances import FAR_OUT, FRAGILE, TOUCHING
+from jax_dqp._core.tolerances import CANCELLED, FAR_OUT, FRAGILE, TOUCHING
 from jax_dqp._fast import tolerances
 from jax_dqp._fast.products import joined, largest, times, times_with_terms, where
 from jax_dqp._fast.scaling import Posed, Scaled
@@ -55,6 +55,8 @@ def imbalance(
 ) -> tuple[jax.Array, jax.Array]:
     """The residual of stationarity, and the size of its terms."""
     (Pz, P_terms), (force, terms) = times_with_terms(scaled.P, z), scaled.force(y)
+    # A huge z along a flat direction must not hide a slope.
+    P_terms = jnp.minimum(P_terms, (1 + jnp.abs(Pz)) / CANCELLED)
     return Pz + posed.q + force, P_terms + jnp.abs(posed.q) + terms
 
 

@@ -1,25 +1,13 @@
-"""Control flow and precision that work under `shard_map` and for a float32 caller."""
+"""Control flow that works under `shard_map`."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 
-from jax_dqp._compat import enable_x64
 from jax_dqp._rules.sharding import vary, varying_axes
 
 State = TypeVar("State")
-
-
-@contextmanager
-def in_float64() -> Iterator[None]:
-    """Must be entered inside the innermost batching rule, which JAX does not transform again.
-
-    The caller's rules of promotion are for the caller's arrays, and do not apply in here.
-    """
-    with enable_x64(True), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
 
 
 def only_if(

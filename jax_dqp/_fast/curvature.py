@@ -8,12 +8,13 @@ from jax_dqp._core.plan import Options
 from jax_dqp._core.tolerances import CONVEXITY, FLOAT32_ROUNDING
 from jax_dqp._fast import lapack
 from jax_dqp._fast.control import loop
-from jax_dqp._fast.products import plus_diagonal, where
-from jax_dqp._fast.scaling import Scaled
+from jax_dqp._fast.products import largest, plus_diagonal, times_with_terms, where
+from jax_dqp._fast.scaling import Posed, Scaled
 from jax_dqp._fast.tolerances import FLAT
 
 _LEAST_RIDGE = FLOAT32_ROUNDING / 8  # Half a unit in float32's last place.
 _GROWTH = 4.0
+_REAL_SLOPE = 1e-4  # Of q: more than rounding leaves along a flat direction.
 
 
 def least_pivot(P: jax.Array) -> jax.Array:
@@ -46,4 +47,11 @@ def made_convex(scaled: Scaled, options: Options) -> tuple[Scaled, jax.Array]:
     start = jnp.zeros_like(most), jnp.zeros_like(most), jnp.ones(most.shape, bool)
     ridge, pivot, _ = loop(lambda state: state[2].any(), attempt, start)
     # Its least eigenvalue is now about the ridge, whatever the pivots say.
-    return scaled._replace(P=ridged(2 * ridge)), where(ridge > 0, jnp.minimum(pivot, ridge), pivot)
+    pivot = where(ridge > 0, jnp.minimum(pivot, ridge), pivot)
+    return scaled._replace(P=ridged(2 * ridge), ridge=where(sums > 0, 2 * ridge, 0.0)), pivot
+
+
+def has_run_far(scaled: Scaled, posed: Posed, z: jax.Array, options: Options) -> jax.Array:
+    """Whether z is so large that, along a flat direction, only P's rounding may have stopped it."""
+    [terms] = largest(times_with_terms(scaled.P, z)[1])
+    return ~posed.definite & (options.curvature_rounding * terms > _REAL_SLOPE)

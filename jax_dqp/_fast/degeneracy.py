@@ -6,17 +6,14 @@ import numpy as np
 
 from jax_dqp._core.plan import Options, Plan
 from jax_dqp._core.tolerances import WEAK
-from jax_dqp._fast import lapack, linear, tolerances
+from jax_dqp._fast import lapack, linear, null_spaces, tolerances
 from jax_dqp._fast.check import Slacks, margin
-from jax_dqp._fast.control import loop, only_if
+from jax_dqp._fast.control import only_if
 from jax_dqp._fast.products import largest, plus_diagonal, times, times_with_terms, where
 from jax_dqp._fast.scaling import Posed, Scaled
 from jax_dqp._fast.stacks import in_smaller_chunks
 
-# Of a column's square: rows whose angle is below its root count as dependent.
-_RIDGE = 1e-13
-_PROJECTIONS = 4
-_LEFT_OVER = 1e-4  # Of a random vector, after them. A null vector would keep far more.
+_LEFT_OVER = 1e-4  # A random vector keeps far more than this in a null space, if there is one.
 
 
 def has_kink(
@@ -49,8 +46,10 @@ def firmly_held(
     return firm if posed.penalty is None else firm & (y < posed.penalty)
 
 
-def is_not_unique(scaled: Scaled, held: jax.Array, plan: Plan) -> jax.Array:
-    """Whether z can move at no cost along the held constraints."""
+def is_not_unique(
+    scaled: Scaled, held: jax.Array, plan: Plan, wanted: jax.Array | None = None
+) -> jax.Array:
+    """Whether z can move at no cost along the held constraints, for the `wanted` examples."""
     flat, n = tolerances.flat_curvature(plan.options), plan.options.layout.n
 
     def is_flat(matrix: jax.Array) -> jax.Array:
@@ -60,27 +59,20 @@ def is_not_unique(scaled: Scaled, held: jax.Array, plan: Plan) -> jax.Array:
         found = is_flat(linear.with_weights(scaled, held * (flat / tolerances.FLAT)))
         return jnp.broadcast_to(found, (len(held), 1, 1))
 
-    return only_if(
-        is_flat(scaled.P),
+    wanted = is_flat(scaled.P) if wanted is None else wanted
+    return wanted & only_if(
+        wanted,
         lambda: in_smaller_chunks(along_held, scaled, held, n * (n + scaled.M.shape[1]), plan),
         lambda: jnp.zeros((len(held), 1, 1), bool),
     )
 
 
 def are_dependent(scaled: Scaled, held: jax.Array, plan: Plan) -> jax.Array:
-    """Whether the held constraints depend on each other: then they cannot meet random limits."""
+    """Whether the held constraints depend on each other: then some multipliers exert no force."""
 
     def of_chunk(scaled: Scaled, held: jax.Array) -> jax.Array:
-        gram = linear.with_weights(scaled._replace(P=jnp.zeros_like(scaled.P[:1])), held * 1.0)
-        factor, _ = lapack.cholesky(plus_diagonal(gram, where(gram > 0, _RIDGE * gram, 1.0)))
-
-        def project(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            z = lapack.divide(factor, scaled.force(state[1])[0], False, True)
-            return state[0] + 1, where(held, state[1] - scaled.activity(z)[0], 0.0)
-
-        limits = where(held, np.random.default_rng(0).standard_normal(held.shape[-1]), 0.0)
-        unmet = loop(lambda state: state[0] < _PROJECTIONS, project, (jnp.int32(0), limits))[1]
-        return largest(unmet)[0] > _LEFT_OVER
+        y = where(held, np.random.default_rng(0).standard_normal(held.shape[-1]), 0.0)
+        return largest(null_spaces.forceless_part(scaled, y, held * 1.0))[0] > _LEFT_OVER
 
     n = plan.options.layout.n
     held &= scaled.length > 0

@@ -1,6 +1,5 @@
 """The active set and the flags of a solution without smoothing."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -8,14 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_dqp._core.outcome import VIOLATED
-from jax_dqp._core.plan import Options, Plan
-from jax_dqp._core.tolerances import TOUCHING
+from jax_dqp._core.plan import Plan
 from jax_dqp._fast import check, degeneracy, ties, tolerances
-from jax_dqp._fast.control import only_if
 from jax_dqp._fast.polish import Proposal
 from jax_dqp._fast.products import largest, times, where
 from jax_dqp._fast.scaling import Posed, Scaled
-from jax_dqp._rules import callbacks
 
 
 def exact_fields(
@@ -29,16 +25,10 @@ def exact_fields(
     degenerate = dependent | degeneracy.has_kink(scaled, posed, (z, y), slacks, options)
     degenerate |= degeneracy.is_not_unique(scaled, firm, plan)
     if options.on_device:
-        # Interior points leave no ties: they share equally, and stay off needless limits.
         side = touching = where(certified, side, _likely_sides(scaled, posed, z, y, slacks))
         degenerate |= degeneracy.are_dependent(scaled, jnp.abs(side) == 1, plan) | ~certified
-    elif y.shape[-1] > plan.hard_rows:
-        state = _state(posed, slacks, options)
-        [tied] = largest(
-            (state > 0) & (state < ties.HARD_ROW_OF_A) & (jnp.abs(y) <= tolerances.DUST)
-        )
-        settled = partial(_settled, scaled, posed, (y, side, state), options)
-        y, side = only_if(tied & certified, settled, lambda: (y, touching))
+    if y.shape[-1] > plan.hard_rows:
+        y, side = ties.settled(scaled, posed, (y, side), slacks, certified, plan)
     cost: jax.Array | float = 0.0
     if posed.penalty is not None:
         cost = where(jnp.abs(side) > 1, -jnp.abs(y) * jnp.minimum(*slacks[:2]), 0.0)
@@ -65,22 +55,3 @@ def _likely_sides(
     if posed.penalty is not None:
         side = where(-slack >= (posed.penalty - jnp.abs(y)) * rate, VIOLATED * side, side)
     return side.astype(np.int8)
-
-
-def _state(posed: Posed, slacks: check.Slacks, options: Options) -> jax.Array:
-    """The bits of `ties` for each constraint that is at a limit, up to the data's rounding."""
-    margin = check.margin(slacks, max(tolerances.parallel(options), TOUCHING))
-    state = where(jnp.abs(slacks.upper) <= margin, ties.AT_UPPER, 0)
-    state += where(jnp.abs(slacks.lower) <= margin, ties.AT_LOWER, 0)
-    return where(posed.hard_A, ties.HARD_ROW_OF_A, state).astype(np.int8)
-
-
-def _settled(
-    scaled: Scaled, posed: Posed, vectors: tuple[jax.Array, ...], options: Options
-) -> tuple[jax.Array, jax.Array]:
-    """The multipliers and the sides, once the host has settled the ties."""
-    given = scaled.P, scaled.M, scaled.length, posed.definite, *vectors, posed.penalty
-    fields = [(x.shape, np.dtype(x.dtype)) for x in vectors[:2]]
-    arrays = [x for x in given if x is not None]
-    y, side = callbacks.in_place(partial(ties.settle, options), fields, arrays)
-    return y, side

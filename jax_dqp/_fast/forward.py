@@ -13,7 +13,7 @@ from jax_dqp._core.outcome import FAR_GAP, Outcome, outcome_fields
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import FILLED, Guess, Matrices, Problem, Shape
 from jax_dqp._fast import certificates, check, curvature, polish, stacks, tolerances
-from jax_dqp._fast.control import in_float64, only_if
+from jax_dqp._fast.control import only_if
 from jax_dqp._fast.exact import exact_fields
 from jax_dqp._fast.polish import Proposal
 from jax_dqp._fast.products import largest, spread, where
@@ -53,26 +53,25 @@ def solve(
 ) -> tuple[Outcome, jax.Array]:
     """The outcomes, and the `Doubt` about each."""
     layout, classes = plan.options.layout, stacks.classes_of(batch, problem.matrices)
-    with in_float64():
-        matrices = stacks.merge_axes(problem.matrices, batch, classes)
-        matrices = jax.tree.map(lambda x: x[:, 0], matrices)
-        vectors = problem._replace(matrices=None), guess  # type: ignore[arg-type]
-        problem, guess = stacks.merge_axes(vectors, batch, [*classes, []])
-        shape = tuple(math.prod(batch[axis] for axis in axes) for axes in classes)
-        problem = problem._replace(q=spread(problem.q, (*shape, 1, layout.n)))
-        own = min(layout.n * (layout.n + layout.p + layout.m), _MOST_ENTRIES)
-        entries = layout.n + layout.constraints, own
+    matrices = stacks.merge_axes(problem.matrices, batch, classes)
+    matrices = jax.tree.map(lambda x: x[:, 0], matrices)
+    vectors = problem._replace(matrices=None), guess  # type: ignore[arg-type]
+    problem, guess = stacks.merge_axes(vectors, batch, [*classes, []])
+    shape = tuple(math.prod(batch[axis] for axis in axes) for axes in classes)
+    problem = problem._replace(q=spread(problem.q, (*shape, 1, layout.n)))
+    own = min(layout.n * (layout.n + layout.p + layout.m), _MOST_ENTRIES)
+    entries = layout.n + layout.constraints, own
 
-        def solved() -> tuple[Outcome, jax.Array]:
-            function = partial(_solve, plan=plan)
-            return stacks.by_chunks(function, matrices, (problem, guess), entries, plan)
+    def solved() -> tuple[Outcome, jax.Array]:
+        function = partial(_solve, plan=plan)
+        return stacks.by_chunks(function, matrices, (problem, guess), entries, plan)
 
-        def declined() -> tuple[Outcome, jax.Array]:
-            return _blank(shape, plan), jnp.full(shape, Doubt.MOSTLY_ZEROS.value, np.int32)
+    def declined() -> tuple[Outcome, jax.Array]:
+        return _blank(shape, plan), jnp.full(shape, Doubt.MOSTLY_ZEROS.value, np.int32)
 
-        worth = worth_trying(matrices, plan)
-        results = solved() if worth is None else only_if(worth, solved, declined)
-        return stacks.split_axes(results, batch, classes)
+    worth = worth_trying(matrices, plan)
+    results = solved() if worth is None else only_if(worth, solved, declined)
+    return stacks.split_axes(results, batch, classes)
 
 
 def _blank(shape: Shape, plan: Plan) -> Outcome:
@@ -136,11 +135,11 @@ def _by_daqp(
             return where(lost & infeasible, Status.INFEASIBLE.value, status)
 
         status = only_if(lost, proved, lambda: status)
-    if plan.smoothing == "always" and not plan.exact_value:
+    if plan.only_smoothed:
         return found, status
     # DAQP's soft rows are not quite ours, so in a batch some example is sure to need the polish.
     check_first = posed.penalty is None or len(posed.q) == 1
-    start = found, polish.sides_of(posed, found.y)
+    start = found.z, found.y, polish.sides_of(posed, found.y), found.shift
     polished = polish.polish(scaled, posed, pivot, start, _ROUNDS, plan, check_first)
     status = where(polished.certified | lost, status, Status.INACCURATE.value)
     return found._replace(z=polished.point[0], y=polished.point[1]), status
@@ -157,7 +156,7 @@ def _fields(
         return fields | {"x": restore(scaled, posed, *point), "residuals": residuals}
 
     exact = {}
-    if plan.smoothing != "always" or plan.exact_value:
+    if not plan.only_smoothed:
         exact = restored(exact_fields(scaled, posed, found, solved, plan))
     if plan.smoothing == "never":
         return exact

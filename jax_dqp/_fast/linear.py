@@ -20,6 +20,7 @@ from jax_dqp._fast.scaling import Scaled, power_of_two_below
 
 # It balances its own error against the rounding that the weights put in P.
 REGULARISATION = 2.0**-27
+LEAST_REGULARISATION = 2.0**-43  # Leaves two digits of a P whose eigenvalues are near one.
 _MOST_REGULARISATION = 2.0**-19  # Beyond this, rows at a small angle would converge too slowly.
 _PIVOT_NOISE = 1e-13  # Times the largest weight: a smaller pivot may be a zero.
 _CLEAR_OF_NOISE = 100

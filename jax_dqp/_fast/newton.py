@@ -103,10 +103,17 @@ def lacking(limits: Limits, point: Point, errors: Errors, wanted: Products) -> j
 
 
 def stepper(
-    scaled: Scaled, limits: Limits, point: Point, errors: Errors, equalities: int
+    scaled: Scaled,
+    limits: Limits,
+    point: Point,
+    errors: Errors,
+    equalities: int,
+    regularisation: jax.Array | float = linear.REGULARISATION,
 ) -> Callable[[Products], Point]:
     """Factorises once. The result gives the end of the full step towards any products."""
-    direction = _direction(scaled, limits, point.softness, errors.imbalance, equalities)
+    direction = _direction(
+        scaled, limits, point.softness, errors.imbalance, equalities, regularisation
+    )
 
     def step(wanted: Products) -> Point:
         dz, d_push = direction(lacking(limits, point, errors, wanted))
@@ -122,19 +129,24 @@ def stepper(
 
 
 def _direction(
-    scaled: Scaled, limits: Limits, softness: jax.Array, imbalance: jax.Array, equalities: int
+    scaled: Scaled,
+    limits: Limits,
+    softness: jax.Array,
+    imbalance: jax.Array,
+    equalities: int,
+    regularisation: jax.Array | float,
 ) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
     """From what the gaps lack to the step in z and in each limit's multiplier."""
     sign, one_side, squares = limits.sign, limits.sign.shape[1] == 1, scaled.length**2
     softness += _LEAST_SOFTNESS * one_side * squares
-    softness = where(limits.barrier, softness, linear.REGULARISATION * squares)
+    softness = where(limits.barrier, softness, regularisation * squares)
     weights = where((limits.barrier | limits.equality) & (softness > 0), 1 / softness, 0.0)
     total, eased = weights, 1.0
     if not one_side:
         # Only a row's net weight is capped, so that its two limits still share a step exactly.
         total = weights[:, :1] + weights[:, 1:]
         eased = where(limits.equality[:, :1], 1.0, 1 / (1 + _LEAST_SOFTNESS * squares * total))
-    net = linear.Weights(total * eased, linear.REGULARISATION, equalities)
+    net = linear.Weights(total * eased, regularisation, equalities)
     solve, _ = linear.factorise(scaled, net, damped=True)
 
     def direction(lacking: jax.Array) -> tuple[jax.Array, jax.Array]:

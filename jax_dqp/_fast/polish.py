@@ -10,8 +10,9 @@ import numpy as np
 from jax_dqp._core.outcome import VIOLATED
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.tolerances import TOUCHING
-from jax_dqp._fast import check, linear, refinement
+from jax_dqp._fast import check, curvature, degeneracy, linear, refinement
 from jax_dqp._fast.control import loop, only_if
+from jax_dqp._fast.linear import LEAST_REGULARISATION
 from jax_dqp._fast.products import largest, spread, where
 from jax_dqp._fast.refinement import Vectors
 from jax_dqp._fast.scaling import Posed, Scaled
@@ -19,7 +20,8 @@ from jax_dqp._fast.stacks import in_smaller_chunks
 from jax_dqp._fast.tolerances import DUST, FINE_DUST, OPEN, TINY
 
 # Every third round takes rows at a smaller angle, at the price of hiding slight curvature.
-_CYCLE, _LEAST_REGULARISATION = 3, 2.0**-41
+_CYCLE = 3
+_LEAP = 1e-3  # Of a step: a constraint that blocks it this early is all that it tells of.
 _TIED = 2.0  # Constraints that block a step within this factor of the first one change with it.
 
 
@@ -32,17 +34,18 @@ class Proposal(NamedTuple):
     dependent: jax.Array  # Some of the rows that push depend on each other.
 
 
-class Iterate(NamedTuple):
-    point: Vectors
-    side: jax.Array  # As in `Outcome`.
-    drift: Vectors  # The last step of the solve. If that stalled, it may prove why.
-
-
 class Polished(NamedTuple):
     point: Vectors  # As it was checked.
     certified: jax.Array
     rounds: jax.Array  # How many each example took.
-    last: Iterate
+
+
+class _State(NamedTuple):
+    number: jax.Array
+    going: jax.Array
+    point: Vectors
+    side: jax.Array  # As in `Outcome`.
+    found: Polished
 
 
 def sides_of(posed: Posed, y: jax.Array) -> jax.Array:
@@ -57,82 +60,88 @@ def polish(
     scaled: Scaled,
     posed: Posed,
     pivot: jax.Array,
-    start: tuple[Proposal, jax.Array],
+    start: tuple[jax.Array, jax.Array, jax.Array, jax.Array],
     most_rounds: jax.Array | int,
     plan: Plan,
     check_first: bool,
 ) -> Polished:
-    """`start` has an active set beside its point. Unless `check_first`, each gets one round."""
-    ((z, y, shift, _), side), (n, p, m, _) = start, plan.options.layout
+    """`start` is z, y, the active set and the shift. With `check_first` it may pass as it is."""
+    (z, y, side, shift), (n, p, m, _) = start, plan.options.layout
     correct = partial(_corrected, equalities=plan.hard_rows)
 
-    def advance(state: tuple[jax.Array, jax.Array, Polished]) -> tuple[jax.Array, ...]:
-        number, going, (point, certified, rounds, last) = state
+    if scaled.ridge is not None:
+        doubted = (scaled.ridge > 0).any(axis=-1, keepdims=True)
+        doubted |= curvature.has_run_far(scaled, posed, z, plan.options)
+        firm = degeneracy.firmly_held(scaled, posed, (z, y), plan.options) & (jnp.abs(side) == 1)
+        unique = doubted & ~degeneracy.is_not_unique(scaled, firm, plan, doubted)
+        # Only a z that is not unique needs the ridge. Centred on any other, it has no effect.
+        posed = posed._replace(q=posed.q - where(unique, scaled.ridge * z, 0.0))
 
-        def corrected() -> Iterate:
+    def advance(state: _State) -> _State:
+        number, going, point, side, found = state
+
+        def corrected() -> tuple[Vectors, jax.Array]:
             regularisation = linear.regularisation_for(scaled, pivot)
-            regularisation = where(number % _CYCLE == 0, _LEAST_REGULARISATION, regularisation)
-            matrices, vectors = (scaled, regularisation), (posed, shift, last, going)
+            regularisation = where(number % _CYCLE == 0, LEAST_REGULARISATION, regularisation)
+            matrices, vectors = (scaled, regularisation), (posed, shift, point, side, going)
             return in_smaller_chunks(correct, matrices, vectors, n * (n + p + m), plan)
 
-        new = only_if(number > 0, corrected, lambda: last) if check_first else corrected()
-        (z, y), dust = new.point, where(number > 1, FINE_DUST, DUST)
-        y = where((new.side * y > 0) | (posed.lower == posed.upper), y, 0.0)
-        tidy = check.tidied(scaled, posed, z, y, dust)
-        slacks = check.slacks_at(scaled, posed, tidy[0])
-        faulty = largest(*check.faults(scaled, posed, tidy, slacks, shift, plan.options))
-        point = where(going, tidy[0], point[0]), where(going, tidy[1], point[1])
-        certified |= going & ~(faulty[0] | faulty[1])
-        rounds = where(going, number, rounds)
-        going &= ~certified & (number < most_rounds)
-        return number + 1, going, Polished(point, certified, rounds, new)  # type: ignore[return-value]
+        new = only_if(number > 0, corrected, lambda: (point, side)) if check_first else corrected()
+        (z, y), dust = new[0], where(number > 1, FINE_DUST, DUST)
+        y = where((new[1] * y > 0) | (posed.lower == posed.upper), y, 0.0)
+        z, y = check.tidied(scaled, posed, z, y, dust)
+        slacks = check.slacks_at(scaled, posed, z)
+        faulty = largest(*check.faults(scaled, posed, (z, y), slacks, shift, plan.options))
+        checked = Polished((z, y), ~(faulty[0] | faulty[1]), spread(number, going.shape))
+        found = jax.tree.map(partial(where, going), checked, found)
+        return _State(number + 1, going & ~found.certified & (number < most_rounds), *new, found)
 
     going = ~jnp.isnan(z[..., :1]) & (check_first | (most_rounds > 0))
-    first = Iterate((z, y), spread(side, y.shape), (jnp.zeros_like(z), jnp.zeros_like(y)))
-    nothing = Polished((z, y), jnp.zeros_like(going), jnp.zeros(going.shape, np.int32), first)
-    return loop(
-        lambda state: state[1].any(), advance, (jnp.int32(not check_first), going, nothing)
-    )[2]
+    nothing = Polished((z, y), jnp.zeros_like(going), jnp.zeros(going.shape, np.int32))
+    first = _State(jnp.int32(not check_first), going, (z, y), spread(side, y.shape), nothing)
+    found = loop(lambda state: state.going.any(), advance, first).found
+    if scaled.ridge is None:
+        return found
+    sound = unique | ~curvature.has_run_far(scaled, posed, found.point[0], plan.options)
+    return found._replace(certified=found.certified & sound)
 
 
 def _corrected(
     matrices: tuple[Scaled, jax.Array],
-    vectors: tuple[Posed, jax.Array, Iterate, jax.Array],
+    vectors: tuple[Posed, jax.Array, Vectors, jax.Array, jax.Array],
     equalities: int,
-) -> Iterate:
+) -> tuple[Vectors, jax.Array]:
     """Solves on the active set, and changes the constraints that the solution shows to be wrong.
 
-    Where the equations conflict, the point drifts, and only the first to stop it change.
+    If the equations conflict or the point leaps, it stops at the first, and changes only those.
     """
-    (scaled, regularisation), (posed, shift, ((z, y), side, drift), going) = matrices, vectors
+    (scaled, regularisation), (posed, shift, (z, y), side, going) = matrices, vectors
     held = jnp.abs(side) == 1
-    y = where(held, y, 0.0 if posed.penalty is None else where(side == 0, 0.0, _at(posed, side)))
+    y = where(held, y, 0.0 if posed.penalty is None else _penalties(posed, side))
     weights = linear.weights_for(scaled, held, 0.0, regularisation, equalities)
     solve, _ = linear.factorise(scaled, weights, damped=True)
     limits = where(held, where(side > 0, posed.upper, posed.lower) + shift, 0.0)
     system = refinement.System(scaled, weights, solve, 0.0, (-posed.q, limits), driven=True)
-    refined = refinement.refine(system, (z, y), going)
-    new_z, new_y = refined.point
+    (new_z, new_y), error = refinement.refine(system, (z, y), going)
 
     slacks = check.slacks_at(scaled, posed, new_z)
     room, changed = _room(posed, side, new_y, slacks), _changed(posed, side, new_y, slacks)
-    wrong = room < -where(held, 0.0, TOUCHING * slacks.terms) - FINE_DUST
-    wrong &= scaled.length > 0
+    wrong = (room < -where(held, 0.0, TOUCHING * slacks.terms) - FINE_DUST) & (scaled.length > 0)
     before = jnp.maximum(_room(posed, side, y, check.slacks_at(scaled, posed, z)), 0.0)
     time = where(wrong, before / (before - room + TINY), 1.0)
-    first = where(refined.converged, 1.0, time.min(axis=-1, keepdims=True, initial=1.0))
-    moved = going & (refined.error < np.inf)
-    wrong &= moved & (time <= _TIED * first)
+    first = time.min(axis=-1, keepdims=True, initial=1.0)
+    first = where((error <= 1) & ((first > _LEAP) | (first == 0)), 1.0, first)
+    moved = going & (error < np.inf)
 
     def partway(old: jax.Array, new: jax.Array) -> jax.Array:
         return where(moved, where(first < 1, old + first * (new - old), new), old)
 
-    drift = where(moved, refined.step[0], drift[0]), where(moved, refined.step[1], drift[1])
-    return Iterate((partway(z, new_z), partway(y, new_y)), where(wrong, changed, side), drift)
+    side = where(moved & wrong & (time <= _TIED * first), changed, side)
+    return (partway(z, new_z), partway(y, new_y)), side
 
 
-def _at(posed: Posed, side: jax.Array) -> jax.Array:
-    """A violated row's multiplier."""
+def _penalties(posed: Posed, side: jax.Array) -> jax.Array:
+    """The multipliers of the rows that are not held."""
     assert posed.penalty is not None
     return jnp.sign(side) * jnp.minimum(posed.penalty, OPEN)
 

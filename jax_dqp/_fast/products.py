@@ -25,7 +25,8 @@ def where(condition: Any, chosen: Any, otherwise: Any) -> jax.Array:
     """`jnp.where`, which takes five times as long to trace. The last two have one type."""
     parts = condition, chosen, otherwise
     shape = np.broadcast_shapes(*map(np.shape, parts))
-    dtype = next((x.dtype for x in parts[1:] if hasattr(x, "dtype")), np.result_type(chosen))
+    literal = np.int32 if isinstance(chosen, int) else np.float64
+    dtype = next((x.dtype for x in parts[1:] if hasattr(x, "dtype")), literal)
 
     def full(part: Any, dtype: Any) -> Any:
         part = part if isinstance(part, jax.Array) else np.asarray(part, dtype)

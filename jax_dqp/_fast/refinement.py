@@ -6,6 +6,7 @@ It drops no part of the right-hand side. Where equations conflict, or nearly dep
 it stalls and says so. Otherwise it ends at the multipliers nearest to those that it started from.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -39,43 +40,37 @@ class System(NamedTuple):
     driven: jax.Array | bool  # `bottom` or the softness is not zero.
 
 
-class Refined(NamedTuple):
+class _State(NamedTuple):
+    steps: jax.Array
     point: Vectors
-    step: Vectors  # The last one. After a stall, the direction in which the point drifts.
     residuals: Vectors
-    error: jax.Array  # Relative to what is allowed.
+    error: jax.Array
     going: jax.Array
 
-    @property
-    def converged(self) -> jax.Array:
-        return self.error <= 1
 
-
-def refine(system: System, start: Vectors | None, wanted: jax.Array) -> Refined:
-    """The solutions from `start`, or from zero. Those not `wanted` stay where they are."""
-    shape = (*system.rhs[0].shape[:2], 1)
-    zeros = jnp.zeros_like(system.rhs[0]), jnp.zeros((*shape[:2], system.rhs[1].shape[-1]))
-    residuals = system.rhs if start is None else _residuals(system, start)[0]
-    residuals = residuals[0], spread(residuals[1], zeros[1].shape)
-    first = Refined(
-        start or zeros, zeros, residuals, jnp.full(shape, np.inf), spread(wanted, shape)
+def refine(system: System, start: Vectors | None, wanted: jax.Array) -> tuple[Vectors, jax.Array]:
+    """The `wanted` solutions, from `start` or from zero, and errors that are at most 1 if met."""
+    top, bottom = system.rhs
+    shape = (*top.shape[:2], 1)
+    if start is None:
+        residuals = top, spread(bottom, (*shape[:2], bottom.shape[-1]))
+        start = jnp.zeros_like(top), jnp.zeros_like(residuals[1])
+    else:
+        residuals = _residuals(system, start)[0]
+    first = _State(jnp.int32(0), start, residuals, jnp.full(shape, np.inf), spread(wanted, shape))
+    end = loop(
+        lambda state: (state.steps < _STEPS) & state.going.any(), partial(_step, system), first
     )
-    return loop(
-        lambda state: (state[0] < _STEPS) & state[1].going.any(),
-        lambda state: (state[0] + 1, _step(system, state[1])),
-        (jnp.int32(0), first),
-    )[1]
+    return end.point, end.error
 
 
-def _step(system: System, state: Refined) -> Refined:
-    dz, dy = system.solve(*state.residuals)
-    step = where(state.going, dz, state.step[0]), where(state.going, dy, state.step[1])
-    (z, y), going = state.point, state.going
+def _step(system: System, state: _State) -> _State:
+    (z, y), (dz, dy), going = state.point, system.solve(*state.residuals), state.going
     point = where(going, z + dz, z), where(going, y + dy, y)
     residuals, terms = _residuals(system, point)
     error = where(going, _error(system, residuals, terms), state.error)
     going &= ~_is_done(system, point[0], error) & ~_has_stalled(error, state.error)
-    return Refined(point, step, residuals, error, going)
+    return _State(state.steps + 1, point, residuals, error, going)
 
 
 def _residuals(system: System, point: Vectors) -> tuple[Vectors, Vectors]:

@@ -28,6 +28,7 @@ class Scaled(NamedTuple):
     row: jax.Array  # What each constraint was multiplied by, bounds included.
     length: jax.Array  # Each constraint's largest entry after that: from 1 to 2, or 0.
     curved: jax.Array  # P is not zero.
+    ridge: jax.Array | None = None  # What was added to P's diagonal, if its type may need that.
 
     @property
     def boxed(self) -> bool:

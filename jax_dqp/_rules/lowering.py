@@ -1,7 +1,7 @@
-"""Traces a function only when the program is lowered, and the platform is known.
+"""Traces a function in float64, and only once the program is lowered for some platform.
 
 `custom_vmap` traces its function for one example even when only the batch will run, and
-`platform_dependent` traces every branch. For the fast path, each costs a large part of a first call.
+`platform_dependent` traces every branch. Each would add much to the fast path's first call.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -12,6 +12,7 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
+from jax_dqp._compat import enable_x64
 from jax_dqp._core.outcome import Field
 from jax_dqp._rules.sharding import vary, varying_axes
 
@@ -50,10 +51,16 @@ def _compiled(arrays: Sequence[jax.Array], **parameters: Any) -> list[jax.Array]
     return _deferred.bind(*arrays, **parameters)
 
 
-def _traced(for_cpu: bool, *arrays: jax.Array, call: Any, fields: Any) -> list[jax.Array]:
+def _lowered(for_cpu: bool, context: Any, *operands: Any, call: Any, fields: Any) -> Any:
     function, tree, static = call
-    return list(function(jax.tree.unflatten(tree, arrays), *static, for_cpu))
+
+    def traced(*arrays: jax.Array) -> list[jax.Array]:
+        return list(function(jax.tree.unflatten(tree, arrays), *static, for_cpu))
+
+    # The caller's precision and rules of promotion are for the caller's arrays.
+    with enable_x64(True), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        return mlir.lower_fun(traced)(context, *operands)
 
 
-mlir.register_lowering(_deferred, mlir.lower_fun(partial(_traced, False)))
-mlir.register_lowering(_deferred, mlir.lower_fun(partial(_traced, True)), platform="cpu")
+mlir.register_lowering(_deferred, partial(_lowered, False))
+mlir.register_lowering(_deferred, partial(_lowered, True), platform="cpu")

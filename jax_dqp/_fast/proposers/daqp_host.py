@@ -1,5 +1,6 @@
 """DAQP on each example of a stack. Arrays are in its order, with the bounds before the rows."""
 
+import math
 from typing import Any, NamedTuple
 
 import daqp
@@ -15,7 +16,6 @@ from jax_dqp._fast.tolerances import OPEN
 
 # DAQP's flags for a constraint. It finds equalities and zero rows by itself.
 ACTIVE, LOWER, SOFT = 1, 2, 8
-_INFEASIBLE = -1  # Its exit flag.
 
 # Below a `primal_tol` of 2e-13 DAQP refines every solution, which a nearly linear problem needs.
 # The other two govern its proximal iterations, for a singular P.
@@ -45,6 +45,7 @@ class Stack(NamedTuple):
     sense: Array
     penalty: Array | None = None
     reusable: bool = False  # One model can solve the examples in turn.
+    tolerant: bool = False
     eliminated: Any = None
 
 
@@ -61,14 +62,14 @@ class Proposer:
         self._equalities = slice(n * boxed, n * boxed + p)
         self._entries, self._dependent = n * (n + p + m), tolerances.parallel(options)
         self._large, self._warm, self._reusable = n > LARGE and not soft, warm, reusable
-        self._rough = plan.smoothing == "always" and not plan.exact_value
+        self._rough = plan.only_smoothed
         self._proves = plan.on_failure == "nothing"  # An error's text comes from the general path.
         limit = _LEAST_ITERATIONS + _ITERATIONS_A_SIZE * (n + options.layout.constraints)
         self._settings = _SETTINGS | (_SOFT if soft else _ROUGH if self._rough else {})
         self._settings["iter_limit"] = limit
         self._no_flags = np.zeros((1, options.layout.constraints), np.intc)
         # DAQP eliminates many equalities by itself only where it solves once.
-        self._model_settings = {**self._settings, "eq_reduction": int(p > max(5, n / 10))}
+        self._reduction = {"eq_reduction": int(p > max(5, n / 10))}
 
     def __call__(self, outputs: list[Array], *given: Array) -> None:
         arrays = [x.copy() for x in given]  # DAQP refuses a read-only array.
@@ -87,6 +88,12 @@ class Proposer:
             self._solve(stack, _may_depend_on_start(stack, *outputs[:2]), outputs)
         if len(outputs) > 2:
             self._mend_equalities(stack, outputs)
+        elif failed := _failed(stack, outputs[0]):
+            self._solve(stack._replace(tolerant=True), failed, outputs)
+        for i in _failed(stack, outputs[0]) if self._proves else ():
+            hard = stack.sense[i % len(stack.sense)] != SOFT
+            limits = stack.upper[i], stack.lower[i]
+            outputs[1][i] = farkas.multipliers(stack.M[i % len(stack.M)], *limits, hard)
 
     def _eliminated(self, P: Array, M: Array) -> Any:
         return elimination.eliminate(P, M, self._options.layout.p, self._options.layout.boxed)
@@ -112,33 +119,27 @@ class Proposer:
     def _solve_in_turn(
         self, stack: Stack, examples: range | list[int], outputs: list[Array]
     ) -> None:
-        P, M, q, lower, upper, sense, penalty, reusable, eliminated = stack
+        P, M, q, lower, upper, sense, penalty, reusable, tolerant, eliminated = stack
         own_P, own_M, own_sense, z, y = len(P) > 1, len(M) > 1, len(sense) > 1, *outputs[:2]
+        settings = self._settings | _TOLERANT if tolerant else self._settings
         model, ready = None, False
         if reusable or penalty is not None:
             model = daqp.Model()
-            model.settings = self._model_settings
+            model.settings = settings | self._reduction
         for i in examples:
-            if q[i, 0] != q[i, 0]:
-                z[i], y[i] = np.nan, 0.0
-                continue
             problem = P[i * own_P], q[i], M[i * own_M], upper[i], lower[i], sense[i * own_sense]
-            weights = None if penalty is None else penalty[i]
-            if self._large and (found := eliminated or self._eliminated(*problem[:3:2])):
-                point, _, flag, found = elimination.solve(found, problem, **self._settings)
+            if q[i, 0] != q[i, 0]:
+                flag = 0
+            elif self._large and (found := eliminated or self._eliminated(*problem[:3:2])):
+                point, _, flag, found = elimination.solve(found, problem, **settings)
             elif model is None:
-                point, _, flag, found = daqp.solve(*problem, **self._settings)
+                point, _, flag, found = daqp.solve(*problem, **settings)
             else:
+                weights = None if penalty is None else penalty[i]
                 point, _, flag, found = _by_model(model, problem, weights, ready)
                 ready = reusable and flag > 0
-            if flag <= 0:
-                tolerant = daqp.Model()
-                tolerant.settings = self._settings | _TOLERANT
-                point, _, flag, found = _by_model(tolerant, problem, weights, ready=False)
             if flag > 0:
                 z[i], y[i] = point, found["lam"]
-            elif flag == _INFEASIBLE and self._proves:
-                z[i], y[i] = np.nan, farkas.multipliers(*problem[2:5], problem[5] != SOFT)
             else:
                 z[i], y[i] = np.nan, 0.0
 
@@ -146,29 +147,35 @@ class Proposer:
         """DAQP gives a dependent equality no multiplier, and fails if its limit is off at all."""
         (z, y, shift, dependent), rows = outputs, self._equalities
         shift[...], dependent[...] = 0.0, False
-        if y[:, rows].all() and not np.isnan(z[:, 0]).any():
+        if y[:, rows].all():
             return
         p = rows.stop - rows.start
         hard = (stack.sense[:, rows] != SOFT) & stack.M[:, :p].any(axis=2)
         projector, dependent[:] = equalities.projector(stack.M[:, :p], hard, self._dependent)
-        failed = np.flatnonzero(np.isnan(z[:, 0]) & dependent)
-        if failed.size:
+        if failed := _failed(stack, z):
             A, b = stack.M[:, :p], np.where(hard, stack.upper[:, rows], 0.0)
-            shift[failed] = (equalities.times(projector, b) - b)[failed]
+            agreed = equalities.times(projector, b) - b
             M = np.broadcast_to(stack.M, (len(projector), *stack.M.shape[1:])).copy()
             lower, upper = stack.lower.copy(), stack.upper.copy()
             M[:, :p] = projector @ A
             implied = equalities.redundant(projector)
-            lower[:, rows] = np.where(implied, -OPEN, lower[:, rows] + shift)
-            upper[:, rows] = np.where(implied, OPEN, upper[:, rows] + shift)
-            proofs = y[failed]
-            mended = stack._replace(M=M, lower=lower, upper=upper, reusable=False)
-            self._solve(mended, failed.tolist(), outputs)
-            shift[failed] = (hard * (equalities.times(A, z) - b))[failed]
+            lower[:, rows] = np.where(implied, -OPEN, lower[:, rows] + agreed)
+            upper[:, rows] = np.where(implied, OPEN, upper[:, rows] + agreed)
+            stack = stack._replace(M=M, lower=lower, upper=upper, reusable=False)
+            mended = [i for i in failed if dependent[i]]
+            self._solve(stack, mended, outputs)
+            shift[mended] = (hard * (equalities.times(A, z) - b))[mended]
+            self._solve(stack._replace(tolerant=True), _failed(stack, z), outputs)
+            shift[:] = np.where(np.isnan(shift), agreed, shift)
             z[~equalities.is_rounding(shift, projector, A, b, z, self._dependent)] = np.nan
-            y[failed] = np.where(np.isnan(z[failed, :1]), proofs, y[failed])
-        least = equalities.times(projector.mT, y[:, rows])
-        y[:, rows] = np.where(np.isnan(z[:, :1]), y[:, rows], least)
+        y[:, rows] = equalities.times(projector.mT, y[:, rows])
+
+
+def _failed(stack: Stack, z: Array) -> list[int]:
+    """The examples that have a valid problem and no point."""
+    if len(z) == 1:  # NumPy would take as long as DAQP did.
+        return [0] * (math.isnan(z[0, 0]) and not math.isnan(stack.q[0, 0]))
+    return np.flatnonzero(np.isnan(z[:, 0]) & ~np.isnan(stack.q[:, 0])).tolist()
 
 
 def _by_model(model: Any, problem: tuple[Array, ...], weights: Array | None, ready: bool) -> Any:

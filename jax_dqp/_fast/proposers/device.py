@@ -17,46 +17,59 @@ from jax_dqp._fast import (
     check,
     degeneracy,
     lapack,
+    linear,
     newton,
+    null_spaces,
     polish,
     tolerances,
 )
 from jax_dqp._fast.control import loop, only_if
 from jax_dqp._fast.polish import Proposal
-from jax_dqp._fast.products import gram, joined, largest, plus_diagonal, spread, times, where
+from jax_dqp._fast.products import (
+    gram,
+    joined,
+    largest,
+    plus_diagonal,
+    spread,
+    times,
+    times_with_terms,
+    where,
+)
 from jax_dqp._fast.proposers import equalities, interior
+from jax_dqp._fast.refinement import Vectors
 from jax_dqp._fast.scaling import Posed, Scaled
 from jax_dqp._fast.stacks import in_smaller_chunks
 from jax_dqp._status import Status
 
-MAX_ITER = 80  # Factorisations for one example, unless `solver_options` says otherwise.
+_MAX_ITER = 80  # Factorisations for one example, unless `solver_options` says otherwise.
 # The first error is one at which the active set usually shows. Each next attempt asks for more.
 _FIRST_ERROR, _TIGHTENING = 1e-6, 1e-3
-_SMOOTHED_ERROR = 1e-2  # Times κ: from here, smoothing's own Newton steps converge at once.
-_STEPS_AN_ATTEMPT = 16  # A problem with no solution reaches no error, and needs the polish's proof.
-_ATTEMPTS = 4
-_ROUNDS = 6
+_ATTEMPTS, _STEPS_AN_ATTEMPT, _ROUNDS = 4, 20, 6
+_SUSPECT_SIZE = 1e4  # A larger point may be diverging, and is worth a look for a proof.
+_BOUNDED_PART = 1e-4  # Of a diverging point's largest entry.
 _GUESSED_SLACK = 1e-4  # Of a row's terms: about what other solvers leave at an active row.
 _INDEPENDENT = 1e-7  # Equalities whose Gram matrix has no smaller pivot need no SVD.
-
-
-class Found(NamedTuple):
-    proposal: Proposal
-    status: jax.Array  # With smoothing alone, `SOLVED` says only that its steps can start here.
+_SOLVED, _UNKNOWN, _INFEASIBLE = (
+    x.value for x in (Status.SOLVED, Status.INACCURATE, Status.INFEASIBLE)
+)
 
 
 class _Search(NamedTuple):
     attempt: jax.Array
     iterate: interior.Iterate
-    point: tuple[jax.Array, jax.Array]  # The best so far.
-    error: jax.Array
+    point: Vectors  # The best so far.
     status: jax.Array
-    budget: jax.Array
+    budget: jax.Array  # What is left of `max_iter`.
+
+    @property
+    def is_open(self) -> jax.Array:
+        return (self.status == _UNKNOWN) & (self.budget > 0) & (self.attempt <= _ATTEMPTS)
 
 
 def propose(
     scaled: Scaled, posed: Posed, pivot: jax.Array, guess: Guess | None, plan: Plan
-) -> Found:
+) -> tuple[Proposal, jax.Array]:
+    """The polished point and its status. With smoothing alone, only a start for its steps."""
     n, p, m, _ = plan.options.layout
     consistent, agreed, projector = scaled, posed, None
     infeasible = certificates.has_impossible_row(scaled, posed, plan.options)
@@ -69,18 +82,21 @@ def propose(
     search = partial(_search, plan=plan)
     (z, y), status = in_smaller_chunks(search, (consistent, pivot), vectors, n * (n + p + m), plan)
     if projector is None:
-        return Found(Proposal(z, y, jnp.zeros((1, 1, 1)), jnp.zeros((1, 1, 1), bool)), status)
+        return Proposal(z, y, jnp.zeros((1, 1, 1)), jnp.zeros((1, 1, 1), bool)), status
 
     A, b = scaled.M[:, :p], where(posed.hard_A, posed.upper, 0.0)[..., :p]
     y = joined([times(projector, y[..., :p], transposed=True), y[..., p:]])
     counted = (dependent & posed.hard_A & (scaled.length > 0))[..., :p]
-    shift = where(counted, times(A, z) - b, 0.0)
+    activity, terms = times_with_terms(A, z)
+    shift = where(
+        counted & (jnp.abs(activity - b) > tolerances.CERTIFIED * terms), activity - b, 0.0
+    )
     tolerance = max(tolerances.parallel(plan.options), tolerances.CERTIFIED)
-    changed = where(counted & (plan.smoothing == "always"), times(projector, b) - b, shift)
+    changed = where(counted & plan.only_smoothed, times(projector, b) - b, shift)
     explained = equalities.is_rounding(changed[:, 0], projector, A, b[:, 0], z[:, 0], tolerance)
-    status = where((status == 0) & ~explained[:, None, None], Status.INACCURATE.value, status)
+    status = where((status == _SOLVED) & ~explained[:, None, None], _UNKNOWN, status)
     shift = jnp.pad(changed, ((0, 0), (0, 0), (0, y.shape[-1] - p)))
-    return Found(Proposal(z, y, shift, spread(dependent, status.shape)), status)
+    return Proposal(z, y, shift, spread(dependent, status.shape)), status
 
 
 def _projector(scaled: Scaled, posed: Posed, plan: Plan) -> tuple[jax.Array, jax.Array]:
@@ -113,114 +129,125 @@ def _projected(scaled: Scaled, posed: Posed, projector: jax.Array) -> tuple[Scal
 
 def _search(
     matrices: tuple[Scaled, jax.Array], vectors: tuple[Posed, Guess | None, jax.Array], plan: Plan
-) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
+) -> tuple[Vectors, jax.Array]:
     (scaled, pivot), (posed, guess, infeasible) = matrices, vectors
-    smoothed = plan.smoothing == "always" and not plan.exact_value
-    kappa = posed.smoothing if smoothed and posed.smoothing is not None else jnp.zeros((1, 1, 1))
-    fixed = posed.hard & (posed.lower == posed.upper)
-    limits = newton.limits_of(posed, kappa, 0.0, fixed, plan)
-    warm = None if guess is None or smoothed else _guessed(scaled, posed, guess)
-    no_shift, unknown = jnp.zeros((1, 1, 1)), Status.INACCURATE.value
+    kappa = jnp.zeros((1, 1, 1))
+    if plan.only_smoothed and posed.smoothing is not None:
+        kappa, guess = posed.smoothing, None  # A smoothed point has no active set to try.
+    limits = newton.limits_of(posed, kappa, 0.0, posed.hard & (posed.lower == posed.upper), plan)
+    warm = None if guess is None else _guessed(scaled, posed, guess)
+    iterate = interior.start(scaled, posed, limits)
+    most = plan.options.solver_options.get("max_iter", _MAX_ITER)
+    first = _Search(
+        attempt=jnp.int32(warm is None),
+        iterate=iterate,
+        point=(iterate.point.z, jnp.zeros_like(iterate.side)),
+        status=where(infeasible, _INFEASIBLE, _UNKNOWN),
+        budget=where(jnp.isnan(posed.q[..., :1]), 0, int(most)),
+    )
+    attempt = partial(_attempt, scaled, posed, pivot, limits, warm, plan)
+    end = loop(lambda state: state.is_open.any(), attempt, first)
+    return end.point, end.status
 
-    def is_open(state: _Search) -> jax.Array:
-        return (state.status == unknown) & (state.budget > 0) & (state.attempt <= _ATTEMPTS)
 
-    def attempt(state: _Search) -> _Search:
-        """Number zero tries the warm start."""
-        goal = _FIRST_ERROR * _TIGHTENING ** (state.attempt - 1.0)
-        most = jnp.minimum(
-            where(is_open(state) & (state.attempt > 0), _STEPS_AN_ATTEMPT, 0), state.budget - 1
-        )
-        iterate, steps = _iterated(scaled, posed, limits, state.iterate, goal, most, plan)
-        budget, status = state.budget - steps, state.status
-        rough = iterate.point.z, limits.net(iterate.point.push)
-        if smoothed:
-            status = where(is_open(state) & (iterate.error <= goal), Status.SOLVED.value, status)
+def _attempt(
+    scaled: Scaled,
+    posed: Posed,
+    pivot: jax.Array,
+    limits: newton.Limits,
+    warm: tuple[Vectors, jax.Array] | None,
+    plan: Plan,
+    state: _Search,
+) -> _Search:
+    """Steps towards a finer error than the last attempt, and polishes. Number zero is warm."""
+    cold, status = state.is_open & (state.attempt > 0), state.status
+    goal = _FIRST_ERROR * _TIGHTENING ** (state.attempt - 1.0)
+    most = jnp.minimum(where(cold, _STEPS_AN_ATTEMPT, 0), state.budget - 1)  # One is the polish's.
+    iterate, steps = _iterated(scaled, posed, limits, state, goal, most, plan)
+    rough, arrived = (iterate.point.z, limits.net(iterate.point.push)), iterate.error <= goal
+    suspect = cold & (~arrived | (iterate.size > _SUSPECT_SIZE))
+    status = only_if(
+        suspect,
+        lambda: where(suspect, _proved(scaled, posed, rough, plan), status),
+        lambda: status,
+    )
+    if plan.only_smoothed:
+        found = polish.Polished(rough, cold & arrived & (status == _UNKNOWN), 0 * steps)
+    else:
         start, side = rough, iterate.side
         if warm is not None:
             start, side = jax.tree.map(partial(where, state.attempt == 0), warm, (start, side))
-        rounds = jnp.minimum(where(is_open(state) & (status == unknown), _ROUNDS, 0), budget)
-        proposal = Proposal(*start, no_shift, no_shift)
-        found = polish.polish(scaled, posed, pivot, (proposal, side), rounds, plan, False)
-        certified = found.certified
-        if warm is not None:  # A guess must not choose among many solutions.
-            firm = degeneracy.firmly_held(scaled, posed, found.point, plan.options)
-            certified &= (state.attempt > 0) | ~degeneracy.is_not_unique(scaled, firm, plan)
-        status = where(certified, Status.SOLVED.value, status)
-
-        def judged() -> tuple[tuple[jax.Array, jax.Array], jax.Array, jax.Array]:
-            point, error = _best(scaled, posed, state.point, rough, found.point)
-            ray, farkas = found.last.drift
-            unbounded = certificates.proves_unbounded(
-                scaled, posed, found.point[0], ray, plan.options
-            )
-            infeasible = certificates.proves_infeasible(scaled, posed, farkas, plan.options)
-            proved = where(
-                infeasible,
-                Status.INFEASIBLE.value,
-                where(unbounded, Status.UNBOUNDED.value, unknown),
-            )
-            return point, error, where(status == unknown, proved, status).astype(np.int32)
-
-        point, error, status = only_if(
-            status == unknown, judged, lambda: (state.point, state.error, status)
+        rounds = where(state.is_open & (status == _UNKNOWN), _ROUNDS, 0)
+        rounds = jnp.minimum(rounds, state.budget - steps)
+        found = polish.polish(
+            scaled, posed, pivot, (*start, side, jnp.zeros((1, 1, 1))), rounds, plan, False
         )
-        point = jax.tree.map(partial(where, status == Status.SOLVED.value), found.point, point)
-        point = jax.tree.map(partial(where, state.status == unknown), point, state.point)
-        return _Search(state.attempt + 1, iterate, point, error, status, budget - found.rounds)
-
-    iterate = interior.start(scaled, posed, limits)
-    point = iterate.point.z, jnp.zeros_like(iterate.side)
-    status = where(infeasible, Status.INFEASIBLE.value, unknown).astype(np.int32)
-    most = plan.options.solver_options.get("max_iter", MAX_ITER)
-    budget = where(jnp.isnan(posed.q[..., :1]), 0, most).astype(np.int32)
-    first = _Search(jnp.int32(warm is None), iterate, point, iterate.error, status, budget)
-    end = loop(lambda state: is_open(state).any(), attempt, first)
-    return end.point, end.status
+    solved = found.certified
+    if warm is not None:  # A guess must not choose among many solutions.
+        firm = degeneracy.firmly_held(scaled, posed, found.point, plan.options)
+        solved &= cold | ~degeneracy.is_not_unique(scaled, firm, plan)
+    point = rough
+    if not plan.only_smoothed:
+        best = partial(_best, scaled, posed, state.point, rough, found.point)
+        point = only_if(state.is_open & ~solved, best, lambda: state.point)
+        point = jax.tree.map(partial(where, solved), found.point, point)
+    point = jax.tree.map(partial(where, state.is_open), point, state.point)
+    status, budget = where(solved, _SOLVED, status), state.budget - steps - found.rounds
+    return _Search(state.attempt + 1, iterate, point, status, budget)
 
 
 def _iterated(
     scaled: Scaled,
     posed: Posed,
     limits: newton.Limits,
-    iterate: interior.Iterate,
+    search: _Search,
     goal: jax.Array,
     most: jax.Array,
     plan: Plan,
 ) -> tuple[interior.Iterate, jax.Array]:
     """Up to `most` steps towards an error of `goal`, and how many each example took."""
+    # Later attempts take equalities at a smaller angle, at the price of hiding slight curvature.
+    regularisation = where(search.attempt > 1, linear.LEAST_REGULARISATION, linear.REGULARISATION)
 
     def is_going(state: tuple[interior.Iterate, jax.Array]) -> jax.Array:
-        return (state[0].error > goal) & (state[1] < most)
+        iterate, steps = state
+        return (iterate.error > goal) & (iterate.size * goal < 1) & (steps < most)
 
     def step(state: tuple[interior.Iterate, jax.Array]) -> tuple[interior.Iterate, jax.Array]:
         going = is_going(state)
-        iterate = interior.step(scaled, posed, limits, state[0], going, plan.hard_rows)
-        return iterate, state[1] + going
+        new = interior.step(scaled, posed, limits, state[0], going, plan.hard_rows, regularisation)
+        return new, state[1] + going
 
-    return loop(lambda state: is_going(state).any(), step, (iterate, jnp.zeros_like(most)))
+    return loop(lambda state: is_going(state).any(), step, (search.iterate, jnp.zeros_like(most)))
 
 
-def _best(
-    scaled: Scaled, posed: Posed, *points: tuple[jax.Array, jax.Array]
-) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
+def _proved(scaled: Scaled, posed: Posed, point: Vectors, plan: Plan) -> jax.Array:
+    """The status that a diverging point proves, once the part that stays bounded is taken out."""
+    z, y = point[0], where(posed.hard, point[1], 0.0)
+    y = where(jnp.abs(y) > _BOUNDED_PART * largest(y)[0], y, 0.0)
+    farkas = null_spaces.forceless_part(scaled, y, jnp.abs(y))
+    speed, [least] = scaled.activity(z)[0], largest(_BOUNDED_PART * z)
+    held = (posed.upper < tolerances.OPEN) & (speed > -least)
+    held |= (posed.lower > -tolerances.OPEN) & (speed < least)
+    ray = null_spaces.flat_part(scaled, z, held & posed.hard)
+    infeasible = certificates.proves_infeasible(scaled, posed, farkas, plan.options)
+    unbounded = certificates.proves_unbounded(scaled, posed, z, ray, plan.options)
+    return where(infeasible, _INFEASIBLE, where(unbounded, Status.UNBOUNDED.value, _UNKNOWN))
+
+
+def _best(scaled: Scaled, posed: Posed, *points: Vectors) -> Vectors:
     """The point whose worst condition is least violated."""
     z, y = (jnp.concatenate(parts, axis=1) for parts in zip(*points, strict=True))
     slacks = check.slacks_at(scaled, posed, z)
     penalty = np.inf if posed.penalty is None else posed.penalty
-    # Each multiplier should be the projection of itself plus its violation.
+    # At a solution, each multiplier is the projection of itself plus its violation.
     pushed = jnp.clip(y - slacks.upper, 0, penalty) - jnp.clip(-y - slacks.lower, 0, penalty)
     error = jnp.maximum(*largest(check.imbalance(scaled, posed, z, y)[0], y - pushed))
-    error = where(jnp.isnan(error), np.inf, error)
-    best = error.argmin(axis=1, keepdims=True)
-    return (jnp.take_along_axis(z, best, 1), jnp.take_along_axis(y, best, 1)), error.min(
-        1, keepdims=True
-    )
+    best = where(jnp.isnan(error), np.inf, error).argmin(axis=1, keepdims=True)
+    return jnp.take_along_axis(z, best, 1), jnp.take_along_axis(y, best, 1)
 
 
-def _guessed(
-    scaled: Scaled, posed: Posed, guess: Guess
-) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
+def _guessed(scaled: Scaled, posed: Posed, guess: Guess) -> tuple[Vectors, jax.Array]:
     """A warm start in our units, and its active set: by its multipliers, or else by its slacks."""
     z = guess.z[..., : posed.q.shape[-1]] / (scaled.column * posed.primal)
     z = where(jnp.isfinite(z), z, 0.0)

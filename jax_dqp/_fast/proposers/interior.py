@@ -14,7 +14,6 @@ from jax_dqp._fast.tolerances import TINY
 
 _TO_BOUNDARY = 0.99  # Of the longest step that keeps slacks and multipliers positive.
 _LEAST_SIZE = 1e-6  # Stands for the size of a z, or of multipliers, that tend to zero.
-_SHORT_STEP = 0.1  # Such a step shows that the slacks and multipliers are of the wrong size.
 
 
 class Iterate(NamedTuple):
@@ -22,7 +21,7 @@ class Iterate(NamedTuple):
     side: jax.Array  # The active set that the last step points to.
     infeasibility: jax.Array  # The share of the linear equations' first error that is left.
     error: jax.Array  # The larger of that, and the products' distance from their goal.
-    restart: jax.Array
+    size: jax.Array  # Of z or the multipliers. It grows without end if there is no solution.
 
 
 def start(scaled: Scaled, posed: Posed, limits: Limits) -> Iterate:
@@ -36,15 +35,26 @@ def start(scaled: Scaled, posed: Posed, limits: Limits) -> Iterate:
         excess = where(limits.soft, 1 / spare, 0.0)
     point = Point(0 * posed.q, 1 / push, where(limits.equality, 0.0, push), excess, spare)
     ones = jnp.ones_like(posed.q[..., :1])
-    return Iterate(point, jnp.zeros_like(gap[:, :1]), ones, ones, ones > 0)
+    return Iterate(point, jnp.zeros_like(gap[:, :1]), ones, ones, 0 * ones)
 
 
 def step(
-    scaled: Scaled, posed: Posed, limits: Limits, state: Iterate, going: jax.Array, equalities: int
+    scaled: Scaled,
+    posed: Posed,
+    limits: Limits,
+    state: Iterate,
+    going: jax.Array,
+    equalities: int,
+    regularisation: jax.Array,
 ) -> Iterate:
-    old, kappa = state.point, limits.kappa
+    old, kappa, is_first = state.point, limits.kappa, state.size == 0
     towards = newton.stepper(
-        scaled, limits, old, newton.errors_at(scaled, posed, limits, old), equalities
+        scaled,
+        limits,
+        old,
+        newton.errors_at(scaled, posed, limits, old),
+        equalities,
+        regularisation,
     )
 
     predicted = towards((kappa, kappa))
@@ -60,19 +70,21 @@ def step(
     left = jnp.clip((1 - length) + length**2 * crossed / (jnp.abs(total) + TINY), 0.0, 1.0)
     centring = left**3 * jnp.maximum(total, 0.0) / jnp.maximum(count, 1.0)
 
-    wanted = [kappa + centring - where(state.restart, 0.0, dx * dy) for _, dx, dy in changes]
+    wanted = [kappa + centring - where(is_first, 0.0, dx * dy) for _, dx, dy in changes]
     new = towards((wanted[0], wanted[-1]))
     [reach] = reduced(greatest=_shrinkage(limits, old, new))
     length = jnp.minimum(_TO_BOUNDARY / (reach + TINY), 1.0)
     point = jax.tree.map(lambda old, new: old + length * (new - old), old, new)
-    point = jax.tree.map(lambda x, y: where(state.restart, x, y), _resized(limits, old, new), point)
+    point = jax.tree.map(lambda x, y: where(is_first, x, y), _resized(limits, old, new), point)
 
-    infeasibility = where(state.restart, 1.0, (1 - length) * state.infeasibility)
+    infeasibility = where(is_first, 1.0, (1 - length) * state.infeasibility)
     products = sum(where(mask, jnp.abs(x * y - kappa), 0.0) for mask, x, y in _pairs(limits, point))
     z_size, y_size = (x + _LEAST_SIZE for x in largest(point.z, limits.net(point.push)))
     [distance] = reduced(products)
     error = jnp.maximum(infeasibility, distance / (jnp.maximum(count, 1.0) * z_size * y_size))
-    found = Iterate(point, _sides(limits, old, new), infeasibility, error, going & False)
+    found = Iterate(
+        point, _sides(limits, old, new), infeasibility, error, jnp.maximum(z_size, y_size)
+    )
     # After a breakdown the last finite point stands, with an error of NaN.
     found = jax.tree.map(lambda x, y: where(going & jnp.isfinite(error), x, y), found, state)
     return found._replace(error=where(going, error, state.error))
@@ -109,13 +121,9 @@ def _sides(limits: Limits, old: Point, new: Point) -> jax.Array:
     if old.excess is not None:
         violated = limits.soft & (new.spare * old.excess < new.excess * old.spare)
         side = where(violated, VIOLATED * side, side)
-    net = limits.net(side)
     if side.shape[1] == 1:
-        return net
-    # Where both limits press, the row has no room, and the harder one holds it.
-    both = limits.net(side * limits.sign) == 2
-    return where(
-        both & (net == 0),
-        where(limits.net(new.push) < 0, -1.0, 1.0),
-        jnp.where(jnp.abs(limits.net(side * limits.sign)) == 3, VIOLATED * net, net),
-    )
+        return limits.net(side)
+    # Where both limits press, the one that presses harder holds the row.
+    direction = where(limits.net(new.push) < 0, -1.0, 1.0)
+    both = side.min(axis=1, keepdims=True) > 0
+    return where(both, direction * side.max(axis=1, keepdims=True), limits.net(side))
