@@ -47,12 +47,13 @@ def solve(
     causes: dict[int, str] = {}
     waiting: dict[int, Outcome | None] = dict.fromkeys(range(count))
 
+    @cache.in_use(as_latest=True)
     def solve_stack(indices: Array) -> None:
         own, start = (
             map_arrays(np.ascontiguousarray, columns(x, batch, indices)) for x in (vectors, guess)
         )
         own = own._replace(matrices=_stacked(matrices, batch, indices))
-        factoriser = _factoriser(options, lane, indices.tolist())
+        factoriser = _factoriser(options, workspace, indices.tolist())
         try:
             answers = stack.solve(own, start, options, factoriser)
         except SolveError:  # Alone, the example at fault will say why.
@@ -63,9 +64,10 @@ def solve(
             del waiting[index]
         waiting.update({int(indices[i]): outcome for i, outcome in answers.outcomes.items()})
 
+    @cache.in_use(as_latest=True)
     def solve_one(index: int) -> None:
         own = example(vectors._replace(matrices=matrices), batch, index)
-        factoriser = _factoriser(options, lane, [index])
+        factoriser = _factoriser(options, workspace, [index])
         try:
             result, cause = single.solve(
                 own, example(guess, batch, index), options, factoriser, waiting[index]
@@ -78,27 +80,29 @@ def solve(
             field[index] = values
         if result.status != Status.SOLVED:
             causes[index] = str(cause)
-        cache.trim()
 
     heap.keep_temporaries()
     heap.release_if_large(options.layout.n)
-    cache.count_solve()
+    cache.count_call()
     # Infinite limits and failed examples pass through the arithmetic; checks catch the results.
-    with np.errstate(all="ignore"), blas_setting(count, options), cache.lane() as lane:
+    with (
+        np.errstate(all="ignore"),
+        blas_setting(count, options),
+        cache.workspace_number() as workspace,
+    ):
         if problem.smoothing is None:
             for indices in _stacks(matrices, batch, options):
                 solve_stack(indices)
-                cache.trim()
         threaded = len(waiting) > 1 and options.layout.n >= _THREADED_SIZE
-        threaded = threaded and single.lets_go_of_gil(
-            example(matrices, batch, min(waiting)), options
-        )
+        if threaded:
+            with cache.in_use(as_latest=True):
+                threaded = single.lets_go_of_gil(example(matrices, batch, min(waiting)), options)
         run_all(solve_one, list(waiting), threaded)
     return Result(*[field.reshape(batch + field.shape[1:]) for field in results]), causes
 
 
-def _factoriser(options: Options, lane: int, indices: list[int]) -> Factoriser:
-    return Factoriser(options.linear_solver, [(lane, index) for index in indices])
+def _factoriser(options: Options, workspace: int, indices: list[int]) -> Factoriser:
+    return Factoriser(options.linear_solver, [(workspace, index) for index in indices])
 
 
 def _flattened(matrices: Matrices) -> Matrices:
@@ -167,14 +171,18 @@ def apply_inverse(at: Linearisation, rhs: Array, batch: Shape, options: Options)
         rhs = np.broadcast_to(rhs, (*batch, length))
     rhs = rhs.transpose(*order, depth)
     rows = _as_float64(rhs).reshape(math.prod(systems), -1, length)
-    with np.errstate(all="ignore"), blas_setting(math.prod(batch), options), cache.lane() as lane:
-        solution = _apply_inverse(at, rows, systems, options, lane)
+    with (
+        np.errstate(all="ignore"),
+        blas_setting(math.prod(batch), options),
+        cache.workspace_number() as workspace,
+    ):
+        solution = _apply_inverse(at, rows, systems, options, workspace)
     restored = [order.index(axis) for axis in range(depth)]
     return solution.reshape(rhs.shape).transpose(*restored, depth)
 
 
 def _apply_inverse(
-    at: Linearisation, rhs: Array, batch: Shape, options: Options, lane: int
+    at: Linearisation, rhs: Array, batch: Shape, options: Options, workspace: int
 ) -> Array:
     solution = np.zeros(rhs.shape, options.dtype)
     usable = at.usable.ravel() != 0
@@ -189,7 +197,7 @@ def _apply_inverse(
     waiting = usable.copy()
     stacks = [] if at.softness.shape[-1] else list(_stacks(at.matrices, batch, options))
     for indices in reversed(stacks):
-        factoriser = _factoriser(options, lane, indices.tolist())
+        factoriser = _factoriser(options, workspace, indices.tolist())
         matrices, held = (
             _stacked(at.matrices, batch, indices),
             np.ascontiguousarray(columns(at.side, batch, indices) != 0),
@@ -207,18 +215,16 @@ def _apply_inverse(
             solution[block] = found.transpose(2, 0, 1)
             solved &= regular
         waiting[indices[solved]] = False
-        cache.trim()
 
     step = max(1, _RHS_ENTRIES // rhs.shape[2])
     for index in np.flatnonzero(waiting)[::-1].tolist():
-        factoriser = _factoriser(options, lane, [index])
+        factoriser = _factoriser(options, workspace, [index])
         matrices, side, softness, _ = example(at, batch, index)
         for start in range(0, rhs.shape[1], step):
             block = index, slice(start, start + step)
             solution[block] = inverse.of_one(
                 matrices, side != 0, _as_float64(softness), rhs[block], options, factoriser
             )
-        cache.trim()
     solution[broken] = np.nan
     solution[~usable] = 0.0
     return solution

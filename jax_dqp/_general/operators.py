@@ -26,6 +26,11 @@ class Sparsity:
     indices: Array
     serial: int = field(default_factory=cache.serial)
 
+    @property
+    def nbytes(self) -> int:
+        """With `rows` and `columns`, each twice as wide as `indices`."""
+        return self.indptr.nbytes + 5 * self.indices.nbytes
+
     @cached_property
     def rows(self) -> Array:
         """The row of each entry."""
@@ -68,13 +73,22 @@ class Sparsity:
     def joined(self, count: int, transposed: bool = False) -> Operator:
         """The pattern of a stack's matrices as one COO matrix, which acts on flattened vectors."""
 
-        def join() -> Operator:
+        def join() -> _Joined:
             places = tuple(spread(x, (count,)).ravel() for x in (self.rows, self.indices))
             shape = self.shape[0] * count, self.shape[1] * count
             joined = sp.coo_matrix((np.ones(len(places[0]), bool), places), shape=shape)
-            return joined.T if transposed else joined
+            return _Joined(joined.T if transposed else joined)
 
-        return cache.cached((Stacked, self.serial, count, transposed), [], join)
+        return cache.cached((Stacked, self.serial, count, transposed), [], join).matrix
+
+
+@dataclass(frozen=True)
+class _Joined:
+    matrix: Operator
+
+    @property
+    def nbytes(self) -> int:
+        return self.matrix.data.nbytes + self.matrix.row.nbytes + self.matrix.col.nbytes
 
 
 def sparsity_of(rows: Array, columns: Array, shape: tuple[int, int]) -> tuple[Sparsity, Array]:

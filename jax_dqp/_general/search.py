@@ -9,7 +9,6 @@ import numpy as np
 
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array, is_small
-from jax_dqp._core.runtime import cache
 from jax_dqp._core.tolerances import EXACT, FLOAT32_ROUNDING, HOPELESS, SOLVER_ALLOWANCE, TIGHT
 from jax_dqp._general.certify import active_set
 from jax_dqp._general.certify.active_set import Candidate, Settled
@@ -69,7 +68,6 @@ def from_solvers(
     pending = list(attempts)
     while pending and not (robust and pending[0].last_resort):
         attempt = pending[0]
-        cache.trim()  # Before the solver sets the peak of memory.
         (outcome, report), first = _run(attempt, qp, first), None
         solved, capped = outcome.verdict is Verdict.SOLVED, outcome.verdict is Verdict.CAPPED
         hopeless = np.inf if solved or is_small(options.layout) else HOPELESS

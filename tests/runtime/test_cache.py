@@ -1,10 +1,11 @@
-"""One budget bounds all that the host keeps."""
+"""The host keeps the latest problem's state, and one budget bounds the rest."""
 
 import gc
 import os
 import subprocess
 import sys
 import tracemalloc
+from unittest import mock
 
 import jax
 import numpy as np
@@ -12,6 +13,8 @@ import pytest
 
 from jax_dqp import clear_caches, solve_qp
 from jax_dqp._core.runtime import cache
+from jax_dqp._general.linalg import kkt
+from jax_dqp._general.prepare import structure
 from tests.problems import assert_close, bcoo, planted_sparse, solve_with_gradient
 
 FILL = """
@@ -38,7 +41,7 @@ def test_the_process_does_not_outgrow_the_budget_when_factors_fill():
 
 
 @pytest.mark.parametrize("megabytes", [0, 3])
-def test_python_keeps_no_more_than_the_budget_and_clearing_frees_it(monkeypatch, megabytes):
+def test_older_solves_keep_no_more_than_the_budget_and_clearing_frees_all(monkeypatch, megabytes):
     problem = planted_sparse(n=1000)
     P, q, *constraints = problem.qp
     P = bcoo(P)
@@ -53,14 +56,41 @@ def test_python_keeps_no_more_than_the_budget_and_clearing_frees_it(monkeypatch,
     monkeypatch.setenv("JAX_DQP_CACHE_MB", str(megabytes))
     tracemalloc.start()
     try:
+        jax.block_until_ready(step(3.0))
+        latest = held()
         for t in np.linspace(2, 1, 16).tolist():
             found = jax.block_until_ready(step(t))
-        assert megabytes / 3 <= held() < megabytes + 0.3
+        assert megabytes / 3 - 0.1 <= held() - latest < megabytes + 0.3
         clear_caches()
         assert held() < 0.3
     finally:
         tracemalloc.stop()
     assert_close((found, solve_with_gradient(P, q, *constraints)), expected, 0.0)
+
+
+@pytest.mark.parametrize("examples", [1, 4], ids=["one", "stack"])
+def test_the_backward_pass_rebuilds_nothing_even_with_no_budget(monkeypatch, examples):
+    P, q, *constraints = planted_sparse(n=1000).qp
+    monkeypatch.setenv("JAX_DQP_CACHE_MB", "0")
+    layer = jax.vmap(lambda q: solve_qp(P, q, *constraints, linear_solver="qdldl").z)
+    z, pullback = jax.vjp(layer, np.tile(q, (examples, 1)))
+    z.block_until_ready()
+    with (
+        mock.patch.object(structure, "_analyse", wraps=structure._analyse) as analyse,
+        mock.patch.object(kkt, "Saddle", wraps=kkt.Saddle) as factorise,
+    ):
+        kept = jax.block_until_ready(pullback(z))
+        assert (analyse.call_count, factorise.call_count) == (0, 0)
+        clear_caches()
+        assert_close(jax.block_until_ready(pullback(z)), kept, 0.0)
+        assert analyse.called and factorise.called
+
+
+def test_the_least_recently_used_goes_first(monkeypatch):
+    monkeypatch.setenv("JAX_DQP_CACHE_MB", "1")
+    for tag in "abac":
+        cache.cached(tag, [], lambda: (np.zeros(25_000), np.zeros(25_000)))
+    assert [tag for tag in "abc" if cache.find(tag, [])] == ["a", "c"]
 
 
 def test_a_bad_budget_is_named(monkeypatch):
@@ -72,7 +102,7 @@ def test_a_bad_budget_is_named(monkeypatch):
 def test_arrays_with_the_same_sample_and_sum_are_told_apart():
     array = np.zeros(10_000)
     array[1] = 1.0
-    assert cache.cached("tag", [array], lambda: ["first"]) == ["first"]
-    assert cache.cached("tag", [array], lambda: ["rebuilt"]) == ["first"]
+    assert cache.cached("tag", [array], lambda: np.array(1)) == 1
+    assert cache.cached("tag", [array], lambda: np.array(2)) == 1
     array[1:3] = 0.0, 1.0
-    assert cache.cached("tag", [array], lambda: ["second"]) == ["second"]
+    assert cache.cached("tag", [array], lambda: np.array(3)) == 3

@@ -96,9 +96,8 @@ class Proposer:
         if len(stack.P) > 1 or len(stack.M) > 1:
             return stack
         matrices, tag = [stack.P[0], stack.M[0]], (__name__, self._options.layout)
-        cache.count_solve()
+        cache.count_call()
         eliminated = cache.cached(tag, matrices, lambda: self._eliminated(*matrices))
-        cache.trim()
         return stack._replace(eliminated=eliminated)
 
     def _solve(self, stack: Stack, examples: range | list[int], outputs: list[Array]) -> None:

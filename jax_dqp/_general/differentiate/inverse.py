@@ -24,6 +24,7 @@ def system_of(
     return system
 
 
+@cache.in_use()
 def of_one(
     matrices: Matrices,
     held: Array,
@@ -35,7 +36,6 @@ def of_one(
     """The (pseudo)inverse times each row of `rhs`."""
     smoothed = bool(softness.any())
     structure = structure_of(matrices, options, merge=not smoothed)
-    cache.note_use(structure, backward=True)
     system = system_of(structure, held, softness if smoothed else None, factoriser)
     shared = shares(structure, held)
     tops, targets = zip(*(_reduced(structure, shared, row) for row in rhs), strict=True)
@@ -43,12 +43,12 @@ def of_one(
     return [restore(structure, Point(*pair), shared) for pair in zip(z.T, y.T, strict=True)]
 
 
+@cache.in_use()
 def of_stack(
     matrices: Matrices, held: Array, rhs: Array, options: Options, factoriser: Factoriser
 ) -> tuple[Array, Array]:
     """The same for `rhs` of shape (rows, length, examples), and which examples it holds for."""
     structure = structure_of(matrices, options)
-    cache.note_use(structure, backward=True)
     system = system_of(structure, held, None, factoriser)
     shared = shares(structure, held)
     solution, solved = np.empty(rhs.shape), np.ones(rhs.shape[2], dtype=bool)

@@ -19,7 +19,7 @@ from jax_dqp._general.linalg.ldl import LDL, Slots
 from jax_dqp._general.operators import Sparsity, Stacked, is_dense
 
 # Applies the inverse to the columns of a matrix. After a breakdown it returns garbage, so callers
-# check residuals. Each is an object and not a closure, so that the cache can measure it.
+# check residuals. Each states its size for the cache in `nbytes`.
 Inverse: TypeAlias = Callable[[Array], Array]
 # Of K, a column of shifts, and slots. A sparse K is canonical CSR with its whole diagonal stored.
 Factorisation: TypeAlias = Callable[[Operator, Array, Slots], Inverse]
@@ -40,6 +40,7 @@ class _Lapack:
     def __init__(self, K: Operator, shift: Array, _: Slots) -> None:
         matrix = to_dense(K) + np.diag(shift.ravel())
         self._lu, self._pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
+        self.nbytes = self._lu.nbytes
 
     def __call__(self, rhs: Array) -> Array:
         # SciPy's wrapper renumbers the pivots in place, so threads must not share them.
@@ -49,6 +50,7 @@ class _Lapack:
 class _Pseudoinverse:
     def __init__(self, K: Operator, shift: Array, _: Slots) -> None:
         self._inverse = scipy.linalg.pinvh(to_dense(K), atol=largest(shift), rtol=0.0)
+        self.nbytes = self._inverse.nbytes
 
     def __call__(self, rhs: Array) -> Array:
         return self._inverse @ rhs
@@ -75,7 +77,7 @@ class _SuperLU:
             )
         else:
             self._factors = scipy.sparse.linalg.splu(matrix)
-        self.kept_bytes = _superlu_bytes(self._factors)
+        self.nbytes = _superlu_bytes(self._factors)
 
     def __call__(self, rhs: Array) -> Array:
         if self._order is None:
@@ -87,7 +89,7 @@ class _PardisoFactors:
     """Stands in the cache for the factors that Pardiso holds, and frees them when evicted."""
 
     def __init__(self) -> None:
-        self.kept_bytes = 0
+        self.nbytes = 0
         weakref.finalize(self, _free_pardiso).atexit = False
 
 
@@ -106,6 +108,7 @@ class _Pardiso:
 
     def __init__(self, K: Operator, shift: Array, _: Slots) -> None:
         self._matrix = (sp.csr_matrix(K) + sp.diags(shift.ravel())).tocsr()
+        self.nbytes = self._matrix.data.nbytes + self._matrix.indices.nbytes
 
     def __call__(self, rhs: Array) -> Array:
         from pypardiso import ps, spsolve
@@ -113,7 +116,7 @@ class _Pardiso:
         factors = cache.cached(_PardisoFactors, [], _PardisoFactors)
         with _PARDISO_LOCK:
             solution = spsolve(self._matrix, np.asfortranarray(rhs)).reshape(rhs.shape)
-            factors.kept_bytes = 1024 * int(ps.get_iparm(16) + ps.get_iparm(17))
+            factors.nbytes = 1024 * int(ps.get_iparm(16) + ps.get_iparm(17))
         return solution
 
 
@@ -127,7 +130,7 @@ class _Supernodal:
             diag_pivot_thresh=0.0,
             options={"SymmetricMode": True},
         )
-        self.kept_bytes = _superlu_bytes(self._factors)
+        self.nbytes = _superlu_bytes(self._factors)
 
     def __call__(self, rhs: Array) -> Array:
         return self._factors.solve(rhs)

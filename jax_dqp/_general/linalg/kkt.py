@@ -66,9 +66,13 @@ class ReducedSystem:
             K, magnitudes, primal, levels_for(factoriser.name, K, fill), factoriser.slots
         )
 
+    @property
+    def nbytes(self) -> int:
+        return self._saddle.nbytes + 4 * self._scale.nbytes  # The scales, and about two more.
+
     def keep(self) -> None:
         """For the backward pass, and for a later solve with the same matrices and active set."""
-        cache.keep(*_key(self._structure, self.held, self._softness, self._name), self)
+        cache.cached(*_key(self._structure, self.held, self._softness, self._name), lambda: self)
 
     def solve_plainly(
         self, top: Array, target: Array, start: Point | None = None

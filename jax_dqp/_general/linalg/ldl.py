@@ -27,6 +27,7 @@ class _Triangle:
         self.matrix = sp.csc_matrix((ones, K.indices[self.entries], np.append(0, ends)), K.shape)
         self.serial = cache.serial()
         self.factor_entries: int | None = None
+        self.nbytes = 2 * (self.entries.nbytes + self.diagonal.nbytes)  # With `matrix`.
 
 
 class _Workspace:
@@ -36,7 +37,7 @@ class _Workspace:
         self.triangle, self.lock = triangle, threading.Lock()
         self.solver: Any = None
         self.loaded: Array | None = None  # The values whose factors it holds.
-        self.kept_bytes = 0
+        self.nbytes = 0
 
     def load(self, values: Array) -> bool:
         """False after a zero pivot, which only a first factorisation reports."""
@@ -52,7 +53,7 @@ class _Workspace:
                 triangle.factor_entries = self.solver.factors()[0].nnz
             # An index and a value for each entry, two copies of the matrix, and a dozen vectors.
             entries, size = triangle.factor_entries, len(triangle.diagonal)
-            self.kept_bytes = 16 * entries + 48 * len(values) + 96 * size
+            self.nbytes = 16 * entries + 48 * len(values) + 96 * size
         elif not (self.loaded == values).all():
             self.solver.update(with_values(triangle.matrix, values), upper=True)
         self.loaded = values
@@ -79,6 +80,11 @@ class LDL:
             cache.cached((_Workspace, triangle.serial, slot), [], lambda: _Workspace(triangle))
             for slot in slots
         ]
+
+    @property
+    def nbytes(self) -> int:
+        """With the workspaces, which it keeps alive even if the cache has let them go."""
+        return sum(part.nbytes for part in (*self._values, *self._workspaces))
 
     def __call__(self, rhs: Array) -> Array:
         """A stack has one column for each matrix."""

@@ -59,6 +59,12 @@ class Saddle:
         self._spectra: dict[int, _Spectrum] = {}
         self._lock = threading.RLock()
 
+    @property
+    def nbytes(self) -> int:
+        """K, its indices and its magnitudes, and the factors made so far."""
+        factors = sum(getattr(inverse, "nbytes", 0) for inverse in list(self._inverses.values()))
+        return 3 * self._K.data.nbytes + factors
+
     def solve(self, rhs: Array, terms: Array, start: Array, hasty: bool = False) -> Solved:
         """A solution near `start` for each column; `terms` is the size of what made `rhs`.
 

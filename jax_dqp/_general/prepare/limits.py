@@ -34,6 +34,11 @@ class Limits:
     sizes: Sizes
     dropped_constant_rows: bool  # Some row is at its limit everywhere, and was left out.
 
+    @property
+    def nbytes(self) -> int:
+        """The limits, their finite parts, and the masks."""
+        return 3 * self.given[0].nbytes + 5 * self.lower.nbytes
+
     @cached_property
     def equality(self) -> Array:
         return self.lower == self.upper

@@ -24,6 +24,11 @@ class Pattern:
     to_M: Operator
     serial: int = field(default_factory=cache.serial)
 
+    @property
+    def nbytes(self) -> int:
+        """Each gathering matrix has a value and two indices for an entry."""
+        return self.P.nbytes + self.M.nbytes + 2 * (self.to_P.data.nbytes + self.to_M.data.nbytes)
+
     @cached_property
     def lookalikes(self) -> Lookalikes:
         return lookalikes(self.M)
@@ -37,6 +42,11 @@ class MergedPattern:
     M: Sparsity
     entries: Array  # Of the whole M, for each entry of this one.
     serial: int = field(default_factory=cache.serial)
+
+    @property
+    def nbytes(self) -> int:
+        """With `kkt`, which has P's entries and twice M's, and a source for each."""
+        return 2 * self.P.nbytes + 4 * self.M.nbytes
 
     @cached_property
     def lone(self) -> Array:
@@ -62,7 +72,7 @@ class MergedPattern:
         zero = np.full(len(bare), len(P.indices) + len(M.indices))
         source = np.concatenate([np.arange(len(P.indices)), in_M, in_M, zero])
         K = sp.csr_matrix((source, (rows, columns)), shape=(size, size))
-        return cache.shared(Sparsity(K.shape, K.indptr, K.indices)), K.data
+        return Sparsity(K.shape, K.indptr, K.indices), K.data
 
 
 def pattern_of(matrices: Matrices, layout: Layout) -> Pattern:
@@ -83,7 +93,7 @@ def merged_pattern(pattern: Pattern, P: Sparsity, kept: Array) -> MergedPattern:
         if not kept.all():
             indptr = np.append(0, np.diff(M.indptr)[kept].cumsum()).astype(np.int32)
             M = Sparsity((len(indptr) - 1, M.shape[1]), indptr, M.indices[entries])
-        return MergedPattern(cache.shared(P), cache.shared(M), entries)
+        return MergedPattern(P, M, entries)
 
     arrays = [kept] if P is pattern.P else [kept, P.indptr, P.indices]
     return cache.cached((MergedPattern, pattern.serial), arrays, select)
@@ -101,7 +111,7 @@ def _analyse(indices: list[Array | None], filled: list[Array], layout: Layout) -
     M, place = sparsity_of(rows, columns, (p + m, n))
     stored = np.append(in_A, in_C + len(filled[1]))
     to_M = _gathering(1.0, place, stored, (len(M.indices), len(filled[1]) + len(filled[2])))
-    return Pattern(cache.shared(P), cache.shared(M), to_P, to_M)
+    return Pattern(P, M, to_P, to_M)
 
 
 def _entries(

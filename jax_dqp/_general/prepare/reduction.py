@@ -8,7 +8,6 @@ import numpy as np
 
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array, Problem
-from jax_dqp._core.runtime import cache
 from jax_dqp._core.tolerances import FLOOR
 from jax_dqp._general.operators import some_examples
 from jax_dqp._general.prepare.limits import Limits, limits_of
@@ -124,7 +123,6 @@ def reduce(problem: Problem, options: Options, merge: bool = True) -> ScaledQP:
     """Raises `SolveError` for what shows without a solver. See `structure_of` for `merge`."""
     _check_values(problem)
     structure = structure_of(problem.matrices, options, merge)
-    cache.note_use(structure, backward=False)
     limits = limits_of(structure, problem.lower, problem.upper)
     if options.check_convexity and not structure.convex:
         raise SolveError(Status.NONCONVEX, "P has a negative eigenvalue")

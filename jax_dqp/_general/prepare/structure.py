@@ -45,6 +45,13 @@ class Structure:
     serial: int = field(default_factory=cache.serial)
 
     @property
+    def nbytes(self) -> int:
+        """P and M as given, scaled, in `magnitudes` and in `kkt`, and the vectors."""
+        flats = 0 if self.flats is None else 2 * self.flats.directions.data.nbytes
+        matrices = 4 * self.P.data.nbytes + 5 * self.given_M.data.nbytes + flats
+        return matrices + 3 * self.factor.nbytes + 4 * self.scaling.column.nbytes
+
+    @property
     def n(self) -> int:
         return self.layout.n
 
@@ -158,12 +165,8 @@ def structure_of(matrices: Matrices, options: Options, merge: bool = True) -> St
     pattern = pattern_of(matrices, options.layout)
     roundings = options.rounding, options.curvature_rounding
     tag = Structure, pattern.serial, roundings, options.all_dense, merge
-
-    def analyse() -> Structure:
-        cache.drop_spent(tag)
-        return _analyse(pattern, matrices, options, merge)
-
-    return cache.cached(tag, [matrix.values for matrix in matrices], analyse)
+    values = [matrix.values for matrix in matrices]
+    return cache.cached(tag, values, lambda: _analyse(pattern, matrices, options, merge))
 
 
 def _analyse(pattern: Pattern, matrices: Matrices, options: Options, merge: bool) -> Structure:
