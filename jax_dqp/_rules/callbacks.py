@@ -12,7 +12,7 @@ import numpy as np
 
 from jax_dqp._core.outcome import Field
 from jax_dqp._core.problem import Array, Shape
-from jax_dqp._core.runtime.signals import InterruptRelay
+from jax_dqp._core.runtime.interrupts import InterruptHandler
 from jax_dqp._rules.sharding import vary, varying_axes
 
 try:
@@ -22,9 +22,9 @@ except ImportError:  # It is experimental. Without it every crossing is a `pure_
 
 # Each argument of a `pure_callback` costs as much as copying this many entries.
 _PACKED_SIZE = 16_384
-_ASYNC_COPY_BYTES = 102_400  # XLA's threshold.
+_ASYNC_COPY_BYTES = 102_400  # From this size on, XLA copies an argument on its thread pool.
 
-_relay = InterruptRelay(
+_handler = InterruptHandler(
     {
         inspect.getfile(inspect.unwrap(x))
         for x in (jax.pure_callback, buffer_callback)
@@ -36,38 +36,59 @@ _relay = InterruptRelay(
 def in_place(
     fill: Callable[..., None], fields: list[Field], arrays: Sequence[jax.Array]
 ) -> list[jax.Array]:
-    """Calls `fill(outputs, *arrays)` with writable NumPy arrays, which it must not keep.
+    """Calls `fill(outputs, *arrays)` with NumPy arrays, which it must not keep.
 
-    On the CPU these are XLA's buffers, and the crossing costs a few microseconds where
-    `pure_callback` costs a hundred.
+    Only the outputs are writable. When lowered for the CPU these are XLA's buffers, and the
+    crossing costs a few microseconds where `pure_callback` costs a hundred.
     """
 
-    def with_copies(arrays: list[Array]) -> list[Array]:
+    def with_copies(copies: list[Array]) -> list[Array]:
+        # Narrow types have crossed as int32.
+        inputs = [x.astype(dtype, copy=False) for x, dtype in zip(copies, dtypes, strict=True)]
+        for array in inputs:
+            array.setflags(write=False)
         outputs = [np.empty(*field) for field in fields]
-        fill(outputs, *map(np.array, arrays))
+        fill(outputs, *inputs)
         return outputs
 
     def with_buffers(_: Any, outputs: list[Any], *buffers: Any) -> None:
-        _relay.install()
-        fill([*map(np.asarray, outputs)], *map(np.asarray, buffers))
+        _handler.install()
+        inputs = [buffer.__array__() for buffer in buffers]  # A third of `np.asarray`'s time.
+        for array in inputs:
+            array.setflags(False)
+        fill([output.__array__() for output in outputs], *inputs)
 
-    if buffer_callback is None or jax.default_backend() != "cpu":
+    dtypes = [array.dtype for array in arrays]
+    if buffer_callback is None:
         return by_value(with_copies, fields, arrays)
-    _relay.install()
-    shapes = [jax.ShapeDtypeStruct(*field) for field in fields]
-    return vary(buffer_callback(with_buffers, shapes)(*arrays), varying_axes(arrays))
+    _handler.install()
+    results = jax.lax.platform_dependent(
+        *arrays,
+        cpu=buffer_callback(with_buffers, [jax.ShapeDtypeStruct(*field) for field in fields]),
+        default=lambda *arrays: _as_words(_pure_callback, with_copies, fields, arrays),
+    )
+    return vary(results, varying_axes(arrays))
 
 
 def by_value(
     function: Callable[[list[Array]], list[Array]], fields: list[Field], arrays: Sequence[jax.Array]
 ) -> list[jax.Array]:
-    """`pure_callback` with small arguments packed into one.
+    """`function(arrays)` on the host, with NumPy arrays that it may keep."""
+    _handler.install()
+    return vary(_as_words(_without_deadlock, function, fields, arrays), varying_axes(arrays))
+
+
+def _as_words(
+    cross: Callable[..., list[jax.Array]],
+    function: Callable[[list[Array]], list[Array]],
+    fields: list[Field],
+    arrays: Sequence[jax.Array],
+) -> list[jax.Array]:
+    """Crosses with small arguments packed into one.
 
     float64 crosses as pairs of uint32: a callback may run on a thread where the caller's
     `enable_x64` context does not hold, and JAX would round it to float32 there.
     """
-    _relay.install()
-    axes = varying_axes(arrays)
     # Wider types come first, which keeps each array aligned.
     order = sorted(range(len(arrays)), key=lambda i: -arrays[i].dtype.itemsize)
     words = {i: _to_words(arrays[i]) for i in order}
@@ -80,7 +101,7 @@ def by_value(
     filled = [i for i, (shape, _) in enumerate(fields) if math.prod(shape)]
 
     def on_host(*buffers: Any) -> list[Array]:
-        _relay.install()
+        _handler.install()
         # JAX operations inside a callback can deadlock, so leave JAX at once.
         unpacked = [np.empty(shape, dtype) if 0 in shape else np.empty(0) for shape, dtype in kinds]
         for buffer, group, edge in zip(map(np.asarray, buffers), groups, edges, strict=True):
@@ -89,17 +110,23 @@ def by_value(
         results = function(unpacked)
         return [_words_of(results[i]) for i in filled]
 
-    results = [jnp.zeros(shape, dtype) for shape, dtype in fields]
+    results = {i: jnp.zeros(*field) for i, field in enumerate(fields) if i not in filled}
     if filled:
         buffers = [_packed([words[i] for i in group]) for group in groups]
         shapes = [_word_shape(*fields[i]) for i in filled]
-        for i, result in zip(filled, _cross(on_host, shapes, buffers), strict=True):
+        for i, result in zip(filled, cross(on_host, shapes, buffers), strict=True):
             wide = fields[i][1].itemsize == 8
             results[i] = jax.lax.bitcast_convert_type(result, fields[i][1]) if wide else result
-    return vary(results, axes)
+    return [results[i] for i in range(len(fields))]
 
 
-def _cross(
+def _pure_callback(
+    function: Callable[..., list[Array]], shapes: list[Any], buffers: Sequence[jax.Array]
+) -> list[jax.Array]:
+    return jax.pure_callback(function, shapes, *buffers)
+
+
+def _without_deadlock(
     function: Callable[..., list[Array]], shapes: list[Any], buffers: list[jax.Array]
 ) -> list[jax.Array]:
     """`pure_callback`, except where it can deadlock.
@@ -109,7 +136,7 @@ def _cross(
     """
 
     def plain(*buffers: jax.Array) -> list[jax.Array]:
-        return jax.pure_callback(function, shapes, *buffers)
+        return _pure_callback(function, shapes, buffers)
 
     def fill(_: Any, outputs: list[Any], *buffers: Any) -> None:
         # Copies, because a cache may keep an argument and XLA reuses the memory.
@@ -124,12 +151,15 @@ def _cross(
 
 def _packed(parts: list[jax.Array]) -> jax.Array:
     # Fused with the casts before it, a concatenation is a loop that branches at every entry.
-    return jnp.concatenate(jax.lax.optimization_barrier(parts)) if len(parts) > 1 else parts[0]
+    if len(parts) == 1:
+        return parts[0]
+    return jax.lax.concatenate(jax.lax.optimization_barrier(parts), 0)
 
 
 def _to_words(array: jax.Array) -> jax.Array:
     array = array if array.dtype.itemsize >= 4 else array.astype(jnp.int32)
-    return jax.lax.bitcast_convert_type(array, jnp.uint32).ravel()
+    words = jax.lax.bitcast_convert_type(array, jnp.uint32)
+    return jax.lax.reshape(words, (words.size,))  # `ravel` takes far longer to trace.
 
 
 def _words_of(result: Array) -> Array:

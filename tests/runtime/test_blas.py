@@ -10,6 +10,7 @@ from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limi
 
 from jax_dqp._core.runtime import blas
 from jax_dqp._core.runtime.threads import run_all
+from tests.runtime.child import outcome_of
 
 
 def counts():
@@ -44,30 +45,26 @@ def test_every_thread_of_a_batch_is_limited(three_threads):
     assert counts() == three_threads
 
 
-@pytest.mark.parametrize("limit", [1, 2])
-@pytest.mark.parametrize("first_in", ["callback", "user"])
-def test_a_limit_that_overlaps_a_callback_is_kept_and_undone(three_threads, first_in, limit):
-    callback, user = contextlib.ExitStack(), contextlib.ExitStack()
-    steps = [
-        lambda: callback.enter_context(elsewhere(blas.serial_blas)),
-        lambda: user.enter_context(threadpool_limits(limit, "blas")),
-    ]
-    with callback, user:
-        for step in steps if first_in == "callback" else steps[::-1]:
-            step()
-        if first_in == "callback":
-            callback.close()
-            assert set(counts()) == {limit}
-        user.close()
+def test_a_limit_that_ends_during_a_callback_is_undone(three_threads):
+    with contextlib.ExitStack() as callback, threadpool_limits(2, "blas"):
+        callback.enter_context(elsewhere(blas.serial_blas))
     assert counts() == three_threads
 
 
-def test_threadpoolctl_is_left_as_it_was():
+def test_blas_is_restored_after_an_error_and_threadpoolctl_is_never_changed(three_threads):
     kinds = {type(library) for library in ThreadpoolController().lib_controllers}
     before = [dict(vars(kind)) for kind in kinds]
-    with pytest.raises(ZeroDivisionError), blas.serial_blas(), blas.serial_blas():
+    with pytest.raises(ZeroDivisionError), blas.serial_blas():
+        with blas.serial_blas():
+            assert [dict(vars(kind)) for kind in kinds] == before
+        assert set(counts()) == {1}
         raise ZeroDivisionError
-    assert [dict(vars(kind)) for kind in kinds] == before and not blas.is_serial()
+    assert counts() == three_threads and not blas.is_serial()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks a process that has threads")
+def test_a_process_forked_during_a_solve_has_its_own_limits(three_threads):
+    assert outcome_of("fork_during_a_solve") == [[3], [1], [3], [2]]
 
 
 def test_pardiso_is_limited_from_its_first_call():

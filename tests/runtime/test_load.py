@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_info
 from benchmarks import workloads
 from jax_dqp import solve_qp
 from tests.problems import assert_close, planted, planted_sparse, solve_with_gradient
+from tests.runtime.child import outcome_of
 
 
 @pytest.mark.parametrize(
@@ -52,6 +53,10 @@ def test_results_do_not_depend_on_the_number_of_threads(monkeypatch, workload, s
         monkeypatch.setenv("JAX_DQP_NUM_THREADS", count)
         results.append(jax.block_until_ready(step(qs)))
     assert_close(*results, 0.0)
+
+
+def test_batches_are_solved_after_the_main_thread_has_ended_and_at_exit():
+    assert outcome_of("after_the_main_thread") == [True] * 6
 
 
 def test_a_bad_thread_setting_is_named(monkeypatch):

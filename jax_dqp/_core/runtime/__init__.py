@@ -1,1 +1,1 @@
-"""All that touches the process: caches, threads, BLAS and the allocator."""
+"""All that touches the process: the cache, threads, BLAS, Ctrl-C and the allocator."""

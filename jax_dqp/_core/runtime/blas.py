@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -17,14 +18,15 @@ def serial_blas() -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         for swap in by_thread:
             stack.callback(swap, swap(1))
-        stack.callback(_hold.leave, nested=is_serial())
-        _hold.enter(shared)
+        if not is_serial():
+            stack.callback(_limit.leave)
+        _limit.enter(shared)
         yield
 
 
 def is_serial() -> bool:
     """Whether this thread is inside `serial_blas`."""
-    return threading.get_ident() in _hold.threads
+    return threading.get_ident() in _limit.threads
 
 
 @functools.lru_cache(maxsize=1)
@@ -55,73 +57,42 @@ def _thread_limit_swap(library: Any) -> Callable[[int], int] | None:
     return swap if hasattr(native, "omp_set_num_threads") else None
 
 
-class _Hold:
-    """The limits that belong to the whole process, while any thread is in `serial_blas`.
-
-    Another thread's `threadpool_limits` would note our limit of one, and put it back after we
-    have left. So meanwhile threadpoolctl reads and sets, for them, the limit that follows ours.
-    """
+class _SharedLimit:
+    """The limits that belong to the whole process. The last thread to leave restores them."""
 
     def __init__(self) -> None:
         self.threads: set[int] = set()
         self._lock = threading.RLock()
-        self._libraries: dict[str, Any] = {}  # By file, as is the next.
-        self._afterwards: dict[str, int] = {}
-        self._methods: dict[Any, tuple[Any, Any]] = {}  # threadpoolctl's own, by class.
+        self._before: dict[str, tuple[Any, int]] = {}  # Each library and its count, by file.
 
     def enter(self, libraries: list[Any]) -> None:
         with self._lock:
             self.threads.add(threading.get_ident())
             for library in libraries:
-                if library.filepath not in self._afterwards:
-                    self._stand_in(type(library))
-                    self._libraries[library.filepath] = library
-                    self._afterwards[library.filepath] = library.get_num_threads()
-                    _force(library, 1)
+                if library.filepath not in self._before:
+                    self._before[library.filepath] = library, library.get_num_threads()
+                    _set_threads(library, 1)
 
-    def leave(self, nested: bool) -> None:
+    def leave(self) -> None:
         with self._lock:
-            if nested:
+            self.threads.discard(threading.get_ident())
+            if self.threads:
                 return
-            try:
-                if self.threads <= {threading.get_ident()}:
-                    self._restore()
-            finally:
-                self.threads.discard(threading.get_ident())
+            for library, count in self._before.values():
+                if library.get_num_threads() == 1:  # Any other count is the user's, and newer.
+                    _set_threads(library, count)
+            self._before.clear()
 
-    def _restore(self) -> None:
-        for file, count in self._afterwards.items():
-            _force(self._libraries[file], count)
-        self._afterwards.clear()
-        for kind, methods in self._methods.items():
-            kind.get_num_threads, kind.set_num_threads = methods
-        self._methods.clear()
-
-    def _stand_in(self, kind: Any) -> None:
-        if kind in self._methods:
-            return
-        read, write = self._methods[kind] = kind.get_num_threads, kind.set_num_threads
-
-        def is_deferred(library: Any) -> bool:
-            return library.filepath in self._afterwards and not is_serial()
-
-        def get_num_threads(library: Any) -> int:
-            with self._lock:
-                return self._afterwards[library.filepath] if is_deferred(library) else read(library)
-
-        def set_num_threads(library: Any, num_threads: int) -> None:
-            with self._lock:
-                if is_deferred(library):
-                    self._afterwards[library.filepath] = num_threads
-                else:
-                    write(library, num_threads)
-
-        kind.get_num_threads, kind.set_num_threads = get_num_threads, set_num_threads
+    def forget_other_threads(self) -> None:
+        self._lock, self.threads = threading.RLock(), set()
+        self.leave()
 
 
-_hold = _Hold()
+_limit = _SharedLimit()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_limit.forget_other_threads)
 
 
-def _force(library: Any, count: int) -> None:
+def _set_threads(library: Any, count: int) -> None:
     """From 3.8 on, threadpoolctl's usual way ignores all threads but one, without an error."""
     getattr(library, "_real_set_num_threads", library.set_num_threads)(count)

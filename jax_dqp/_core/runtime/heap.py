@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-_LARGE = 300_000  # Variables. Below this, what the allocator keeps is too little to matter.
+_LARGE_VARIABLES = 300_000  # Below this, what the allocator keeps is too little to matter.
+_BLOCK_BYTES = 31 << 20  # Just under the largest that glibc will keep.
 
 
 @functools.cache
@@ -17,12 +18,12 @@ def keep_temporaries() -> None:
     glibc returns freed memory to the system until it has once freed a large block (mallopt(3),
     "dynamic mmap threshold"). This block is never touched, so it costs nothing elsewhere.
     """
-    np.empty(31 << 20, np.uint8)
+    np.empty(_BLOCK_BYTES, np.uint8)
 
 
 def release_if_large(variables: int) -> None:
     """Callbacks run on several threads, and each one's heap would stay at its own peak."""
-    if variables >= _LARGE:
+    if variables >= _LARGE_VARIABLES:
         release()
 
 

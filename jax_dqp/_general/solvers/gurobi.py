@@ -1,19 +1,23 @@
 """Gurobi, in an environment of its own: the shared one prints and is not thread-safe."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from jax_dqp._core.runtime.signals import passing_on_interrupts
+from jax_dqp._core.runtime.interrupts import passing_on_interrupts
 from jax_dqp._general.prepare.convexity import is_convex
 from jax_dqp._general.solvers.form import Form, Reply, Verdict, one_sided, stack, verdict_of
+
+_NEGLIGIBLE_CURVATURE = 1e-12  # Gurobi takes a P this near to semidefinite for convex.
+_SHIFT = 1e-4  # Of P's norm: more than rounding can take away. Refinement undoes it.
 
 
 def solve(form: Form, settings: dict[str, Any]) -> Reply:
     # It takes SIGINT while it starts an environment, too.
     return passing_on_interrupts(
-        lambda: _solve(form, dict(settings)), lambda reply: reply.detail == "INTERRUPTED"
+        lambda: partial(_solve, form, dict(settings)), lambda reply: reply.detail == "INTERRUPTED"
     )
 
 
@@ -27,8 +31,8 @@ def _solve(form: Form, settings: dict[str, Any]) -> Reply:
     # By default, a P that rounding made indefinite starts a global search that may never end.
     settings = {"OutputFlag": int(settings.pop("verbose", False)), "NonConvex": 0, **settings}
     P = sp.csr_matrix(form.P)
-    if not is_convex(P, allowance=1e-12):
-        P = P + 1e-4 * abs(P).sum(axis=1).max() * sp.identity(P.shape[0])  # Refinement undoes it.
+    if not is_convex(P, allowance=_NEGLIGIBLE_CURVATURE):
+        P = P + _SHIFT * abs(P).sum(axis=1).max() * sp.identity(P.shape[0])
     with gurobipy.Env(params=settings) as environment, gurobipy.Model(env=environment) as model:
         z = model.addMVar(len(form.q), lb=form.lb, ub=form.ub)
         model.addMConstr(matrix, z, senses, np.concatenate([form.b, rows.h]))
@@ -46,13 +50,13 @@ def _solve(form: Form, settings: dict[str, Any]) -> Reply:
         verdict = verdict_of(
             status == "OPTIMAL", status in ("INFEASIBLE", "UNBOUNDED", "INF_OR_UNBD")
         )
-        spent = status in ("ITERATION_LIMIT", "WORK_LIMIT")
+        out_of_iterations = status in ("ITERATION_LIMIT", "WORK_LIMIT")
         if verdict is Verdict.NO_SOLUTION:
             return Reply(verdict, status)
         try:
             point, duals, p = np.array(z.X), -np.array(model.getAttr("Pi")), len(form.b)
         except (gurobipy.GurobiError, AttributeError):  # It stopped before its first iterate.
-            return Reply(verdict, status, out_of_iterations=spent)
+            return Reply(verdict, status, out_of_iterations=out_of_iterations)
     box = -(P @ point + form.q + matrix.T @ duals)
     y = np.concatenate([duals[:p], rows.multipliers(duals[p:]), box])
-    return Reply(verdict, status, point, y, spent)
+    return Reply(verdict, status, point, y, out_of_iterations)

@@ -1,11 +1,12 @@
 """OSQP, a first-order method."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from jax_dqp._core.runtime.signals import passing_on_interrupts
+from jax_dqp._core.runtime.interrupts import passing_on_interrupts
 from jax_dqp._general.prepare.convexity import is_convex
 from jax_dqp._general.solvers.form import (
     Form,
@@ -16,6 +17,9 @@ from jax_dqp._general.solvers.form import (
     stack,
     verdict_of,
 )
+
+_NEGLIGIBLE_CURVATURE = 1e-9  # Far below OSQP's default regularisation of 1e-6.
+_STRONG_SIGMA = 1e-2  # Above any negative eigenvalue that passes for rounding.
 
 
 def solve(form: Form, settings: dict[str, Any]) -> Reply:
@@ -28,21 +32,24 @@ def solve(form: Form, settings: dict[str, Any]) -> Reply:
     settings = {"verbose": False, **settings}
     settings.pop("raise_error", None)
     # OSQP prints an error unless its regularisation outweighs P's negative eigenvalues.
-    if not is_convex(form.P, allowance=1e-9):
+    if not is_convex(form.P, allowance=_NEGLIGIBLE_CURVATURE):
         if not is_convex(form.P):
             return Reply(Verdict.STOPPED, "it needs a semidefinite P")
-        settings.setdefault("sigma", 1e-2)
-    solver = osqp.OSQP()
-    solver.setup(csc(form.P), form.q, csc(rows), lower[limited], upper[limited], **settings)
-    if form.guess is not None:
-        solver.warm_start(x=form.guess)
-    result = passing_on_interrupts(
-        lambda: solver.solve(raise_error=False), lambda result: result.info.status == "interrupted"
-    )
+        settings.setdefault("sigma", _STRONG_SIGMA)
+
+    def prepare() -> Callable[[], Any]:
+        # A solver that was interrupted once can go on saying so, so each attempt has its own.
+        solver = osqp.OSQP()
+        solver.setup(csc(form.P), form.q, csc(rows), lower[limited], upper[limited], **settings)
+        if form.guess is not None:
+            solver.warm_start(x=form.guess)
+        return lambda: solver.solve(raise_error=False)
+
+    result = passing_on_interrupts(prepare, lambda result: result.info.status == "interrupted")
     status = result.info.status
     if "infeasible" in status:
         return Reply(Verdict.NO_SOLUTION, status)
     y = np.zeros(len(lower))
     y[limited] = result.y
-    spent = result.info.iter >= settings["max_iter"]
-    return Reply(verdict_of(status == "solved", False), status, result.x, y, spent)
+    out_of_iterations = result.info.iter >= settings["max_iter"]
+    return Reply(verdict_of(status == "solved", False), status, result.x, y, out_of_iterations)

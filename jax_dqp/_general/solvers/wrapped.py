@@ -6,16 +6,22 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from jax_dqp._core.problem import largest, to_dense
-from jax_dqp._core.runtime.own_warnings import own_warnings
-from jax_dqp._core.runtime.signals import passing_on_interrupts
+from jax_dqp._core.problem import Array, largest, to_dense
+from jax_dqp._core.runtime.interrupts import passing_on_interrupts
 from jax_dqp._general.solvers.form import Form, Reply, Verdict, csc, inequality_limits, one_sided
 from jax_dqp._general.solvers.proximal import by_proximal_steps
 
 _LOCK = threading.Lock()  # Not all of these solvers are thread-safe.
-# The solvers that catch Ctrl-C, and how qpsolvers then describes their status.
-_INTERRUPTED = {"scs": "SCS returned -5", "ecos": "ECOS returned exit flag -4"}
-_NEEDS_AN_INEQUALITY = ("qpswift", "qtqp")
+# The solvers that catch Ctrl-C: where they report their status, and its value then.
+_INTERRUPTED = {"scs": ("status_val", -5), "ecos": ("exitFlag", -4)}
+_STATUS_TEXTS = ("status", "infostring")
+# qpsolvers refuses these a problem without inequalities, or warns of it; and of a guess for these.
+_NEEDS_AN_INEQUALITY = ("jaxopt_osqp", "mosek", "qpswift", "qtqp", "scs")
+_IGNORES_A_GUESS = ("copt", "ecos", "jaxopt_osqp", "qpax", "qpoases", "qpswift", "qtqp")
+_STRONG_PROXIMAL_WEIGHT = 1e-2  # ProxQP's default calls one feasible LP in five infeasible.
+_RELAXATIONS = 1e-11, 2e-11  # Above rounding, and below any tolerance of the result.
+_DEFINITE = 1e-9  # A smaller eigenvalue, relative to P, breaks their Cholesky factorisation.
+_PROXIMAL_TOLERANCE = 1e-10  # Near enough for the refinement to find the active set.
 
 
 def solve_wrapped(name: str, form: Form, settings: dict[str, Any]) -> Reply:
@@ -32,18 +38,23 @@ def solve_wrapped(name: str, form: Form, settings: dict[str, Any]) -> Reply:
         G, h = convert(sp.csr_matrix((1, len(form.q)))), np.ones(1)
     A, b = (convert(form.A), form.b.copy()) if form.b.size else (None, None)
     problem = qpsolvers.Problem(convert(form.P), form.q.copy(), G, h, A, b)
+    guess = None if name in _IGNORES_A_GUESS else form.guess
 
-    def solve() -> tuple[Any, str]:
-        with own_warnings() as texts:  # How qpsolvers reports a failure.
-            solution = qpsolvers.solve_problem(problem, name, initvals=form.guess, **settings)
-        return solution, texts[-1] if texts else "no detail given"
+    def solve() -> Any:
+        if name == "scs":
+            return _call_scs(problem, guess, settings)
+        return qpsolvers.solve_problem(problem, name, initvals=guess, **settings)
 
     with _LOCK:
-        solution, detail = (
-            passing_on_interrupts(solve, lambda result: _INTERRUPTED[name] in result[1])
-            if name in _INTERRUPTED
-            else solve()
-        )
+        if name in _INTERRUPTED:
+            field, code = _INTERRUPTED[name]
+            solution = passing_on_interrupts(
+                lambda: solve, lambda found: found.extras.get(field) == code
+            )
+        else:
+            solution = solve()
+    extras = solution.extras if isinstance(solution.extras, dict) else {}
+    detail = next((str(extras[key]) for key in _STATUS_TEXTS if key in extras), "no detail given")
     verdict = Verdict.SOLVED if solution.found else Verdict.STOPPED
     if solution.x is None or np.shape(solution.x) != form.q.shape:
         return Reply(verdict, detail)
@@ -56,22 +67,39 @@ def solve_wrapped(name: str, form: Form, settings: dict[str, Any]) -> Reply:
     )
 
 
+def _call_scs(problem: Any, guess: Array | None, settings: dict[str, Any]) -> Any:
+    """qpsolvers would warn whenever SCS stops early, and no filter can silence only one thread."""
+    import qpsolvers
+    import scs
+
+    rows, limits, p = problem.G, problem.h, 0
+    if problem.A is not None:
+        rows, limits, p = sp.vstack([problem.A, rows]), np.append(problem.b, limits), len(problem.b)
+    data = {"P": problem.P, "c": problem.q, "A": csc(rows), "b": limits}
+    solver = scs.SCS(data, {"z": p, "l": len(problem.h)}, **{"verbose": False, **settings})
+    result = solver.solve(x=guess)
+    info, (y, z) = result["info"], np.split(result["y"], [p])
+    found = info["status_val"] == scs.SOLVED
+    return qpsolvers.Solution(problem, extras=info, found=found, x=result["x"], y=y, z=z)
+
+
 def solve_proxqp(form: Form, settings: dict[str, Any]) -> Reply:
     reply = solve_wrapped("proxqp", form, settings)
     if reply.verdict is Verdict.SOLVED or "rho" in settings:
         return reply
-    # With its default proximal weight it calls one feasible linear program in five infeasible.
-    return solve_wrapped("proxqp", form, {**settings, "rho": 1e-2})
+    return solve_wrapped("proxqp", form, {**settings, "rho": _STRONG_PROXIMAL_WEIGHT})
 
 
 def solve_definite(name: str, form: Form, settings: dict[str, Any]) -> Reply:
     """For active-set solvers that need a definite P and give up on degenerate vertices."""
     # Distinct, tiny relaxations keep more than n constraints from meeting in one point.
-    jitter = np.random.default_rng(0).uniform(1e-11, 2e-11, len(form.lower) + len(form.q))
+    jitter = np.random.default_rng(0).uniform(*_RELAXATIONS, len(form.lower) + len(form.q))
     lower, upper = inequality_limits(form)
     lower, upper = lower - jitter * (1 + np.abs(lower)), upper + jitter * (1 + np.abs(upper))
     m, P = len(form.lower), to_dense(form.P)
     form = form._replace(lower=lower[:m], upper=upper[:m], lb=lower[m:], ub=upper[m:])
-    if np.linalg.eigvalsh(P)[0] > 1e-9 * max(largest(P), 1.0):
+    if np.linalg.eigvalsh(P)[0] > _DEFINITE * max(largest(P), 1.0):
         return solve_wrapped(name, form, settings)
-    return by_proximal_steps(lambda step: solve_wrapped(name, step, settings), form, 1e-10)
+    return by_proximal_steps(
+        lambda step: solve_wrapped(name, step, settings), form, _PROXIMAL_TOLERANCE
+    )
