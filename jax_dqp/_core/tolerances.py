@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+TINY = 1e-300  # Absolute: keeps a divisor from zero, and changes no other.
+
 # The data.
 
 FLOAT64_ROUNDING = 1e-14
@@ -37,10 +39,13 @@ FLOOR = 1e-3
 # on conflicting rows, must not hide a residual.
 CANCELLED = 1e-4
 NOISE = 1e-13  # A violation or a wrong sign below this is our own rounding.
+HARMLESS = 10 * NOISE  # An error or a drift that a few steps of our own rounding add up to.
 TOUCHING = 1e-12  # A constraint this close to its limit is active.
 WEAK = 1e-10  # A slack or multiplier below this marks a kink.
 EXACT = 1e-9  # The error allowed to a point from the right active set.
 ROUGH = 1e-7  # The noise in a solve of the reduced system that was not refined.
+AT_LIMIT = 10 * ROUGH  # A warm start this close to a limit was on it, before float32 rounded it.
+STILL = 10 * ROUGH  # Of the largest speed: a constraint this slow moves by noise alone.
 TIGHT = 1e-10  # What a solver is asked for when `tol` did not reveal the active set.
 SOLVER_ALLOWANCE = 10  # Times `tol`: solvers measure their error in other norms than ours.
 HOPELESS = 1e-2  # A solver that gave up this far from a solution says little of the active set.
@@ -51,11 +56,13 @@ NULL_PART = 1e-5  # A null vector's entries below this are the error of its comp
 # Failures.
 
 SIGNIFICANT = 1e-7  # A violation or a slope above this is beyond a linear program's own error.
+LEAST_SLOPE = 10 * TIGHT  # Absolute: less is within what that program was asked for.
 WIDENING = 1e-6  # Opens inequalities that should touch by more than float32 rounding closes them.
 
 # The reduced system.
 
 LINEAR_CONVERGED = 5e-15  # A backward error that further steps cannot improve.
+LEAST_SQUARES_CONVERGED = 10 * LINEAR_CONVERGED  # The projection adds its own rounding.
 LINEAR_ACCEPTED = 1e-12  # Well below EXACT, so that a solve's error is not taken for a wrong set.
 
 # Smoothing.

@@ -5,7 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_dqp._core.problem import Array, largest, peak
-from jax_dqp._core.tolerances import EXACT, NOISE, NULL_PART, ROUGH, TOUCHING, WEAK
+from jax_dqp._core.tolerances import (
+    AT_LIMIT,
+    EXACT,
+    HARMLESS,
+    NOISE,
+    NULL_PART,
+    ROUGH,
+    STILL,
+    TOUCHING,
+    WEAK,
+)
+from jax_dqp._general.certify.face import relative_interior
 from jax_dqp._general.certify.optimality import Check
 from jax_dqp._general.linalg.factor import Factoriser
 from jax_dqp._general.linalg.kkt import ReducedSystem, reduced_system
@@ -51,7 +62,7 @@ def sides_of_guess(check: Check) -> Array:
     noise = WEAK * np.minimum(peak(y), check.qp.ceilings.dual)
     side, bare = sides(check.qp, y < -noise, y > noise, y), noise == 0
     if bare.any():
-        side = np.where(bare, sides_by_slack(check, 10 * ROUGH * check.primal_terms), side)
+        side = np.where(bare, sides_by_slack(check, AT_LIMIT * check.primal_terms), side)
     return side
 
 
@@ -140,7 +151,7 @@ def _solve_and_correct(
     if fault <= EXACT:
         # Corrections at the level of rounding could go on for ever.
         allowed = max(EXACT, qp.structure.rounding)
-        if check.error <= (allowed if np.array_equal(corrected, side) else 10 * NOISE):
+        if check.error <= (allowed if np.array_equal(corrected, side) else HARMLESS):
             return Candidate(check, side, True, system), side
     if drift is not None:
         _follow_drift(check, side, drift, corrected)
@@ -154,17 +165,17 @@ def _follow_drift(check: Check, side: Array, drift: Point, corrected: Array) -> 
     slide until some reach zero.
     """
     qp, y = check.qp, check.point.y
-    if largest(drift.z) > 10 * NOISE * check.dual_size:
+    if largest(drift.z) > HARMLESS * check.dual_size:
         speed = qp.structure.activity(drift.z)
         room = np.where(speed > 0, qp.upper, qp.lower) - check.activity
         first = _first_to_arrive(room, speed, side == 0)
         corrected[first] = np.sign(speed[first])
-    if largest(drift.y / check.primal_terms) > 10 * NOISE:
+    if largest(drift.y / check.primal_terms) > HARMLESS:
         corrected[_first_to_arrive(-y, drift.y, (side * drift.y < 0) & ~qp.equality)] = 0
 
 
 def _first_to_arrive(distance: Array, speed: Array, eligible: Array) -> Array:
-    moving = np.flatnonzero(eligible & (np.abs(speed) > 1e-6 * largest(speed)))
+    moving = np.flatnonzero(eligible & (np.abs(speed) > STILL * largest(speed)))
     time = np.maximum(distance[moving] / speed[moving], 0.0)
     return moving[np.isfinite(time) & (time <= 2 * time.min(initial=np.inf))]
 
@@ -182,16 +193,24 @@ def settle(candidate: Candidate, factoriser: Factoriser) -> Settled:
     if exact and ((check.relative_slack <= TOUCHING) & (side == 0)).any():
         # The paper's active set: every constraint at its limit, with a multiplier or without.
         side = np.where(side != 0, side, sides_by_slack(check, TOUCHING * check.primal_terms))
+    corner = check
+    check, side = relative_interior(check, side, factoriser)
     if system is None or not np.array_equal(system.held, side != 0):
         system = reduced_system(qp.structure, side != 0, factoriser)
-    if exact and check.error > NOISE > qp.structure.rounding:
+    unique = check is corner and bool(margin_of(check, side) > WEAK)
+    null = system.null_direction() if unique and exact else None
+    # Along a faint curvature, even a residual at rounding leaves the point far from the solution.
+    faint = unique and exact and null is None and system.loose_direction() is not None
+    if faint or (exact and check.error > NOISE > qp.structure.rounding):
         polished = system.polish(-qp.q, qp.limits.at(side), check.point)
         other = Check(qp, with_allowed_signs(qp, polished, side))
-        check = other if other.error <= 2 * check.error else check
+        if other.error <= max(2 * check.error, HARMLESS * faint):
+            check = other
+        elif faint:
+            unique = False
 
     margin = margin_of(check, side)
-    unique = bool(margin > WEAK)
-    null = system.null_direction() if unique and exact else None
+    unique &= bool(margin > WEAK)
     if null is not None:
         elsewhere = max(largest(null.z), largest(null.y[~qp.equality]))
         unique &= elsewhere < NULL_PART * largest(null.y)

@@ -10,12 +10,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from jax_dqp._core.problem import Array, Operator, largest
-from jax_dqp._core.tolerances import FLOAT32_ROUNDING, FLOOR, INTERIOR, SIGNIFICANT, TIGHT, TOUCHING
+from jax_dqp._core.tolerances import (
+    FLOAT32_ROUNDING,
+    FLOOR,
+    INTERIOR,
+    LEAST_SLOPE,
+    SIGNIFICANT,
+    TIGHT,
+    TINY,
+    TOUCHING,
+)
 from jax_dqp._general.prepare.reduction import ScaledQP
 from jax_dqp._general.result import SolveError
+from jax_dqp._general.solvers.choice import AUXILIARY_CALLS
 from jax_dqp._general.solvers.form import Form, Verdict
-from jax_dqp._general.solvers.registry import SIMPLEX, run_solver
-from jax_dqp._general.solvers.simplex import FEW_PIVOTS
+from jax_dqp._general.solvers.registry import run_solver
 from jax_dqp._status import Status
 
 
@@ -59,10 +68,10 @@ def raise_if_rows_conflict(qp: ScaledQP, y: Array) -> None:
 def lacks_interior(qp: ScaledQP) -> bool:
     """Maximises the smallest slack of the inequalities."""
     n, unit, (lower, upper) = qp.structure.n, qp.modest_units.primal, qp.limits.near
-    rows = sp.vstack([sp.identity(n), sp.csr_matrix(qp.structure.M)], format="csr")
+    rows = qp.structure.all_rows
     margin = sp.csr_matrix((~qp.equality)[:, None].astype(float))
     absent = np.full(len(lower), np.inf)
-    form = _program(
+    form = linear_program(
         np.append(np.zeros(n), -1.0),
         sp.bmat([[rows, margin], [rows, -margin]]),
         np.concatenate([np.where(qp.equality, lower, -absent), lower]) / unit,
@@ -70,7 +79,7 @@ def lacks_interior(qp: ScaledQP) -> bool:
         np.full(n + 1, -np.inf),
         np.append(np.full(n, np.inf), 1.0),
     )
-    x = _minimiser(form)
+    x = minimiser(form)
     thinnest = max(INTERIOR, min(qp.structure.rounding, FLOAT32_ROUNDING))
     return x is not None and bool(x[-1] < thinnest)
 
@@ -86,7 +95,7 @@ def _made_feasible(qp: ScaledQP) -> ScaledQP:
     sizes = np.abs(np.concatenate([lower[n:], upper[n:]]))
     allowed = max(SIGNIFICANT, rounding) * sizes + max(SIGNIFICANT, min(rounding, FLOOR))
     allowed[sizes == np.inf] = 0.0
-    form = _program(
+    form = linear_program(
         np.concatenate([np.zeros(n), np.ones(2 * k)]),
         sp.hstack([M, sp.identity(k), -sp.identity(k)]),
         lower[n:],
@@ -94,11 +103,12 @@ def _made_feasible(qp: ScaledQP) -> ScaledQP:
         np.concatenate([lower[:n], np.zeros(2 * k)]),
         np.concatenate([upper[:n], allowed]),
     )
-    reply = run_solver(SIMPLEX, form, TIGHT, {}, patience=FEW_PIVOTS)
+    first = AUXILIARY_CALLS[0]
+    reply = run_solver(first.solver, form, first.tol, {}, first.patience)
     x, infeasible = reply.z, reply.verdict is Verdict.NO_SOLUTION
     if x is None and not infeasible:
         # A program that is feasible for sure takes longer, but any method can solve it.
-        x = _minimiser(form._replace(ub=np.append(upper[:n], np.full(2 * k, np.inf))))
+        x = minimiser(form._replace(ub=np.append(upper[:n], np.full(2 * k, np.inf))))
         if x is not None:
             x[n:] *= x[n:] > TIGHT * np.tile(1 + abs(M) @ np.abs(x[:n]), 2)
             infeasible = (x[n:] > allowed).any()
@@ -119,25 +129,30 @@ def _descent_ray(qp: ScaledQP) -> Array | None:
     slope[lower[:n] == upper[:n]] = 0.0
     if not ((slope > 0) & (lower[:n] < 0) | (slope < 0) & (upper[:n] > 0)).any():
         return None
-    P = sp.csr_matrix(structure.P)
-    # Unit rows, so that a small curvature is not taken for none.
-    P = sp.diags(1 / np.maximum(abs(P).max(axis=1).toarray().ravel(), 1e-300)) @ P
-    form = _program(
+    form = linear_program(
         slope,
-        sp.vstack([P, sp.csr_matrix(structure.M)]),
+        sp.vstack([flat_rows(structure.P), sp.csr_matrix(structure.M)]),
         np.concatenate([np.zeros(n), lower[n:]]),
         np.concatenate([np.zeros(n), upper[n:]]),
         lower[:n].clip(min=-1.0),
         upper[:n].clip(max=1.0),
     )
-    ray = _minimiser(form)
-    if ray is None or largest(ray) < 0.5:
+    ray = minimiser(form)
+    if ray is None or round(largest(ray)) == 0:  # A true ray reaches its bounds of ±1.
         return None
     noise = max(SIGNIFICANT, structure.curvature_rounding) * (np.abs(slope) @ np.abs(ray))
-    return ray if slope @ ray < -noise - 10 * TIGHT else None
+    return ray if slope @ ray < -noise - LEAST_SLOPE else None
 
 
-def _program(cost: Array, rows: Operator, lower: Array, upper: Array, lb: Array, ub: Array) -> Form:
+def flat_rows(P: Operator) -> Operator:
+    """Those of Pd = 0, at unit size, so that a small curvature is not taken for none."""
+    P = sp.csr_matrix(P)
+    return sp.diags(1 / np.maximum(abs(P).max(axis=1).toarray().ravel(), TINY)) @ P
+
+
+def linear_program(
+    cost: Array, rows: Operator, lower: Array, upper: Array, lb: Array, ub: Array
+) -> Form:
     rows = sp.csr_matrix(rows)
     filled = np.diff(rows.indptr) > 0
     equal = filled & (lower == upper)
@@ -148,9 +163,9 @@ def _program(cost: Array, rows: Operator, lower: Array, upper: Array, lb: Array,
     )
 
 
-def _minimiser(form: Form) -> Array | None:
-    for name in (SIMPLEX, "piqp", "clarabel"):
-        reply = run_solver(name, form, TIGHT, {}, patience=FEW_PIVOTS if name == SIMPLEX else None)
+def minimiser(form: Form) -> Array | None:
+    for call in AUXILIARY_CALLS:
+        reply = run_solver(call.solver, form, call.tol, {}, call.patience)
         if reply.verdict is Verdict.SOLVED:
             return reply.z
     return None

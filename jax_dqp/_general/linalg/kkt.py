@@ -100,9 +100,8 @@ class ReducedSystem:
 
     def solve_least_norm(self, top: Array, target: Array) -> Point:
         """The least-squares solution of least norm, for one right-hand side or a column each."""
-        rhs, terms = self._equations(top, target)
-        solved = self._saddle.solve(rhs, terms, np.zeros_like(rhs))
-        return self._solution(self._saddle.without_null_part(solved), top, target)
+        x = self._saddle.solve_least_norm(*self._equations(top, target))
+        return self._solution(x, top, target)
 
     def polish(self, top: Array, target: Array, point: Point) -> Point:
         x = self._saddle.polish(*self._equations(top, target), self._unknowns(point))
@@ -112,6 +111,10 @@ class ReducedSystem:
         """A random direction in which the solution is not determined, if there is one."""
         vector = self._saddle.null_vector()
         return None if vector is None else self._direction(vector)
+
+    def loose_direction(self) -> Point | None:
+        """The same, but cheaper: one in which it is not determined, or only faintly."""
+        return self._direction(self._saddle.remnant) if self._saddle.remnant.any() else None
 
     def _equations(self, top: Array, target: Array) -> tuple[Array, Array]:
         """The right-hand sides once the fixed variables are moved over, and their terms' size."""

@@ -15,13 +15,31 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from jax_dqp._core.problem import Array, Operator, largest, peak
 from jax_dqp._core.runtime import cache
-from jax_dqp._core.tolerances import LINEAR_ACCEPTED, LINEAR_CONVERGED, NOISE, NULL_PART
+from jax_dqp._core.tolerances import (
+    FLOOR,
+    LEAST_SQUARES_CONVERGED,
+    LINEAR_ACCEPTED,
+    LINEAR_CONVERGED,
+    NOISE,
+    NULL_PART,
+    ROUGH,
+    TINY,
+)
 from jax_dqp._general.linalg.factor import Factorisation, Inverse
 from jax_dqp._general.linalg.ldl import Slots
 from jax_dqp._general.operators import absolute
 
-_STEPS = 20
+_STEPS = 20  # Of refinement: enough for an eigenvalue as small as δ.
 _RESTARTS = 3
+# An error that shrinks by less than this in a step is rounding, or needs the next level.
+_SLOW = 0.7
+_STALLED = 0.9  # The same for a projection, which has no better level to turn to.
+_BLOWN_UP = 0.02  # Of δ. Conflicting equations blow x up along the null space, to an error of δ.
+_UNSTABLE = 1e3  # A projection that leaves a random vector this large came from bad factors.
+_PROJECTED = 1e-15  # A projection that changes by less is exact.
+_PROBED = NULL_PART / 10  # Enough to tell that a vector has no null part.
+_GMRES_GAIN = 1e-8  # Two such gains reach rounding.
+_RESIDUAL_ROUNDING = 3e-17  # In each entry. Below it, GMRES would only wander in the null space.
 
 
 class Solved(NamedTuple):
@@ -76,8 +94,7 @@ class Saddle:
         for level, (_, delta) in enumerate(self._levels):
             last = level == len(self._levels) - 1
             solved = self._refine(level, rhs, terms, start)
-            # Conflicting equations blow x up along the null space, to an error of about δ.
-            if solved.error <= min(LINEAR_ACCEPTED, 0.02 * delta):
+            if solved.error <= min(LINEAR_ACCEPTED, _BLOWN_UP * delta):
                 return solved
             null_vector, resolved = self._spectrum(level)
             if null_vector is None:
@@ -89,7 +106,7 @@ class Saddle:
             if last and not resolved:
                 solved = self._accelerate(level, rhs, terms, start)
                 unmet = np.abs(rhs - self._K @ solved.x).max(axis=0)
-                if solved.error <= LINEAR_ACCEPTED and (unmet <= 1e-7 * terms.max(axis=0)).all():
+                if solved.error <= LINEAR_ACCEPTED and (unmet <= ROUGH * terms.max(axis=0)).all():
                     return solved
             if resolved or last:
                 solved = self._least_squares(level, rhs, terms, start)
@@ -101,20 +118,21 @@ class Saddle:
     def solve_plainly(self, rhs: Array, terms: Array, start: Array) -> tuple[Array, Array]:
         """At the first level only: the solutions, and which columns that was enough for."""
         x, errors = self._refine_each(0, rhs, terms, start, LINEAR_ACCEPTED)
-        return x, (errors <= LINEAR_ACCEPTED) & self._plainly_regular
+        return x, (errors <= LINEAR_ACCEPTED) & ~self.remnant.any(axis=0)
 
     @cached_property
-    def _plainly_regular(self) -> Array:
-        """For each matrix of a stack, whether a few steps leave nothing of a random vector."""
-        probe = _random_column(self._K.shape[0]).repeat(self._K.data.shape[1], axis=1)
-        regular = np.zeros(probe.shape[1], dtype=bool)
+    def remnant(self) -> Array:
+        """What a few steps leave of a random vector, for each matrix of a stack.
+
+        That is its part along the eigenvalues that are not well above the first level's δ.
+        """
+        probe = _random_column(self._K.shape[0]).repeat(len(self._slots), axis=1)
         for _ in range(_RESTARTS + 1):
-            probe -= self._inverse(0)(self._K @ probe)
-            regular |= peak(probe) <= NULL_PART
-            if regular.all():
+            if not probe.any():
                 break
-            probe *= ~regular
-        return regular
+            probe -= self._inverse(0)(self._K @ probe)
+            probe *= peak(probe) > NULL_PART
+        return probe
 
     def estimate(self, rhs: Array, start: Array) -> Array:
         return start + self._inverse(0)(rhs - self._K @ start) if rhs.size else start
@@ -124,20 +142,30 @@ class Saddle:
         if not rhs.size:
             return x
         level = self._resolving_level
-        x = self._accelerate(level, rhs, terms, x).x
-        # An ill-conditioned K magnifies the rounding in the residual itself.
-        precise = self._K.astype(np.longdouble)
-        for _ in range(_RESTARTS):
-            x = x + self._inverse(level)((rhs - precise @ x).astype(float))
+        return self._sharpen(level, rhs, self._accelerate(level, rhs, terms, x).x)
+
+    def _sharpen(self, level: int, rhs: Array, x: Array) -> Array:
+        """Refines until the steps stop shrinking: a small eigenvalue hides x's error from the
+        residual, and magnifies the rounding in the residual itself."""
+        precise, previous = self._K.astype(np.longdouble), np.inf
+        for _ in range(2 * _STEPS):
+            step = self._inverse(level)((rhs - precise @ x).astype(float))
+            x, change = x + step, largest(step / (peak(x) + TINY))
+            if not LINEAR_CONVERGED < change < _STALLED * previous:
+                break
+            previous = change
         return x
 
     def null_vector(self) -> Array | None:
         """A random vector of K's numerical null space, or None if there is none."""
-        return self._spectrum(self._resolving_level).null_vector if self._K.shape[0] else None
+        return self._spectrum(self._resolving_level).null_vector if self.remnant.any() else None
 
-    def without_null_part(self, solved: Solved) -> Array:
-        if self.null_vector() is None:
+    def solve_least_norm(self, rhs: Array, terms: Array) -> Array:
+        solved = self.solve(rhs, terms, np.zeros_like(rhs))
+        if not self.remnant.any():
             return solved.x
+        if self.null_vector() is None:
+            return self._sharpen(self._resolving_level, rhs, solved.x)
         # A level that could not converge to x cannot converge to its projection either.
         level = max(solved.level, self._resolving_level)
         # An unresolved small eigenvalue may be a true one, and then its part of x matters.
@@ -166,9 +194,9 @@ class Saddle:
         if self._magnitudes is None:
             self._magnitudes = absolute(self._K)
         weight = self._magnitudes @ np.abs(x) + terms
-        floor = 1e-12 * weight.max(axis=0) + 1e-300
+        floor = LINEAR_ACCEPTED * weight.max(axis=0) + TINY
         for block in (weight[: self._primal], weight[self._primal :]):
-            block += 1e-3 * block.max(axis=0, initial=0.0) + floor
+            block += FLOOR * block.max(axis=0, initial=0.0) + floor
         return weight
 
     def _refine(self, level: int, rhs: Array, terms: Array, start: Array) -> Solved:
@@ -187,7 +215,7 @@ class Saddle:
             residual = rhs - self._K @ x
             errors = peak(residual / weight)
             better = going & (errors < least)
-            going &= (errors < 0.7 * least) & (errors > goal)
+            going &= (errors < _SLOW * least) & (errors > goal)
             best, least = (
                 x if better.all() else np.where(better, x, best),
                 np.where(better, errors, least),
@@ -219,10 +247,9 @@ class Saddle:
         operator = LinearOperator(
             self._K.shape, lambda v: self._K @ correction(v) / weight, dtype=float
         )
-        # Below the rounding in the residual itself, GMRES would only wander in the null space.
-        noise = 3e-17 * np.sqrt(len(weight))
+        noise = _RESIDUAL_ROUNDING * np.sqrt(len(weight))
         solution, _ = gmres(
-            operator, residual / weight, rtol=1e-8, atol=noise, restart=_STEPS, maxiter=1
+            operator, residual / weight, rtol=_GMRES_GAIN, atol=noise, restart=_STEPS, maxiter=1
         )
         return correction(solution)
 
@@ -236,7 +263,7 @@ class Saddle:
             if not error < best.error:
                 break
             best = Solved(x, leftover, error, level)
-            if error <= 10 * LINEAR_CONVERGED:
+            if error <= LEAST_SQUARES_CONVERGED:
                 break
             leftover = leftover + self._null_part(level, rhs - leftover - self._K @ x)
         return best._replace(x=best.x - self._null_part(level, best.x - start))
@@ -246,14 +273,17 @@ class Saddle:
         part = self._project(level, vectors)
         return part + self._project(level, vectors - part)
 
-    def _project(self, level: int, vectors: Array, negligible: float = 1e-15) -> Array:
+    def _project(self, level: int, vectors: Array, negligible: float = _PROJECTED) -> Array:
         inverse = self._inverse(level)
-        size, previous = np.abs(vectors).max(axis=0) + 1e-300, np.inf
+        size, previous = peak(vectors) + TINY, np.inf
         for _ in range(_STEPS):
             step = inverse(self._K @ vectors)
             vectors = vectors - step
             change = largest(step / size)
-            if not change < 0.9 * previous or min(change, largest(vectors / size)) <= negligible:
+            if (
+                not change < _STALLED * previous
+                or min(change, largest(vectors / size)) <= negligible
+            ):
                 break
             previous = change
         return vectors
@@ -261,13 +291,13 @@ class Saddle:
     def _spectrum(self, level: int) -> _Spectrum:
         with self._lock:
             if level not in self._spectra:
-                probe = self._project(level, _random_column(self._K.shape[0]), negligible=1e-6)
+                probe = self._project(level, _random_column(self._K.shape[0]), _PROBED)
                 if largest(probe) > NULL_PART:
                     probe = self._project(level, probe)
                 size = largest(probe)
                 if size <= NULL_PART:
                     self._spectra[level] = _Spectrum(None, True)
                 else:
-                    exact = size < 1e3 and largest(self._K @ probe) <= NOISE * size
+                    exact = size < _UNSTABLE and largest(self._K @ probe) <= NOISE * size
                     self._spectra[level] = _Spectrum(probe / size, exact)
             return self._spectra[level]

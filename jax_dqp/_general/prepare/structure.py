@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import FILLED, Array, Layout, Matrices, Operator, is_small, to_dense
@@ -96,6 +97,11 @@ class Structure:
     @cached_property
     def Mt(self) -> Operator:
         return self.M.T
+
+    @property
+    def all_rows(self) -> Operator:
+        """The matrix of `activity`."""
+        return sp.vstack([sp.identity(self.n), sp.csr_matrix(self.M)], format="csr")
 
     @cached_property
     def magnitudes(self) -> tuple[Operator, Operator, Operator]:

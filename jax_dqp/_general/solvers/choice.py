@@ -16,6 +16,13 @@ _FEW_NEWTON_STEPS = 60
 # With columns this long, QDLDL's one factorisation for OSQP costs half of all of Clarabel's.
 _DENSE_BLOCKS = 1100
 
+# For our own linear programs, which ask why a solve failed and which limits a solution can leave.
+AUXILIARY_CALLS = (
+    Call(SIMPLEX, TIGHT, patience=FEW_PIVOTS),
+    Call("piqp", TIGHT),
+    Call("clarabel", TIGHT),
+)
+
 
 def calls_for(structure: Structure, options: Options) -> list[Call]:
     tol, tight = options.tol, min(options.tol, TIGHT)
