@@ -41,10 +41,9 @@ def from_warm_start(qp: ScaledQP, guess: Point, factoriser: Factoriser) -> Settl
     """A solution, if correcting the guess's active set finds one."""
     start = Point(guess.z, allowed_multipliers(qp, guess.y))
     side = active_set.sides_of_guess(Check(qp, start))
-    candidate = active_set.shortcut(qp, start, side, factoriser)
-    if candidate is None or candidate.check.far_out or candidate.check.fragile:
-        return None
-    return active_set.settle(candidate, factoriser)
+    for _, candidate in active_set.shortcut(qp, start, side, factoriser):
+        return active_set.settle(candidate, factoriser)
+    return None
 
 
 def named_attempts(qp: ScaledQP, options: Options, guess: Array | None) -> Iterator[Attempt]:

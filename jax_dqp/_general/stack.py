@@ -4,19 +4,19 @@ It answers for the examples that have a unique solution and a regular reduced sy
 are left to `single.py`, with what their solver found.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array, Guess, Problem, peak
-from jax_dqp._core.tolerances import EXACT, NOISE, ROUGH, WEAK
+from jax_dqp._core.tolerances import WEAK
 from jax_dqp._general.certify import active_set
+from jax_dqp._general.certify.active_set import Candidate
 from jax_dqp._general.certify.optimality import Check, allowed_multipliers
 from jax_dqp._general.certify.result import result_at, with_residuals
 from jax_dqp._general.linalg.factor import Factoriser
-from jax_dqp._general.linalg.kkt import reduced_system
-from jax_dqp._general.operators import some_examples
 from jax_dqp._general.prepare.reduction import (
     Point,
     ScaledQP,
@@ -31,8 +31,6 @@ from jax_dqp._general.solvers.choice import calls_for
 from jax_dqp._general.solvers.form import Verdict
 from jax_dqp._general.solvers.handoff import Outcome, call_for_each
 from jax_dqp._general.solvers.registry import SIMPLEX
-
-_WORTH_CHECKING = 8
 
 
 class Answers(NamedTuple):
@@ -59,7 +57,8 @@ def solve(
     if guess is not None:
         start, usable = _cleaned(qp, reduce_point(qp.structure, *guess))
         side = active_set.sides_of_guess(Check(qp, start))
-        _certify(_Part(qp, np.arange(shape[1]), start, side), usable, factoriser, progress)
+        found = active_set.shortcut(qp, start, side, factoriser, usable)
+        _certify(found, np.arange(shape[1]), progress)
     waiting = np.flatnonzero(progress.margin == 0)
     outcomes = _from_solver(qp, waiting, options, factoriser, progress) if waiting.size else {}
 
@@ -67,19 +66,6 @@ def solve(
     result = result._replace(degenerate=result.degenerate | (progress.margin <= options.rounding))
     certified = (progress.margin > 0) & (peak(result.x) <= options.output_limit)
     return Answers(with_residuals(result, qp, problem.q, options), certified, outcomes)
-
-
-class _Part(NamedTuple):
-    """The examples of a stack that are still being worked on."""
-
-    qp: ScaledQP
-    examples: Array
-    point: Point
-    side: Array
-
-    def of(self, chosen: Array) -> "_Part":
-        places = np.flatnonzero(chosen)
-        return _Part(self.qp.of(places), *some_examples(self[1:], places))
 
 
 def _from_solver(
@@ -93,7 +79,8 @@ def _from_solver(
     solved[[place for place, reply in replies.items() if reply.verdict is Verdict.SOLVED]] = True
     start, usable = _cleaned(qp, found._replace(z=found.z.clip(qp.lower[:n], qp.upper[:n])))
     side = active_set.sides_by_multiplier(Check(qp, start))
-    _certify(_Part(qp, examples, start, side), solved & usable, factoriser, progress)
+    corrected = active_set.shortcut(qp, start, side, factoriser.of(examples), solved & usable)
+    _certify(corrected, examples, progress)
 
     left = {
         place: reply for place, reply in replies.items() if not progress.margin[examples[place]]
@@ -121,47 +108,19 @@ def _cleaned(qp: ScaledQP, point: Point) -> tuple[Point, Array]:
     return Point(z, allowed_multipliers(qp, y)), finite
 
 
-def _certify(part: _Part, hopeful: Array, factoriser: Factoriser, progress: _Progress) -> None:
-    """Corrects the active sets of the hopeful examples, as `active_set.shortcut` does for one."""
-    allowed_changes = np.full(len(hopeful), len(part.side) // 8)
-    for remaining in reversed(range(active_set.SHORTCUT_ROUNDS)):
-        if not hopeful.any():
-            return
-        if 2 * hopeful.sum() <= len(hopeful):
-            part, allowed_changes, hopeful = (
-                part.of(hopeful),
-                allowed_changes[hopeful],
-                hopeful[hopeful],
-            )
-        qp, examples, point, side = part
-        own = factoriser._replace(slots=[factoriser.slots[example] for example in examples])
-        system = reduced_system(qp.structure, side != 0, own)
-        top, target = -qp.q, qp.limits.at(side)
-        point = system.estimate(top, target, point)
-        _, corrected, _ = active_set.correct(qp, point, side, ROUGH)
-        steady = hopeful & (corrected == side).all(axis=0)
-        # Checking costs as much as a round, so it waits until it can end the work on many.
-        if steady.sum() >= min(hopeful.sum(), max(_WORTH_CHECKING, len(hopeful) / 2)) or (
-            steady.any() and not remaining
-        ):
-            point, regular = system.solve_plainly(top, target, point)
-            check, corrected, _ = active_set.correct(qp, point, side, NOISE)
-            steady = hopeful & (corrected == side).all(axis=0)
-            _record(check, side, examples, steady & regular, progress)
-            hopeful = hopeful & regular & ~steady
-            if len(examples) == len(progress.margin) and not hopeful.any():
-                system.keep()
-        changes = np.count_nonzero(corrected != side, axis=0)
-        hopeful = hopeful & (changes <= np.maximum(active_set.FEW_CHANGES, allowed_changes))
-        part = _Part(qp, examples, point, np.where(hopeful, corrected, side))
-        allowed_changes = changes
-
-
-def _record(check: Check, side: Array, examples: Array, solved: Array, progress: _Progress) -> None:
-    """Takes the examples whose point is exact, and the only solution."""
-    margin = active_set.margin_of(check, side)
-    passed = solved & (check.error <= EXACT) & (margin > WEAK) & ~(check.far_out | check.fragile)
-    side = active_set.sides(check.qp, side < 0, side > 0, check.point.y)
-    known = *progress.point, progress.side, progress.margin
-    for whole, values in zip(known, (*check.point, side, margin), strict=True):
-        whole[..., examples[passed]] = values[..., passed]
+def _certify(
+    found: Iterable[tuple[Array, Candidate]], examples: Array, progress: _Progress
+) -> None:
+    """Takes those of `examples` whose point is exact, and the only solution."""
+    last = None
+    for places, (check, side, exact, system) in found:
+        margin = active_set.margin_of(check, side)
+        passed = exact & (margin > WEAK)
+        side = active_set.sides(check.qp, side < 0, side > 0, check.point.y)
+        known = *progress.point, progress.side, progress.margin
+        for whole, values in zip(known, (*check.point, side, margin), strict=True):
+            whole[..., examples[places[passed]]] = values[..., passed]
+        if len(places) == len(progress.margin):  # The backward pass takes the stack whole.
+            last = system
+    if last is not None:
+        last.keep()

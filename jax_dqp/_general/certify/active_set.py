@@ -1,6 +1,7 @@
 """Reads the active set off an approximate solution, and corrects it until it is exact."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,19 +21,25 @@ from jax_dqp._general.certify.face import relative_interior
 from jax_dqp._general.certify.optimality import Check
 from jax_dqp._general.linalg.factor import Factoriser
 from jax_dqp._general.linalg.kkt import ReducedSystem, reduced_system
+from jax_dqp._general.operators import some_examples
 from jax_dqp._general.prepare.reduction import Point, ScaledQP
 
 _ROUNDS = 25
 _HASTY_ROUNDS = 2
 _PATIENCE = 4  # Rounds without a new best before giving up.
-SHORTCUT_ROUNDS = 6  # A failed shortcut must stay well below the cost of a solver.
-FEW_CHANGES = 8
+_GROWTH = 4  # Corrections that grow by more than this in a round are diverging.
+_FEW_CHANGES = 8  # So many are always worth another round.
+_SHORTCUT_ROUNDS = 6  # A failed shortcut must stay well below the cost of a solver.
+# To end within those rounds, the corrections must start this far below the number of groups, and
+# then shrink by this in each.
+_FIRST_SHRINK, _SHRINK = 8, 4
+_WORTH_CHECKING = 8  # Fewer examples do not repay the fixed cost of a check.
 
 
 class Candidate(NamedTuple):
     check: Check
     side: Array  # +1 or -1 for a group at its upper or lower limit, else 0.
-    exact: bool = False  # The reduced system gave the point, and it meets the KKT conditions.
+    exact: Any = False  # The reduced system gave the point, and it meets the KKT conditions.
     system: ReducedSystem | None = None  # The one that gave it.
 
 
@@ -91,40 +98,54 @@ def refine(
         changes = int(np.count_nonzero(corrected != side))
         cycling = any(np.array_equal(corrected, earlier.side) for earlier in tried)
         stuck = _best(tried) < len(tried) - _PATIENCE
-        if cycling or stuck or changes > max(FEW_CHANGES, allowed_changes):
+        if cycling or stuck or changes > max(_FEW_CHANGES, allowed_changes):
             break
-        side, allowed_changes = corrected, min(allowed_changes, 4 * changes)
+        side, allowed_changes = corrected, min(allowed_changes, _GROWTH * changes)
     return tried[_best(tried)]
 
 
-def shortcut(qp: ScaledQP, point: Point, side: Array, factoriser: Factoriser) -> Candidate | None:
-    """The exact solution, if a few cheap corrections of a guessed active set reach it.
+def shortcut(
+    qp: ScaledQP, point: Point, side: Array, factoriser: Factoriser, hopeful: Any = np.True_
+) -> Iterator[tuple[Array, Candidate]]:
+    """Cheap corrections of the guessed active set of one example, or of a stack's `hopeful` ones.
 
-    It gives up as soon as the corrections stop shrinking fast: the solver is then cheaper.
+    It gives up on an example as soon as its corrections stop shrinking fast: the solver is then
+    cheaper. Each candidate comes with its examples, and is exact for some of them.
     """
-    allowed_changes = len(side) // 8
-    for _ in range(SHORTCUT_ROUNDS):
+    examples = np.arange(hopeful.size)
+    allowed_changes = np.full(hopeful.shape, len(side) // _FIRST_SHRINK)
+    for remaining in reversed(range(_SHORTCUT_ROUNDS)):
+        if not hopeful.any():
+            return
+        if 2 * hopeful.sum() <= hopeful.size:  # The rest of the stack is no longer worth carrying.
+            places = np.flatnonzero(hopeful)
+            qp, factoriser = qp.of(places), factoriser.of(places)
+            state = examples, point, side, allowed_changes, hopeful
+            examples, point, side, allowed_changes, hopeful = some_examples(state, places)
         system = reduced_system(qp.structure, side != 0, factoriser)
         point = system.estimate(-qp.q, qp.limits.at(side), point)
-        if not np.isfinite(point.z).all():
-            break
-        _, corrected, _ = correct(qp, point, side, ROUGH)
-        if np.array_equal(corrected, side):
-            candidate, corrected = _solve_and_correct(qp, point, side, system)
-            if candidate.exact:
-                return candidate
-        changes = int(np.count_nonzero(corrected != side))
-        if not 0 < changes <= max(FEW_CHANGES, allowed_changes):
-            break
-        side, allowed_changes = corrected, changes // 4
-    return None
+        hopeful = hopeful & np.isfinite(peak(point.z))
+        _, corrected, _ = _correct(qp, point, side, ROUGH)
+        steady = np.count_nonzero(hopeful & (corrected == side).all(axis=0))
+        # Checking costs as much as a round, so it waits until it can end the work on many.
+        many = min(hopeful.sum(), max(_WORTH_CHECKING, hopeful.size / 2)) if remaining else 1
+        if steady >= max(many, 1):
+            finish = _solve_and_correct if side.ndim == 1 else _solve_and_correct_stack
+            candidate, corrected = finish(qp, point, side, system)
+            exact = hopeful & candidate.exact & ~(candidate.check.far_out | candidate.check.fragile)
+            if exact.any():
+                yield examples, candidate._replace(exact=exact)
+            hopeful = hopeful & (corrected != side).any(axis=0)
+        changes = np.count_nonzero(corrected != side, axis=0)
+        hopeful = hopeful & (changes <= np.maximum(_FEW_CHANGES, allowed_changes))
+        side, allowed_changes = np.where(hopeful, corrected, side), changes // _SHRINK
 
 
 def _best(candidates: list[Candidate]) -> int:
     return int(np.argmin([candidate.check.error for candidate in candidates]))
 
 
-def correct(qp: ScaledQP, point: Point, side: Array, noise: float) -> tuple[Check, Array, float]:
+def _correct(qp: ScaledQP, point: Point, side: Array, noise: float) -> tuple[Check, Array, float]:
     """Adds violated constraints and drops those that pull. Also returns the worst such fault."""
     check = Check(qp, with_allowed_signs(qp, point, side))
     corrected, fault = side.copy(), 0.0
@@ -147,7 +168,7 @@ def _solve_and_correct(
     qp: ScaledQP, start: Point, side: Array, system: ReducedSystem, hasty: bool = False
 ) -> tuple[Candidate, Array]:
     point, drift = system.solve(-qp.q, qp.limits.at(side), start, hasty)
-    check, corrected, fault = correct(qp, point, side, NOISE)
+    check, corrected, fault = _correct(qp, point, side, NOISE)
     if fault <= EXACT:
         # Corrections at the level of rounding could go on for ever.
         allowed = max(EXACT, qp.structure.rounding)
@@ -156,6 +177,16 @@ def _solve_and_correct(
     if drift is not None:
         _follow_drift(check, side, drift, corrected)
     return Candidate(check, side), corrected
+
+
+def _solve_and_correct_stack(
+    qp: ScaledQP, start: Point, side: Array, system: ReducedSystem
+) -> tuple[Candidate, Array]:
+    """An example whose system is not plainly regular is neither exact nor corrected."""
+    point, regular = system.solve_plainly(-qp.q, qp.limits.at(side), start)
+    check, corrected, _ = _correct(qp, point, side, NOISE)
+    exact = regular & (corrected == side).all(axis=0) & (check.error <= EXACT)
+    return Candidate(check, side, exact, system), np.where(regular, corrected, side)
 
 
 def _follow_drift(check: Check, side: Array, drift: Point, corrected: Array) -> None:

@@ -35,6 +35,10 @@ class Factoriser(NamedTuple):
     name: str
     slots: Slots
 
+    def of(self, examples: Array) -> "Factoriser":
+        """For the part of a stack."""
+        return self._replace(slots=[self.slots[example] for example in examples])
+
 
 class _Lapack:
     def __init__(self, K: Operator, shift: Array, _: Slots) -> None:
