@@ -16,14 +16,14 @@ from jax_dqp._general.broadcasting import columns, example, map_arrays, owners
 from jax_dqp._general.differentiate import inverse
 from jax_dqp._general.linalg.factor import Factoriser
 from jax_dqp._general.result import Result, SolveError, result_fields
-from jax_dqp._general.solvers.handoff import Outcome
+from jax_dqp._general.solvers.handoff import Proposal
 from jax_dqp._status import Status
 
 _THREADED_SIZE = 400  # Below this, the general path's own Python outweighs the solver.
 _RHS_ENTRIES = 2_000_000  # Bounds the temporaries of a Jacobian.
 # A stack's arrays should stay in the processor's cache, and a few large examples gain nothing.
 _STACK_ENTRIES = 200_000
-_LEAST_STACK = 4
+_LEAST_STACK = 4  # Fewer examples do not repay its fixed costs.
 _STACKED_SOLVERS = ("auto", "clarabel", "osqp", "piqp")  # These accept dependent equalities.
 
 
@@ -45,7 +45,7 @@ def solve(
     vectors = map_arrays(_as_float64, problem._replace(matrices=None))  # type: ignore[arg-type]
     guess = map_arrays(_as_float64, guess)
     causes: dict[int, str] = {}
-    waiting: dict[int, Outcome | None] = dict.fromkeys(range(count))
+    waiting: dict[int, Proposal | None] = dict.fromkeys(range(count))
 
     @cache.in_use(as_latest=True)
     def solve_stack(indices: Array) -> None:
@@ -62,7 +62,7 @@ def solve(
             field[indices] = np.transpose(values)
         for index in indices[answers.certified].tolist():
             del waiting[index]
-        waiting.update({int(indices[i]): outcome for i, outcome in answers.outcomes.items()})
+        waiting.update({int(indices[i]): proposal for i, proposal in answers.proposals.items()})
 
     @cache.in_use(as_latest=True)
     def solve_one(index: int) -> None:

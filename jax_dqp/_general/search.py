@@ -9,7 +9,13 @@ import numpy as np
 
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array, is_small
-from jax_dqp._core.tolerances import EXACT, FLOAT32_ROUNDING, HOPELESS, SOLVER_ALLOWANCE, TIGHT
+from jax_dqp._core.tolerances import (
+    EXACT,
+    FLOAT32_ROUNDING,
+    HOPELESS,
+    LEAST_ALLOWED,
+    SOLVER_ALLOWANCE,
+)
 from jax_dqp._general.certify import active_set
 from jax_dqp._general.certify.active_set import Candidate, Settled
 from jax_dqp._general.certify.diagnosis import diagnosed, raise_if_rows_conflict
@@ -21,7 +27,7 @@ from jax_dqp._general.prepare.reduction import Point, ScaledQP
 from jax_dqp._general.result import SolveError
 from jax_dqp._general.solvers.choice import calls_for
 from jax_dqp._general.solvers.form import Verdict
-from jax_dqp._general.solvers.handoff import Outcome, call_named, guarded
+from jax_dqp._general.solvers.handoff import Proposal, call_named, guarded
 from jax_dqp._status import Status
 
 
@@ -32,7 +38,7 @@ class Found(NamedTuple):
 
 class Attempt(NamedTuple):
     solver: str
-    run: Callable[[ScaledQP], Outcome]
+    run: Callable[[ScaledQP], Proposal]
     last_resort: bool = False  # Only worth its cost if no point has passed.
     hasty: bool = False  # The next attempt costs less than a stubborn refinement of this one.
 
@@ -58,23 +64,23 @@ def from_solvers(
     attempts: Iterable[Attempt],
     options: Options,
     factoriser: Factoriser,
-    first: Outcome | None = None,
+    first: Proposal | None = None,
 ) -> Found:
-    """`first` is the outcome of the first attempt, if that was made already."""
-    allowed = max(SOLVER_ALLOWANCE * options.tol, TIGHT / 10, qp.structure.rounding)
+    """`first` is the proposal of the first attempt, if that was made already."""
+    allowed = max(SOLVER_ALLOWANCE * options.tol, LEAST_ALLOWED, qp.structure.rounding)
     best: Candidate | None = None
     claimed = examined = passed = robust = False
     pending = list(attempts)
     while pending and not (robust and pending[0].last_resort):
         attempt = pending[0]
-        (outcome, report), first = _run(attempt, qp, first), None
-        solved, capped = outcome.verdict is Verdict.SOLVED, outcome.verdict is Verdict.CAPPED
+        (proposal, report), first = _run(attempt, qp, first), None
+        solved, capped = proposal.verdict is Verdict.SOLVED, proposal.verdict is Verdict.CAPPED
         hopeless = np.inf if solved or is_small(options.layout) else HOPELESS
         candidate = None
-        crossed = _crossed_far_limits(qp, outcome) if solved else 0.0
+        crossed = _crossed_far_limits(qp, proposal) if solved else 0.0
         if not crossed:
             worst = allowed if capped else hopeless
-            candidate = _improve(qp, outcome, options, factoriser, worst, attempt.hasty)
+            candidate = _improve(qp, proposal, options, factoriser, worst, attempt.hasty)
         claimed |= solved
         if candidate is not None and candidate.check.fragile:
             raise_if_rows_conflict(qp, candidate.check.point.y)
@@ -82,7 +88,7 @@ def from_solvers(
             best = candidate
         passed = best is not None and bool(best.exact or best.check.loose_error <= allowed)
         robust = best is not None and passed and not best.check.fragile
-        precise = best is not None and (best.exact or outcome.is_vertex)
+        precise = best is not None and (best.exact or proposal.is_vertex)
         done = capped or (robust and precise) or (passed and not options.refine)
         last = len(pending) == 1 or (robust and pending[1].last_resort)
 
@@ -90,9 +96,9 @@ def from_solvers(
         trusted = (
             best is not None and (best.exact or (passed and claimed)) and not best.check.far_out
         )
-        interrupted = attempt.hasty and outcome.verdict is Verdict.STOPPED
+        interrupted = attempt.hasty and proposal.verdict is Verdict.STOPPED
         doubted = (
-            not ((solved and outcome.has_multipliers) or interrupted)
+            not ((solved and proposal.has_multipliers) or interrupted)
             or qp.structure.rounding > FLOAT32_ROUNDING
         )
         revised = qp
@@ -118,11 +124,11 @@ def from_solvers(
     return Found(settled, f"{report}, and {error}")
 
 
-def _crossed_far_limits(qp: ScaledQP, outcome: Outcome) -> float:
+def _crossed_far_limits(qp: ScaledQP, proposal: Proposal) -> float:
     """The size of the largest limit that the solver was spared and its point violates, or 0."""
-    if outcome.point is None or not any(far.any() for far in qp.limits.far):
+    if proposal.point is None or not any(far.any() for far in qp.limits.far):
         return 0.0
-    activity = qp.structure.activity(outcome.point.z)
+    activity = qp.structure.activity(proposal.point.z)
     return qp.limits.far_sizes(activity < qp.lower, activity > qp.upper).max(initial=0.0)
 
 
@@ -132,33 +138,33 @@ def _rank(candidate: Candidate) -> tuple[bool, bool, bool, float]:
     return not precise, precise and bool(check.fragile), not candidate.exact, float(check.error)
 
 
-def _run(attempt: Attempt, qp: ScaledQP, known: Outcome | None) -> tuple[Outcome, str]:
-    """The outcome, and a clause that describes it."""
-    outcome = known or guarded(partial(attempt.run, qp), Outcome)
-    if outcome.verdict is Verdict.RAISED:
-        return outcome, f"{attempt.solver} raised {outcome.detail}"
-    report = f"{attempt.solver} {outcome.verdict.value} ({outcome.detail})"
-    if outcome.point is not None and not all(np.isfinite(part).all() for part in outcome.point):
-        return outcome._replace(point=None), f"{report} with NaN or infinity in its point"
-    return outcome, report
+def _run(attempt: Attempt, qp: ScaledQP, known: Proposal | None) -> tuple[Proposal, str]:
+    """The proposal, and a clause that describes it."""
+    proposal = known or guarded(partial(attempt.run, qp), Proposal)
+    if proposal.verdict is Verdict.RAISED:
+        return proposal, f"{attempt.solver} raised {proposal.detail}"
+    report = f"{attempt.solver} {proposal.verdict.value} ({proposal.detail})"
+    if proposal.point is not None and not all(np.isfinite(part).all() for part in proposal.point):
+        return proposal._replace(point=None), f"{report} with NaN or infinity in its point"
+    return proposal, report
 
 
 def _improve(
     qp: ScaledQP,
-    outcome: Outcome,
+    proposal: Proposal,
     options: Options,
     factoriser: Factoriser,
     worst: float,
     hasty: bool,
 ) -> Candidate | None:
     """The solver's point with its active set, refined unless its error is above `worst`."""
-    if outcome.point is None:
+    if proposal.point is None:
         return None
-    check = _within_bounds(qp, outcome.point)
-    side = _first_sides(check, outcome.has_multipliers, options)
-    if not outcome.has_multipliers:
+    check = _within_bounds(qp, proposal.point)
+    side = _first_sides(check, proposal.has_multipliers, options)
+    if not proposal.has_multipliers:
         check = Check(qp, _with_multipliers(qp, check.point, side, factoriser))
-    if outcome.is_vertex and check.error <= EXACT and options.active_tol is None:
+    if proposal.is_vertex and check.error <= EXACT and options.active_tol is None:
         return Candidate(check, side, exact=True)
     given = Candidate(check, side)
     if not options.refine or (worst < np.inf and check.loose_error > worst):

@@ -23,7 +23,7 @@ from jax_dqp._general.prepare.reduction import (
 from jax_dqp._general.prepare.structure import structure_of
 from jax_dqp._general.result import Result, SolveError
 from jax_dqp._general.solvers.choice import calls_for
-from jax_dqp._general.solvers.handoff import Outcome, call_function
+from jax_dqp._general.solvers.handoff import Proposal, call_function
 from jax_dqp._general.solvers.registry import RELEASES_GIL, takes_guess
 from jax_dqp._status import Status
 
@@ -35,11 +35,11 @@ def solve(
     guess: Guess | None,
     options: Options,
     factoriser: Factoriser,
-    first: Outcome | None = None,
+    first: Proposal | None = None,
 ) -> tuple[Result, str | None]:
     """The result, and the cause if it is inaccurate. Other failures raise `SolveError`.
 
-    `first` is the outcome of the first attempt, in the caller's units, if that was made already.
+    `first` is the proposal of the first attempt, in the caller's units, if that was made already.
     """
     smoothed = problem.smoothing is not None and problem.smoothing > 0
     qp = reduce(problem, options, merge=not smoothed)
@@ -77,7 +77,7 @@ def _find(
     guess: Guess | None,
     options: Options,
     factoriser: Factoriser,
-    first: Outcome | None = None,
+    first: Proposal | None = None,
 ) -> search.Found:
     start = None if guess is None or first is not None else reduce_point(qp.structure, *guess)
     if start is not None and options.refine:

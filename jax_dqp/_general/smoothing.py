@@ -10,6 +10,8 @@ from jax_dqp._core.tolerances import (
     CENTRE_CONVERGED,
     FLOAT32_ROUNDING,
     LINEAR_CONVERGED,
+    RUNAWAY,
+    THIN_SLACK,
     WEAK,
 )
 from jax_dqp._general.certify.diagnosis import lacks_interior
@@ -20,9 +22,9 @@ from jax_dqp._general.prepare.reduction import Point, ScaledQP
 from jax_dqp._general.result import SolveError
 from jax_dqp._status import Status
 
-_STEPS = 100
-_WARM_STEPS = 10
-_TO_BOUNDARY = 0.99
+_STEPS = 100  # Damped steps are short when the smoothing is far from the data's size.
+_WARM_STEPS = 10  # After these, solving without smoothing gives the better start.
+_TO_BOUNDARY = 0.99  # Of the way there, so that slacks and multipliers stay positive.
 
 
 class Centre(NamedTuple):
@@ -64,7 +66,7 @@ def centre_from_solution(
         raise no_interior()
     if converged:
         return centre
-    if largest(centre.point.z) > 1e6 * np.maximum(largest(start.z), qp.units.primal):
+    if largest(centre.point.z) > RUNAWAY * np.maximum(largest(start.z), qp.units.primal):
         cause = "smoothing pushes z without end along a direction that costs nothing"
         raise SolveError(Status.UNBOUNDED, cause)
     raise SolveError(
@@ -112,11 +114,11 @@ def _newton(qp: ScaledQP, start: Point, kappa: float, factoriser: Factoriser, st
         errors = [
             largest(stationarity) / max(float(check.dual_size), largest(point.y)),
             largest(unmet / terms),
-            largest(infeasibility / (slack + 1e-2 * terms[group])),
+            largest(infeasibility / (slack + THIN_SLACK * terms[group])),
             largest(off_centre) / kappa,
         ]
         error = float(np.max(errors))
-        stalled = _accepted(qp) > error > 0.5 * previous
+        stalled = _accepted(qp) > error > previous / 2
         if error <= CENTRE_CONVERGED or stalled or not np.isfinite(error) or index == steps:
             break
         previous = error

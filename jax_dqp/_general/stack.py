@@ -29,14 +29,14 @@ from jax_dqp._general.prepare.reduction import (
 from jax_dqp._general.result import Result
 from jax_dqp._general.solvers.choice import calls_for
 from jax_dqp._general.solvers.form import Verdict
-from jax_dqp._general.solvers.handoff import Outcome, call_for_each
+from jax_dqp._general.solvers.handoff import Proposal, call_for_each
 from jax_dqp._general.solvers.registry import SIMPLEX
 
 
 class Answers(NamedTuple):
     result: Result
     certified: Array  # The examples for which it holds.
-    outcomes: dict[int, Outcome]  # Of the solver on the others, in the caller's units.
+    proposals: dict[int, Proposal]  # Of the solver on the others, in the caller's units.
 
 
 class _Progress(NamedTuple):
@@ -60,18 +60,18 @@ def solve(
         found = active_set.shortcut(qp, start, side, factoriser, usable)
         _certify(found, np.arange(shape[1]), progress)
     waiting = np.flatnonzero(progress.margin == 0)
-    outcomes = _from_solver(qp, waiting, options, factoriser, progress) if waiting.size else {}
+    proposals = _from_solver(qp, waiting, options, factoriser, progress) if waiting.size else {}
 
     result = result_at(qp, progress.point, progress.side, True, options)
     result = result._replace(degenerate=result.degenerate | (progress.margin <= options.rounding))
     certified = (progress.margin > 0) & (peak(result.x) <= options.output_limit)
-    return Answers(with_residuals(result, qp, problem.q, options), certified, outcomes)
+    return Answers(with_residuals(result, qp, problem.q, options), certified, proposals)
 
 
 def _from_solver(
     qp: ScaledQP, examples: Array, options: Options, factoriser: Factoriser, progress: _Progress
-) -> dict[int, Outcome]:
-    """Returns the outcomes of the examples that stay uncertified."""
+) -> dict[int, Proposal]:
+    """Returns the proposals of the examples that stay uncertified."""
     qp, n = qp.of(examples), qp.structure.n
     call = calls_for(qp.structure, options)[0]
     found, replies = call_for_each(qp, call, options.solver_options)
@@ -90,7 +90,7 @@ def _from_solver(
     pushing = member_sides(qp, np.sign(found.y).astype(np.int8)) != 0
     x = restore(qp.structure, found, shares(qp.structure, pushing))
     return {
-        int(examples[place]): Outcome(
+        int(examples[place]): Proposal(
             reply.verdict,
             reply.detail,
             None if reply.y is None else Point(x[:n, place], x[n:, place]),

@@ -24,8 +24,8 @@ from jax_dqp._general.linalg.kkt import ReducedSystem, reduced_system
 from jax_dqp._general.operators import some_examples
 from jax_dqp._general.prepare.reduction import Point, ScaledQP
 
-_ROUNDS = 25
-_HASTY_ROUNDS = 2
+_ROUNDS = 25  # More would cost as many factorisations as another solver.
+_HASTY_ROUNDS = 2  # When that solver is cheap.
 _PATIENCE = 4  # Rounds without a new best before giving up.
 _GROWTH = 4  # Corrections that grow by more than this in a round are diverging.
 _FEW_CHANGES = 8  # So many are always worth another round.

@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 
 from jax_dqp._core.problem import Array, Operator, largest, to_dense
 from jax_dqp._core.runtime import cache
+from jax_dqp._core.tolerances import LEAST_REGULARISATION, REGULARISATION
 from jax_dqp._general.linalg.fill import THICK, Fill
 from jax_dqp._general.linalg.ldl import LDL, Slots
 from jax_dqp._general.operators import Sparsity, Stacked, is_dense
@@ -24,8 +25,9 @@ Inverse: TypeAlias = Callable[[Array], Array]
 # Of K, a column of shifts, and slots. A sparse K is canonical CSR with its whole diagonal stored.
 Factorisation: TypeAlias = Callable[[Operator, Array, Slots], Inverse]
 
-_DENSE_LSTSQ_SIZE = 1000
-_DENSE_ROW = 1000
+_DENSE_LSTSQ_SIZE = 1000  # Beyond this, a pseudoinverse takes seconds.
+# A row with this many entries, and this many times the median, could fill the factors.
+_DENSE_ROW, _DENSE_LEAD = 1000, 20
 _PARDISO_LOCK = threading.RLock()
 
 
@@ -64,7 +66,7 @@ class _SuperLU:
     def __init__(self, K: Operator, shift: Array, _: Slots) -> None:
         matrix = (sp.csr_matrix(K) + sp.diags(shift.ravel())).tocsc()
         counts = np.diff(matrix.indptr)
-        dense = counts > max(_DENSE_ROW, 20 * np.median(counts))
+        dense = counts > max(_DENSE_ROW, _DENSE_LEAD * np.median(counts))
         self._order = None
         if dense.any():
             # A dense row that becomes a pivot early fills the factors. QDLDL's ordering puts such
@@ -165,12 +167,14 @@ FACTORISATIONS: dict[str, Factorisation] = {
 def levels_for(name: str, K: Operator, fill: Fill | None) -> list[tuple[Factorisation, float]]:
     """The factorisations to try in turn, each with its shift. A dense K has no `fill`."""
     if name == "lstsq" and (fill is None or K.shape[0] <= _DENSE_LSTSQ_SIZE):
-        return [(_Pseudoinverse, 1e-12)]
+        return [(_Pseudoinverse, LEAST_REGULARISATION)]
     if name == "qdldl" or (name == "auto" and fill is not None):
         thick = name == "auto" and fill is not None and fill.column_length >= THICK
-        # Neither pivots, so they need a fallback, and a shift that balances its own error with
-        # the rounding that it magnifies.
+        # Neither pivots, so they need a fallback.
         blocked = thick and not isinstance(K, Stacked)
-        return [(_Supernodal if blocked else _qdldl, 1e-9), (_SuperLU, 1e-12)]
+        return [
+            (_Supernodal if blocked else _qdldl, REGULARISATION),
+            (_SuperLU, LEAST_REGULARISATION),
+        ]
     factorisation = FACTORISATIONS[{"auto": "lapack", "lstsq": "superlu"}.get(name, name)]
-    return [(factorisation, 1e-9), (factorisation, 1e-12)]
+    return [(factorisation, REGULARISATION), (factorisation, LEAST_REGULARISATION)]

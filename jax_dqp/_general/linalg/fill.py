@@ -13,6 +13,7 @@ from jax_dqp._general.operators import Sparsity
 # Lengths of a factor's columns, which decide the solver and the factorisation.
 THIN = 80  # Below this a factorisation costs a few solves, and no choice depends on it.
 THICK = 350  # Above this, working by dense blocks pays for its overhead.
+_DENSE_ROW = 10  # Times the root of the size, as in the minimum-degree ordering that solvers use.
 
 
 class Fill(NamedTuple):
@@ -31,7 +32,7 @@ def predict_fill(K: Sparsity) -> Fill:
     """For a symmetric pattern with its whole diagonal. A thin factor's is only an upper bound."""
     size = K.shape[0]
     # Every ordering puts dense rows last, where each adds at most one entry to a column.
-    sparse = np.flatnonzero(np.diff(K.indptr) <= 10 * np.sqrt(size))
+    sparse = np.flatnonzero(np.diff(K.indptr) <= _DENSE_ROW * np.sqrt(size))
     if size <= THIN or not sparse.size:
         return _fill(np.arange(size) + 1.0)
     graph = K.matrix(np.ones(len(K.indices), dtype=np.int8))

@@ -7,15 +7,19 @@ import numpy as np
 
 from jax_dqp._core.problem import Array, Operator
 from jax_dqp._core.runtime import cache
+from jax_dqp._core.tolerances import EVEN
 from jax_dqp._general.linalg.factor import Factoriser, levels_for
 from jax_dqp._general.linalg.fill import THICK, THIN, Fill
 from jax_dqp._general.linalg.saddle import Saddle
 from jax_dqp._general.operators import absolute, add_to_entries, entry_rows, row_maxima, scaled
 from jax_dqp._general.prepare.reduction import Point
-from jax_dqp._general.prepare.scaling import power_of_two
+from jax_dqp._general.prepare.scaling import nearest_power_of_two
 from jax_dqp._general.prepare.structure import Structure
 
-_MAX_RESCALE = 2.0**20
+_MAX_RESCALE = 2.0**20  # A row that needs more holds only rounding.
+_RESCALE_PASSES = 4  # Each takes the root of the imbalance.
+# The share of live rows above which blanking pays, with little fill and with much.
+_LIVE_IF_THIN, _LIVE_IF_THICK = 0.2, 0.8
 _MIN_CENTRE = 1e-6  # Keeps P itself well above the regularisation.
 
 
@@ -186,7 +190,7 @@ def _keeps_pattern(live: Array, fill: Fill, name: str) -> bool:
     length = fill.column_length
     if name != "qdldl" and (name != "auto" or length >= THICK):
         return False
-    return bool(np.count_nonzero(live) > (0.2 if length < 2 * THIN else 0.8) * len(live))
+    return bool(live.mean() > (_LIVE_IF_THIN if length < 2 * THIN else _LIVE_IF_THICK))
 
 
 def _blanked(structure: Structure, live: Array, diagonal: Array) -> Operator:
@@ -226,25 +230,24 @@ def _balance(softness: Array) -> float:
     """
     soft = softness[softness > 0]
     centre = np.sqrt(soft.min() * soft.max()) if soft.size else 1.0
-    return float(power_of_two(np.sqrt(np.clip(centre, _MIN_CENTRE, 1.0))))
+    return float(nearest_power_of_two(np.sqrt(np.clip(centre, _MIN_CENTRE, 1.0))))
 
 
 def _rescaled(K: Operator, ones: Array) -> tuple[Operator, Operator, Array]:
     """Equilibrates again: removing variables can leave a row with only its small entries."""
     scale, magnitudes = ones, absolute(K)
-    for _ in range(4):
+    for _ in range(_RESCALE_PASSES):
         sums = magnitudes @ ones
-        # Cheap bounds on the maxima usually show that nothing is to be done.
-        doubtful = (((sums < 1 / 16) & (sums > 0)) | (sums > 16)).any(axis=0)
-        if not doubtful.any():
+        faint = (sums < 1 / EVEN) & (sums > 0)
+        if not (faint | (sums > EVEN)).any():  # The sums bound the maxima, and cost less.
             break
         norms = row_maxima(magnitudes)
-        doubtful = (((sums < 1 / 16) & (sums > 0)) | (norms > 16)).any(axis=0)
+        doubtful = (faint | (norms > EVEN)).any(axis=0)
         if not doubtful.any():
             break
-        uneven = (((norms < 1 / 16) & (norms > 0)) | (norms > 16)) & doubtful
-        step = ones.copy()
-        step[uneven] = np.minimum(power_of_two(norms[uneven] ** -0.5), _MAX_RESCALE / scale[uneven])
+        uneven = (((norms < 1 / EVEN) & (norms > 0)) | (norms > EVEN)) & doubtful
+        step = nearest_power_of_two(np.where(uneven, norms, 1.0) ** -0.5)
+        step = np.minimum(step, _MAX_RESCALE / scale)
         K, scale = scaled(K, step, step), scale * step
         magnitudes = absolute(K)
     return K, magnitudes, scale

@@ -30,7 +30,7 @@ from jax_dqp._general.linalg.ldl import Slots
 from jax_dqp._general.operators import absolute
 
 _STEPS = 20  # Of refinement: enough for an eigenvalue as small as δ.
-_RESTARTS = 3
+_RESTARTS = 3  # Of a method that gains most in its first run.
 # An error that shrinks by less than this in a step is rounding, or needs the next level.
 _SLOW = 0.7
 _STALLED = 0.9  # The same for a projection, which has no better level to turn to.
@@ -291,7 +291,8 @@ class Saddle:
     def _spectrum(self, level: int) -> _Spectrum:
         with self._lock:
             if level not in self._spectra:
-                probe = self._project(level, _random_column(self._K.shape[0]), _PROBED)
+                probe = _random_column(self._K.shape[0]) if level else self.remnant
+                probe = self._project(level, probe, _PROBED)
                 if largest(probe) > NULL_PART:
                     probe = self._project(level, probe)
                 size = largest(probe)

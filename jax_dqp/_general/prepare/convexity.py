@@ -9,6 +9,8 @@ from jax_dqp._core.tolerances import CONVEXITY, FLOAT64_ROUNDING
 from jax_dqp._general.linalg.ldl import LDL
 from jax_dqp._general.operators import Sparsity, is_dense
 
+_POWER_STEPS = 8  # An allowance needs only the norm's order of magnitude.
+
 
 def is_convex(P: Operator, allowance: float = CONVEXITY) -> bool:
     """Each variable is allowed a part of its own curvature, so that a huge one excuses no other."""
@@ -38,6 +40,6 @@ def is_definite(P: Operator, shift: Array) -> bool:
 def _norm_estimate(P: Operator, scale: Array) -> float:
     """Of diag(scale) P diag(scale)."""
     vector = np.random.default_rng(0).standard_normal(P.shape[0])
-    for _ in range(8):
+    for _ in range(_POWER_STEPS):
         vector = scale * (P @ (scale * vector / largest(vector)))
     return max(largest(vector), largest(P.diagonal() * scale**2))

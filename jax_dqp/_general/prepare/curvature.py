@@ -12,13 +12,12 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from jax_dqp._core.problem import FILLED, Array, Operator
-from jax_dqp._core.tolerances import CONVEXITY, FLOAT64_ROUNDING, NOISE
+from jax_dqp._core.tolerances import CONVEXITY, EIGENVALUE_NOISE, FLOAT64_ROUNDING, MAX_TILT, NOISE
 from jax_dqp._general.operators import Sparsity, sparsity_of
 from jax_dqp._general.prepare.convexity import is_convex, is_definite
 
 # Eigenvectors are dense, so a block of P must be small, or mostly filled as it is.
 _SMALL_BLOCK = 128
-_MAX_TILT = 30  # Times the rounding.
 
 
 class Flats(NamedTuple):
@@ -91,12 +90,12 @@ def _rounding_errors(P: Operator, rounding: float) -> tuple[Operator, Flats | No
         values, vectors = np.linalg.eigh(blocks)
         # Rounding errors add up at random along each vector, and they push both ways.
         squares = vectors**2
-        noise = 1.5 * rounding * np.sqrt((squares * (blocks**2 @ squares)).sum(axis=1))
+        noise = EIGENVALUE_NOISE * rounding * np.sqrt((squares * (blocks**2 @ squares)).sum(axis=1))
         noise = np.maximum(noise, -2 * values[:, :1])
         flat = values <= noise
         block, column = np.nonzero(flat)
         gap = np.where(flat, np.inf, values).min(axis=1)[block]
-        tilts.append(2 * rounding + np.minimum(2 * noise[flat] / gap, _MAX_TILT * rounding))
+        tilts.append(2 * rounding + np.minimum(2 * noise[flat] / gap, MAX_TILT * rounding))
         directions.append(_rows(vectors[block, :, column], members[block], n))
         change = (vectors * (values * (flat & (np.abs(values) > NOISE)))[:, None]) @ vectors.mT
         size = members.shape[1]

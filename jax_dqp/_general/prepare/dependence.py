@@ -11,7 +11,7 @@ from jax_dqp._core.runtime import cache
 from jax_dqp._core.tolerances import DEPENDENT
 from jax_dqp._general.prepare.structure import Structure
 
-_SPARSE_ENTRIES = 40_000
+_SPARSE_ENTRIES = 40_000  # A dense QR factorisation of this many takes milliseconds.
 
 
 class _Span(NamedTuple):

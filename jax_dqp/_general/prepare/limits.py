@@ -7,7 +7,7 @@ import numpy as np
 
 from jax_dqp._core.problem import NO_LIMIT, Array, open_limits
 from jax_dqp._core.runtime import cache
-from jax_dqp._core.tolerances import CROSSING, FAR, FLOAT64_ROUNDING, ZERO_ROW
+from jax_dqp._core.tolerances import CROSSING, FAR, FLOAT64_ROUNDING, STAND_IN_LEAD, ZERO_ROW
 from jax_dqp._general.prepare.dependence import can_analyse, constant_rows
 from jax_dqp._general.prepare.sizes import (
     Sizes,
@@ -20,6 +20,8 @@ from jax_dqp._general.prepare.sizes import (
 from jax_dqp._general.prepare.structure import Structure
 from jax_dqp._general.result import SolveError
 from jax_dqp._status import Status
+
+_UNLIKE = 10  # A limit no larger than this times a miss may be rounding too, and sets no size.
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +70,8 @@ class Limits:
 
     def admitting(self, size: float) -> "Limits":
         """With the far limits of about this size, or less, no longer far."""
-        far = self.far[0] & (self.lower < -10 * size), self.far[1] & (self.upper > 10 * size)
+        reach = STAND_IN_LEAD * size
+        far = self.far[0] & (self.lower < -reach), self.far[1] & (self.upper > reach)
         typical = np.minimum(self.sizes.typical, size)
         return replace(self, far=far, sizes=self.sizes._replace(typical=typical))
 
@@ -179,7 +182,7 @@ def _check_empty_rows(structure: Structure, lower: Array, upper: Array) -> None:
     # Such a limit is often what is left of a cancellation among numbers like the other limits.
     others = np.stack([lower, upper])
     others[np.stack(stand_ins(lower, upper))] = others[:, empty] = 0.0
-    usual = quantile(magnitudes(np.concatenate(others), above=missed.max(axis=0) * 10))
+    usual = quantile(magnitudes(np.concatenate(others), above=_UNLIKE * missed.max(axis=0)))
     usual = np.where(usual < np.inf, usual, 1.0)
     allowed = np.maximum(CROSSING * np.minimum(usual, 1), structure.rounding * usual)
     broken = np.nonzero(missed > np.minimum(allowed, ZERO_ROW))[0]

@@ -9,6 +9,8 @@ import numpy as np
 from jax_dqp._core.problem import Array
 from jax_dqp._general.operators import Sparsity
 
+_KEY_SPREAD = 8  # Times the rounding: the most that the sort keys of parallel rows differ by.
+
 
 class Merged(NamedTuple):
     """Row i is `factor[i]` times its group: variable g if g < n, else kept row g - n.
@@ -115,7 +117,9 @@ def _parallel_rows(
     key = ((M.matrix(values) @ weights)[rows] / size).reshape(len(rows), -1).mean(axis=1)
     order = np.lexsort((key, alike.kind))
     rows, size = rows[order], size[order]
-    near = np.flatnonzero((np.diff(key[order]) <= 8 * rounding) & (np.diff(alike.kind) == 0))
+    near = np.flatnonzero(
+        (np.diff(key[order]) <= _KEY_SPREAD * rounding) & (np.diff(alike.kind) == 0)
+    )
     pairs = _pairs(M, rows[near], rows[near + 1])
     begins_run = np.ones(len(rows), dtype=bool)
     begins_run[near + 1] = ~_are_multiples(pairs, values, size[near + 1] / size[near], rounding)

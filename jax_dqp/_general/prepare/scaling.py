@@ -7,7 +7,8 @@ import numpy as np
 from jax_dqp._core.problem import Array
 from jax_dqp._general.operators import Sparsity
 
-_PASSES = 12
+_PASSES = 12  # Each takes the root of the imbalance, so these cover the range of float64.
+_EVEN = 0.6, 1.7  # Norms that rounding the factors to powers of two could not improve.
 
 
 class Scaling(NamedTuple):
@@ -18,8 +19,7 @@ class Scaling(NamedTuple):
     cost: Array
 
 
-def power_of_two(values: Array | float) -> Array:
-    """The nearest one."""
+def nearest_power_of_two(values: Array | float) -> Array:
     return np.ldexp(0.5, np.frexp(np.sqrt(2) * values)[1])
 
 
@@ -50,13 +50,13 @@ def equilibrate(curvature: Array, M: Sparsity, values: Array) -> Scaling:
             break
         column /= np.where(uneven, np.sqrt(column_norm), 1.0)
         row /= np.where(uneven, np.sqrt(row_norm), 1.0)
-    column = power_of_two(column)
-    cost = power_of_two(1 / _or_one((curvature * column**2).max(axis=0)))
-    return Scaling(column, power_of_two(row), cost)
+    column = nearest_power_of_two(column)
+    cost = nearest_power_of_two(1 / _or_one((curvature * column**2).max(axis=0)))
+    return Scaling(column, nearest_power_of_two(row), cost)
 
 
 def _is_uneven(norms: Array) -> Array:
-    return (norms.min(axis=0, initial=1.0) <= 0.6) | (norms.max(axis=0, initial=1.0) >= 1.7)
+    return np.asarray(((norms <= _EVEN[0]) | (norms >= _EVEN[1])).any(axis=0))
 
 
 def _or_one(norms: Array) -> Array:

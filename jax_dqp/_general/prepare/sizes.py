@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_dqp._core.problem import Array
-from jax_dqp._core.tolerances import FAR, STAND_IN, STAND_IN_LEAD
+from jax_dqp._core.tolerances import FAR, ORDINARY, SMALL_LIMITS, STAND_IN, STAND_IN_LEAD
 
-_SAMPLE = 512
+_SAMPLE = 512  # Enough for an order of magnitude.
 
 
 class Sizes(NamedTuple):
@@ -50,13 +50,13 @@ def stand_ins(lower: Array, upper: Array) -> tuple[Array, Array]:
     if not (below.any() or above.any()):
         return below, above
     others = magnitudes(np.concatenate([np.where(below, 0.0, lower), np.where(above, 0.0, upper)]))
-    top = np.minimum(largest_size(others), 1e2 * quantile(others))
+    top = np.minimum(largest_size(others), ORDINARY * quantile(others))
     least = STAND_IN_LEAD * np.maximum(top, np.maximum(lower, -upper))
     return below & (-lower > least), above & (upper > least)
 
 
 def out_of_scale(lower: Array, upper: Array, sizes: Array, forced: Array) -> tuple[Array, Array]:
     """Which finite limits, in equilibrated units, dwarf both the small ones and the forced size."""
-    reach = FAR * np.maximum(forced, quantile(sizes, 0.1))
+    reach = FAR * np.maximum(forced, quantile(sizes, SMALL_LIMITS))
     reach = np.maximum(reach, STAND_IN_LEAD * np.maximum(lower, -upper))
     return (lower < -reach) & (lower > -np.inf), (upper > reach) & (upper < np.inf)

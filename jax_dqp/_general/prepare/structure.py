@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import FILLED, Array, Layout, Matrices, Operator, is_small, to_dense
 from jax_dqp._core.runtime import cache
-from jax_dqp._core.tolerances import DEFINITE
+from jax_dqp._core.tolerances import DEFINITE, EVEN
 from jax_dqp._general.operators import absolute, is_dense, scaled, some_examples, spread
 from jax_dqp._general.prepare.convexity import is_definite
 from jax_dqp._general.prepare.curvature import Flats, examine
@@ -87,7 +87,7 @@ class Structure:
     @cached_property
     def evenly_curved(self) -> bool:
         """Whether each variable's row of the KKT matrix stays well scaled without M."""
-        return bool(self.curvature.min() >= 1 / 16)
+        return bool(self.curvature.min() >= 1 / EVEN)
 
     @cached_property
     def definite(self) -> bool:

@@ -12,9 +12,10 @@ from jax_dqp._general.solvers.simplex import FEW_PIVOTS
 DAQP_MAX_VARIABLES = 5000  # Its iterations grow with the active set; PIQP's hardly grow.
 # Up to here the simplex method is about as quick as PIQP, and its vertex needs no refinement.
 _SIMPLEX_MAX_ROWS = 5000
-_FEW_NEWTON_STEPS = 60
+_FEW_NEWTON_STEPS = 60  # A linear program that needs more is better left to the simplex method.
 # With columns this long, QDLDL's one factorisation for OSQP costs half of all of Clarabel's.
 _DENSE_BLOCKS = 1100
+_MESH_LENGTH = 0.1  # Of its size: a mesh's columns are shorter.
 
 # For our own linear programs, which ask why a solve failed and which limits a solution can leave.
 AUXILIARY_CALLS = (
@@ -56,5 +57,5 @@ def _suits_osqp(length: float, n: int, rows: int) -> bool:
     """It factorises once or twice where the others do at every step, but may converge slowly."""
     if not rows:  # Bounds alone hardly slow it.
         return THIN <= length < _DENSE_BLOCKS
-    # Rows do where they tie far parts of a mesh together. A mesh's columns are short for its size.
-    return min(THICK, max(2 * THIN, (n + rows) / 10)) <= length < _DENSE_BLOCKS
+    # Rows do where they tie far parts of a mesh together.
+    return min(THICK, max(2 * THIN, _MESH_LENGTH * (n + rows))) <= length < _DENSE_BLOCKS

@@ -13,8 +13,8 @@ from jax_dqp._general.solvers.form import (
     csc,
     inequality_limits,
     one_sided,
-    stack,
     verdict_of,
+    vstack,
 )
 
 
@@ -28,7 +28,7 @@ def solve(form: Form, settings: dict[str, Any]) -> Reply:
     result = clarabel.DefaultSolver(
         csc(sp.triu(csc(form.P))),
         form.q,
-        csc(stack([sp.csr_matrix(form.A), rows.G])),
+        csc(vstack([sp.csr_matrix(form.A), rows.G])),
         np.concatenate([form.b, rows.h]),
         [clarabel.ZeroConeT(p), clarabel.NonnegativeConeT(len(rows.h))],
         options,
@@ -37,5 +37,7 @@ def solve(form: Form, settings: dict[str, Any]) -> Reply:
     if "Infeasible" in status:
         return Reply(Verdict.NO_SOLUTION, status)
     y = np.concatenate([y[:p], rows.multipliers(y[p:])])
-    spent = result.iterations >= options.max_iter
-    return Reply(verdict_of(status == "Solved", False), status, np.array(result.x), y, spent)
+    out_of_iterations = result.iterations >= options.max_iter
+    return Reply(
+        verdict_of(status == "Solved", False), status, np.array(result.x), y, out_of_iterations
+    )

@@ -61,7 +61,7 @@ def csc(matrix: Operator) -> Operator:
     return matrix
 
 
-def stack(blocks: list[Operator]) -> Operator:
+def vstack(blocks: list[Operator]) -> Operator:
     return sp.vstack(blocks, format="csr") if sp.issparse(blocks[0]) else np.vstack(blocks)
 
 
@@ -83,9 +83,9 @@ def one_sided(C: Operator, lower: Array, upper: Array) -> OneSided:
     above, below = np.flatnonzero(upper < np.inf), np.flatnonzero(lower > -np.inf)
     if len(upper) > C.shape[0]:
         n = C.shape[1]
-        C = stack([C, sp.identity(n, format="csr") if sp.issparse(C) else np.eye(n)])
+        C = vstack([C, sp.identity(n, format="csr") if sp.issparse(C) else np.eye(n)])
     return OneSided(
-        G=stack([C[above], -C[below]]),
+        G=vstack([C[above], -C[below]]),
         h=np.concatenate([upper[above], -lower[below]]),
         origin=np.concatenate([above, below]),
         sign=np.concatenate([np.ones(len(above)), -np.ones(len(below))]),

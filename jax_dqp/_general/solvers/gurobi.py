@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from jax_dqp._core.runtime.interrupts import passing_on_interrupts
 from jax_dqp._general.prepare.convexity import is_convex
-from jax_dqp._general.solvers.form import Form, Reply, Verdict, one_sided, stack, verdict_of
+from jax_dqp._general.solvers.form import Form, Reply, Verdict, one_sided, verdict_of, vstack
 
 _NEGLIGIBLE_CURVATURE = 1e-12  # Gurobi takes a P this near to semidefinite for convex.
 _SHIFT = 1e-4  # Of P's norm: more than rounding can take away. Refinement undoes it.
@@ -26,7 +26,7 @@ def _solve(form: Form, settings: dict[str, Any]) -> Reply:
 
     codes = gurobipy.GRB.Status
     rows = one_sided(sp.csr_matrix(form.C), form.lower, form.upper)
-    matrix = stack([sp.csr_matrix(form.A), rows.G])
+    matrix = vstack([sp.csr_matrix(form.A), rows.G])
     senses = np.array(["="] * len(form.b) + ["<"] * len(rows.h), dtype="U1")
     # By default, a P that rounding made indefinite starts a global search that may never end.
     settings = {"OutputFlag": int(settings.pop("verbose", False)), "NonConvex": 0, **settings}

@@ -11,14 +11,16 @@ from jax_dqp._core.tolerances import WIDENING
 from jax_dqp._general.operators import Stacked, scaled, with_values
 from jax_dqp._general.prepare.dependence import can_analyse, independent_equalities
 from jax_dqp._general.prepare.reduction import Point, ScaledQP, reduce_point
-from jax_dqp._general.prepare.scaling import power_of_two
+from jax_dqp._general.prepare.scaling import nearest_power_of_two
 from jax_dqp._general.prepare.structure import Structure
 from jax_dqp._general.solvers.form import Form, Reply, Verdict, csc, one_sided
 from jax_dqp._general.solvers.proximal import by_proximal_steps
 from jax_dqp._general.solvers.registry import RELEASES_GIL, SIMPLEX, is_dense_only, run_solver
 
 
-class Outcome(NamedTuple):
+class Proposal(NamedTuple):
+    """A solver's reply in our units, before we check it."""
+
     verdict: Verdict
     detail: str
     point: Point | None = None
@@ -54,15 +56,15 @@ class _Posed(NamedTuple):
 
 def call_named(
     qp: ScaledQP, call: Call, options: Mapping[str, Any], guess: Array | None
-) -> Outcome:
+) -> Proposal:
     structure, n = qp.structure, qp.structure.n
     if not np.isfinite(qp.lone_values).all():
-        return Outcome(Verdict.NO_SOLUTION, "a variable falls without end")
+        return Proposal(Verdict.NO_SOLUTION, "a variable falls without end")
     posed = _pose(qp, call)
     limited = (posed.lower > -np.inf) | (posed.upper < np.inf)
     if not limited.any():  # One linear system, and many solvers refuse it.
         point = _point(qp, posed, np.zeros(n), np.zeros(structure.shape))
-        return Outcome(Verdict.SOLVED, "no constraints", point, has_multipliers=False)
+        return Proposal(Verdict.SOLVED, "no constraints", point, has_multipliers=False)
     equal, ranged = _row_kinds(n, qp.equality, limited)
     if equal.size and (can_analyse(structure, qp.equality) or is_dense_only(call.solver)):
         equal = independent_equalities(structure, qp.equality)  # Our check still covers the rest.
@@ -75,12 +77,12 @@ def call_named(
 
     reply = by_proximal_steps(solve, form, call.tol) if call.proximal else solve(form)
     if reply.z is None:
-        return Outcome(reply.verdict, reply.detail)
+        return Proposal(reply.verdict, reply.detail)
     y = np.zeros(structure.shape)
     if reply.y is not None:
         y[np.concatenate([equal, ranged, np.arange(n)])] = reply.y
     point = _point(qp, posed, reply.z, y)
-    return Outcome(reply.verdict, reply.detail, point, reply.y is not None, call.solver == SIMPLEX)
+    return Proposal(reply.verdict, reply.detail, point, reply.y is not None, call.solver == SIMPLEX)
 
 
 def call_for_each(
@@ -113,7 +115,7 @@ def call_for_each(
     return _point(qp, posed, z, y), dict(zip(examples, replies, strict=True))
 
 
-def guarded(run: Callable[[], Any], kind: type[Reply | Outcome]) -> Any:
+def guarded(run: Callable[[], Any], kind: type[Reply | Proposal]) -> Any:
     """The result of a solver, also if it raises."""
     try:
         return run()
@@ -145,7 +147,9 @@ def _pose(qp: ScaledQP, call: Call) -> _Posed:
         M = scaled(structure.M, 1 / row, 1 / column)
         unit = np.concatenate([1 / column, row])
     else:
-        primal, dual = map(power_of_two, qp.units if call.units == "typical" else qp.modest_units)
+        primal, dual = map(
+            nearest_power_of_two, qp.units if call.units == "typical" else qp.modest_units
+        )
         P, M = structure.P, structure.M
         P = P * (primal / dual) if structure.dense else with_values(P, P.data * (primal / dual))
         unit, cost = np.broadcast_to(primal, structure.shape), primal * dual
@@ -198,7 +202,7 @@ def call_function(
     vectors: tuple[Array, Array, Array],
     sparse: bool,
     options: Mapping[str, Any],
-) -> Outcome:
+) -> Proposal:
     """Calls a user's solver on copies of the caller's problem, with every finite limit in C."""
     q, lower, upper = vectors
     n, p = structure.n, structure.layout.p
@@ -212,14 +216,14 @@ def call_function(
         raise ValueError(f"it returned a tuple of {len(answer)}, not z or (z, lam, mu)")
     z, lam, mu = answer if isinstance(answer, tuple) else (answer, None, None)
     if z is None:
-        return Outcome(Verdict.STOPPED, "it returned None")
+        return Proposal(Verdict.STOPPED, "it returned None")
     lam, mu = [] if not p else lam, [] if not rows.h.size else mu
     y = None
     if z is not answer and lam is not None and mu is not None:
         mu = rows.multipliers(_vector("mu", mu, len(rows.h)))
         y = np.concatenate([_vector("lam", lam, p), mu])
     point = reduce_point(structure, _vector("z", z, n), y)
-    return Outcome(Verdict.SOLVED, "it returned a point", point, y is not None)
+    return Proposal(Verdict.SOLVED, "it returned a point", point, y is not None)
 
 
 def _vector(name: str, value: Any, size: int) -> Array:

@@ -14,8 +14,8 @@ from jax_dqp._general.solvers.form import (
     Verdict,
     csc,
     inequality_limits,
-    stack,
     verdict_of,
+    vstack,
 )
 
 _NEGLIGIBLE_CURVATURE = 1e-9  # Far below OSQP's default regularisation of 1e-6.
@@ -28,7 +28,7 @@ def solve(form: Form, settings: dict[str, Any]) -> Reply:
     n = len(form.q)
     lower, upper = (np.concatenate([form.b, limits]) for limits in inequality_limits(form))
     limited = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
-    rows = stack([sp.csr_matrix(form.A), sp.csr_matrix(form.C), sp.identity(n)])[limited]
+    rows = vstack([sp.csr_matrix(form.A), sp.csr_matrix(form.C), sp.identity(n)])[limited]
     settings = {"verbose": False, **settings}
     settings.pop("raise_error", None)
     # OSQP prints an error unless its regularisation outweighs P's negative eigenvalues.

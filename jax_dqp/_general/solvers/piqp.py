@@ -8,6 +8,9 @@ import scipy.sparse as sp
 from jax_dqp._core.problem import Operator, to_dense
 from jax_dqp._general.solvers.form import Form, Reply, configure, csc, verdict_of
 
+# Longer steps, and folding short rows into P, are faster but put the digits below this at risk.
+_LOOSE = 1e-8
+
 
 def solve(form: Form, settings: dict[str, Any]) -> Reply:
     import piqp
@@ -16,8 +19,7 @@ def solve(form: Form, settings: dict[str, Any]) -> Reply:
     solver = {"sparse": piqp.SparseSolver, "dense": piqp.DenseSolver}[backend]()
     convert = csc if backend == "sparse" else lambda matrix: np.asfortranarray(to_dense(matrix))
     P, A, C = (convert(matrix) for matrix in (form.P, form.A, form.C))
-    # Longer steps, and folding short rows into P, are faster but put the last digits at risk.
-    if settings["eps_abs"] >= 1e-8:
+    if settings["eps_abs"] >= _LOOSE:
         solver.settings.tau = 0.999
         if backend == "sparse" and _has_only_short_rows(C):
             solver.settings.kkt_solver = piqp.KKTSolver.sparse_ldlt_ineq_cond
