@@ -115,7 +115,8 @@ def _certify(
     last = None
     for places, (check, side, exact, system) in found:
         margin = active_set.margin_of(check, side)
-        passed = exact & (margin > WEAK)
+        assert system is not None
+        passed = exact & (margin > WEAK) & ~active_set.rests_on_rounding(check, system)
         side = active_set.sides(check.qp, side < 0, side > 0, check.point.y)
         known = *progress.point, progress.side, progress.margin
         for whole, values in zip(known, (*check.point, side, margin), strict=True):

@@ -14,6 +14,7 @@ from jax_dqp._core.tolerances import (
     NULL_PART,
     ROUGH,
     STILL,
+    TINY,
     TOUCHING,
     WEAK,
 )
@@ -33,6 +34,7 @@ _SHORTCUT_ROUNDS = 6  # A failed shortcut must stay well below the cost of a sol
 # To end within those rounds, the corrections must start this far below the number of groups, and
 # then shrink by this in each.
 _FIRST_SHRINK, _SHRINK = 8, 4
+_INVERSE_STEPS = 3  # Enough for the order of magnitude of the least curvature.
 _WORTH_CHECKING = 8  # Fewer examples do not repay the fixed cost of a check.
 
 
@@ -250,8 +252,29 @@ def settle(candidate: Candidate, factoriser: Factoriser) -> Settled:
             other = Check(qp, Point(check.point.z, np.where(qp.equality, least, check.point.y)))
             check = other if other.error <= max(2 * check.error, NOISE) else check
     degenerate = null is not None or not unique or bool(margin <= qp.structure.rounding)
+    degenerate = degenerate or bool(rests_on_rounding(check, system))
     side = sides(qp, side < 0, side > 0, check.point.y)
     return Settled(Candidate(check, side, exact, system), degenerate, unique)
+
+
+def rests_on_rounding(check: Check, system: ReducedSystem) -> Array:
+    """Whether the curvature that a coarse type left in P decides the solution.
+
+    It either fixes some direction alone, as inverse iteration shows, or pushes z to a limit.
+    """
+    structure, (z, y) = check.qp.structure, check.point
+    if not structure.curvature_rounding:
+        return np.zeros(structure.shape[1:], dtype=bool)
+    root, nothing = np.sqrt(np.abs(structure.curvature)), np.zeros(structure.shape)
+    vector = (np.random.default_rng(0).standard_normal(structure.n) * np.sign(root).T).T
+    for _ in range(_INVERSE_STEPS):
+        vector /= np.linalg.norm(vector, axis=0) + TINY
+        vector = root * system.estimate(root * vector, nothing, None).z
+    abs_P, abs_M, _ = structure.magnitudes
+    noise = structure.curvature_rounding * (abs_P @ np.abs(z))
+    noise = np.concatenate([noise, abs_M @ noise]) / structure.row_sums**2
+    pushed = (system.held & ~check.qp.equality & (np.abs(y) < noise)).any(axis=0)
+    return pushed | (np.linalg.norm(vector, axis=0) * structure.curvature_rounding > 1)
 
 
 def margin_of(check: Check, side: Array) -> Array:

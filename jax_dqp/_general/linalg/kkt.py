@@ -97,7 +97,7 @@ class ReducedSystem:
             drift = Point(dz, -dy)
         return Step(self._solution(x, top, target), drift)
 
-    def estimate(self, top: Array, target: Array, start: Point) -> Point:
+    def estimate(self, top: Array, target: Array, start: Point | None) -> Point:
         """One unchecked step from `start`: about eight digits on a well-conditioned system."""
         x = self._saddle.estimate(self._equations(top, target)[0], self._unknowns(start))
         return self._solution(x, top, target)

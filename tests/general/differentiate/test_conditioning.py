@@ -82,3 +82,14 @@ def test_a_sparse_batch_with_a_faint_ridge(ridge):
     assert_close(
         -ridge * pullback(np.tile(w, (4, 1)))[0], np.tile(w - J.T @ J @ w / 5, (4, 1)), 1e-3
     )
+
+
+@pytest.mark.parametrize("seed", [1, 3], ids=["curving up", "curving down"])
+@pytest.mark.parametrize(("ridge", "lost"), [(1e-8, True), (1e-3, False)])
+def test_a_ridge_that_float32_loses_in_a_large_sparse_block_is_flagged(seed, ridge, lost):
+    rng = np.random.default_rng(seed)
+    J = sp.diags([rng.uniform(1, 2, 299), -rng.uniform(1, 2, 299)], [0, 1], (299, 300))
+    P = (J.T @ J + ridge * sp.identity(300)).astype(np.float32)
+    qs = np.float32(rng.standard_normal((4, 299)) @ J)
+    solutions = jax.vmap(lambda q: solve_qp(P, q, lb=-1e3, ub=2e3, linear_solver="qdldl"))(qs)
+    assert (solutions.degenerate == lost).all()
