@@ -1,27 +1,47 @@
 """Reads the active set off an approximate solution, and corrects it until it is exact."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jax_dqp._core.problem import Array, largest, peak
-from jax_dqp._core.tolerances import EXACT, NOISE, NULL_PART, ROUGH, TOUCHING, WEAK
+from jax_dqp._core.tolerances import (
+    AT_LIMIT,
+    EXACT,
+    HARMLESS,
+    NOISE,
+    NULL_PART,
+    ROUGH,
+    STILL,
+    TINY,
+    TOUCHING,
+    WEAK,
+)
+from jax_dqp._general.certify.face import relative_interior
 from jax_dqp._general.certify.optimality import Check
 from jax_dqp._general.linalg.factor import Factoriser
 from jax_dqp._general.linalg.kkt import ReducedSystem, reduced_system
+from jax_dqp._general.operators import some_examples
 from jax_dqp._general.prepare.reduction import Point, ScaledQP
 
-_ROUNDS = 25
-_HASTY_ROUNDS = 2
+_ROUNDS = 25  # More would cost as many factorisations as another solver.
+_HASTY_ROUNDS = 2  # When that solver is cheap.
 _PATIENCE = 4  # Rounds without a new best before giving up.
-SHORTCUT_ROUNDS = 6  # A failed shortcut must stay well below the cost of a solver.
-FEW_CHANGES = 8
+_GROWTH = 4  # Corrections that grow by more than this in a round are diverging.
+_FEW_CHANGES = 8  # So many are always worth another round.
+_SHORTCUT_ROUNDS = 6  # A failed shortcut must stay well below the cost of a solver.
+# To end within those rounds, the corrections must start this far below the number of groups, and
+# then shrink by this in each.
+_FIRST_SHRINK, _SHRINK = 8, 4
+_INVERSE_STEPS = 3  # Enough for the order of magnitude of the least curvature.
+_WORTH_CHECKING = 8  # Fewer examples do not repay the fixed cost of a check.
 
 
 class Candidate(NamedTuple):
     check: Check
     side: Array  # +1 or -1 for a group at its upper or lower limit, else 0.
-    exact: bool = False  # The reduced system gave the point, and it meets the KKT conditions.
+    exact: Any = False  # The reduced system gave the point, and it meets the KKT conditions.
     system: ReducedSystem | None = None  # The one that gave it.
 
 
@@ -51,7 +71,7 @@ def sides_of_guess(check: Check) -> Array:
     noise = WEAK * np.minimum(peak(y), check.qp.ceilings.dual)
     side, bare = sides(check.qp, y < -noise, y > noise, y), noise == 0
     if bare.any():
-        side = np.where(bare, sides_by_slack(check, 10 * ROUGH * check.primal_terms), side)
+        side = np.where(bare, sides_by_slack(check, AT_LIMIT * check.primal_terms), side)
     return side
 
 
@@ -80,40 +100,54 @@ def refine(
         changes = int(np.count_nonzero(corrected != side))
         cycling = any(np.array_equal(corrected, earlier.side) for earlier in tried)
         stuck = _best(tried) < len(tried) - _PATIENCE
-        if cycling or stuck or changes > max(FEW_CHANGES, allowed_changes):
+        if cycling or stuck or changes > max(_FEW_CHANGES, allowed_changes):
             break
-        side, allowed_changes = corrected, min(allowed_changes, 4 * changes)
+        side, allowed_changes = corrected, min(allowed_changes, _GROWTH * changes)
     return tried[_best(tried)]
 
 
-def shortcut(qp: ScaledQP, point: Point, side: Array, factoriser: Factoriser) -> Candidate | None:
-    """The exact solution, if a few cheap corrections of a guessed active set reach it.
+def shortcut(
+    qp: ScaledQP, point: Point, side: Array, factoriser: Factoriser, hopeful: Any = np.True_
+) -> Iterator[tuple[Array, Candidate]]:
+    """Cheap corrections of the guessed active set of one example, or of a stack's `hopeful` ones.
 
-    It gives up as soon as the corrections stop shrinking fast: the solver is then cheaper.
+    It gives up on an example as soon as its corrections stop shrinking fast: the solver is then
+    cheaper. Each candidate comes with its examples, and is exact for some of them.
     """
-    allowed_changes = len(side) // 8
-    for _ in range(SHORTCUT_ROUNDS):
+    examples = np.arange(hopeful.size)
+    allowed_changes = np.full(hopeful.shape, len(side) // _FIRST_SHRINK)
+    for remaining in reversed(range(_SHORTCUT_ROUNDS)):
+        if not hopeful.any():
+            return
+        if 2 * hopeful.sum() <= hopeful.size:  # The rest of the stack is no longer worth carrying.
+            places = np.flatnonzero(hopeful)
+            qp, factoriser = qp.of(places), factoriser.of(places)
+            state = examples, point, side, allowed_changes, hopeful
+            examples, point, side, allowed_changes, hopeful = some_examples(state, places)
         system = reduced_system(qp.structure, side != 0, factoriser)
         point = system.estimate(-qp.q, qp.limits.at(side), point)
-        if not np.isfinite(point.z).all():
-            break
-        _, corrected, _ = correct(qp, point, side, ROUGH)
-        if np.array_equal(corrected, side):
-            candidate, corrected = _solve_and_correct(qp, point, side, system)
-            if candidate.exact:
-                return candidate
-        changes = int(np.count_nonzero(corrected != side))
-        if not 0 < changes <= max(FEW_CHANGES, allowed_changes):
-            break
-        side, allowed_changes = corrected, changes // 4
-    return None
+        hopeful = hopeful & np.isfinite(peak(point.z))
+        _, corrected, _ = _correct(qp, point, side, ROUGH)
+        steady = np.count_nonzero(hopeful & (corrected == side).all(axis=0))
+        # Checking costs as much as a round, so it waits until it can end the work on many.
+        many = min(hopeful.sum(), max(_WORTH_CHECKING, hopeful.size / 2)) if remaining else 1
+        if steady >= max(many, 1):
+            finish = _solve_and_correct if side.ndim == 1 else _solve_and_correct_stack
+            candidate, corrected = finish(qp, point, side, system)
+            exact = hopeful & candidate.exact & ~(candidate.check.far_out | candidate.check.fragile)
+            if exact.any():
+                yield examples, candidate._replace(exact=exact)
+            hopeful = hopeful & (corrected != side).any(axis=0)
+        changes = np.count_nonzero(corrected != side, axis=0)
+        hopeful = hopeful & (changes <= np.maximum(_FEW_CHANGES, allowed_changes))
+        side, allowed_changes = np.where(hopeful, corrected, side), changes // _SHRINK
 
 
 def _best(candidates: list[Candidate]) -> int:
     return int(np.argmin([candidate.check.error for candidate in candidates]))
 
 
-def correct(qp: ScaledQP, point: Point, side: Array, noise: float) -> tuple[Check, Array, float]:
+def _correct(qp: ScaledQP, point: Point, side: Array, noise: float) -> tuple[Check, Array, float]:
     """Adds violated constraints and drops those that pull. Also returns the worst such fault."""
     check = Check(qp, with_allowed_signs(qp, point, side))
     corrected, fault = side.copy(), 0.0
@@ -136,15 +170,25 @@ def _solve_and_correct(
     qp: ScaledQP, start: Point, side: Array, system: ReducedSystem, hasty: bool = False
 ) -> tuple[Candidate, Array]:
     point, drift = system.solve(-qp.q, qp.limits.at(side), start, hasty)
-    check, corrected, fault = correct(qp, point, side, NOISE)
+    check, corrected, fault = _correct(qp, point, side, NOISE)
     if fault <= EXACT:
         # Corrections at the level of rounding could go on for ever.
         allowed = max(EXACT, qp.structure.rounding)
-        if check.error <= (allowed if np.array_equal(corrected, side) else 10 * NOISE):
+        if check.error <= (allowed if np.array_equal(corrected, side) else HARMLESS):
             return Candidate(check, side, True, system), side
     if drift is not None:
         _follow_drift(check, side, drift, corrected)
     return Candidate(check, side), corrected
+
+
+def _solve_and_correct_stack(
+    qp: ScaledQP, start: Point, side: Array, system: ReducedSystem
+) -> tuple[Candidate, Array]:
+    """An example whose system is not plainly regular is neither exact nor corrected."""
+    point, regular = system.solve_plainly(-qp.q, qp.limits.at(side), start)
+    check, corrected, _ = _correct(qp, point, side, NOISE)
+    exact = regular & (corrected == side).all(axis=0) & (check.error <= EXACT)
+    return Candidate(check, side, exact, system), np.where(regular, corrected, side)
 
 
 def _follow_drift(check: Check, side: Array, drift: Point, corrected: Array) -> None:
@@ -154,17 +198,17 @@ def _follow_drift(check: Check, side: Array, drift: Point, corrected: Array) -> 
     slide until some reach zero.
     """
     qp, y = check.qp, check.point.y
-    if largest(drift.z) > 10 * NOISE * check.dual_size:
+    if largest(drift.z) > HARMLESS * check.dual_size:
         speed = qp.structure.activity(drift.z)
         room = np.where(speed > 0, qp.upper, qp.lower) - check.activity
         first = _first_to_arrive(room, speed, side == 0)
         corrected[first] = np.sign(speed[first])
-    if largest(drift.y / check.primal_terms) > 10 * NOISE:
+    if largest(drift.y / check.primal_terms) > HARMLESS:
         corrected[_first_to_arrive(-y, drift.y, (side * drift.y < 0) & ~qp.equality)] = 0
 
 
 def _first_to_arrive(distance: Array, speed: Array, eligible: Array) -> Array:
-    moving = np.flatnonzero(eligible & (np.abs(speed) > 1e-6 * largest(speed)))
+    moving = np.flatnonzero(eligible & (np.abs(speed) > STILL * largest(speed)))
     time = np.maximum(distance[moving] / speed[moving], 0.0)
     return moving[np.isfinite(time) & (time <= 2 * time.min(initial=np.inf))]
 
@@ -182,16 +226,24 @@ def settle(candidate: Candidate, factoriser: Factoriser) -> Settled:
     if exact and ((check.relative_slack <= TOUCHING) & (side == 0)).any():
         # The paper's active set: every constraint at its limit, with a multiplier or without.
         side = np.where(side != 0, side, sides_by_slack(check, TOUCHING * check.primal_terms))
+    corner = check
+    check, side = relative_interior(check, side, factoriser)
     if system is None or not np.array_equal(system.held, side != 0):
         system = reduced_system(qp.structure, side != 0, factoriser)
-    if exact and check.error > NOISE > qp.structure.rounding:
+    unique = check is corner and bool(margin_of(check, side) > WEAK)
+    null = system.null_direction() if unique and exact else None
+    # Along a faint curvature, even a residual at rounding leaves the point far from the solution.
+    faint = unique and exact and null is None and system.loose_direction() is not None
+    if faint or (exact and check.error > NOISE > qp.structure.rounding):
         polished = system.polish(-qp.q, qp.limits.at(side), check.point)
         other = Check(qp, with_allowed_signs(qp, polished, side))
-        check = other if other.error <= 2 * check.error else check
+        if other.error <= max(2 * check.error, HARMLESS * faint):
+            check = other
+        elif faint:
+            unique = False
 
     margin = margin_of(check, side)
-    unique = bool(margin > WEAK)
-    null = system.null_direction() if unique and exact else None
+    unique &= bool(margin > WEAK)
     if null is not None:
         elsewhere = max(largest(null.z), largest(null.y[~qp.equality]))
         unique &= elsewhere < NULL_PART * largest(null.y)
@@ -200,8 +252,29 @@ def settle(candidate: Candidate, factoriser: Factoriser) -> Settled:
             other = Check(qp, Point(check.point.z, np.where(qp.equality, least, check.point.y)))
             check = other if other.error <= max(2 * check.error, NOISE) else check
     degenerate = null is not None or not unique or bool(margin <= qp.structure.rounding)
+    degenerate = degenerate or bool(rests_on_rounding(check, system))
     side = sides(qp, side < 0, side > 0, check.point.y)
     return Settled(Candidate(check, side, exact, system), degenerate, unique)
+
+
+def rests_on_rounding(check: Check, system: ReducedSystem) -> Array:
+    """Whether the curvature that a coarse type left in P decides the solution.
+
+    It either fixes some direction alone, as inverse iteration shows, or pushes z to a limit.
+    """
+    structure, (z, y) = check.qp.structure, check.point
+    if not structure.curvature_rounding:
+        return np.zeros(structure.shape[1:], dtype=bool)
+    root, nothing = np.sqrt(np.abs(structure.curvature)), np.zeros(structure.shape)
+    vector = (np.random.default_rng(0).standard_normal(structure.n) * np.sign(root).T).T
+    for _ in range(_INVERSE_STEPS):
+        vector /= np.linalg.norm(vector, axis=0) + TINY
+        vector = root * system.estimate(root * vector, nothing, None).z
+    abs_P, abs_M, _ = structure.magnitudes
+    noise = structure.curvature_rounding * (abs_P @ np.abs(z))
+    noise = np.concatenate([noise, abs_M @ noise]) / structure.row_sums**2
+    pushed = (system.held & ~check.qp.equality & (np.abs(y) < noise)).any(axis=0)
+    return pushed | (np.linalg.norm(vector, axis=0) * structure.curvature_rounding > 1)
 
 
 def margin_of(check: Check, side: Array) -> Array:

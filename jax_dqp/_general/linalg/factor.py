@@ -14,18 +14,20 @@ from scipy.linalg import lapack
 
 from jax_dqp._core.problem import Array, Operator, largest, to_dense
 from jax_dqp._core.runtime import cache
+from jax_dqp._core.tolerances import LEAST_REGULARISATION, REGULARISATION
 from jax_dqp._general.linalg.fill import THICK, Fill
 from jax_dqp._general.linalg.ldl import LDL, Slots
 from jax_dqp._general.operators import Sparsity, Stacked, is_dense
 
 # Applies the inverse to the columns of a matrix. After a breakdown it returns garbage, so callers
-# check residuals. Each is an object and not a closure, so that the cache can measure it.
+# check residuals. Each states its size for the cache in `nbytes`.
 Inverse: TypeAlias = Callable[[Array], Array]
 # Of K, a column of shifts, and slots. A sparse K is canonical CSR with its whole diagonal stored.
 Factorisation: TypeAlias = Callable[[Operator, Array, Slots], Inverse]
 
-_DENSE_LSTSQ_SIZE = 1000
-_DENSE_ROW = 1000
+_DENSE_LSTSQ_SIZE = 1000  # Beyond this, a pseudoinverse takes seconds.
+# A row with this many entries, and this many times the median, could fill the factors.
+_DENSE_ROW, _DENSE_LEAD = 1000, 20
 _PARDISO_LOCK = threading.RLock()
 
 
@@ -35,11 +37,16 @@ class Factoriser(NamedTuple):
     name: str
     slots: Slots
 
+    def of(self, examples: Array) -> "Factoriser":
+        """For the part of a stack."""
+        return self._replace(slots=[self.slots[example] for example in examples])
+
 
 class _Lapack:
     def __init__(self, K: Operator, shift: Array, _: Slots) -> None:
         matrix = to_dense(K) + np.diag(shift.ravel())
         self._lu, self._pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
+        self.nbytes = self._lu.nbytes
 
     def __call__(self, rhs: Array) -> Array:
         # SciPy's wrapper renumbers the pivots in place, so threads must not share them.
@@ -49,6 +56,7 @@ class _Lapack:
 class _Pseudoinverse:
     def __init__(self, K: Operator, shift: Array, _: Slots) -> None:
         self._inverse = scipy.linalg.pinvh(to_dense(K), atol=largest(shift), rtol=0.0)
+        self.nbytes = self._inverse.nbytes
 
     def __call__(self, rhs: Array) -> Array:
         return self._inverse @ rhs
@@ -58,7 +66,7 @@ class _SuperLU:
     def __init__(self, K: Operator, shift: Array, _: Slots) -> None:
         matrix = (sp.csr_matrix(K) + sp.diags(shift.ravel())).tocsc()
         counts = np.diff(matrix.indptr)
-        dense = counts > max(_DENSE_ROW, 20 * np.median(counts))
+        dense = counts > max(_DENSE_ROW, _DENSE_LEAD * np.median(counts))
         self._order = None
         if dense.any():
             # A dense row that becomes a pivot early fills the factors. QDLDL's ordering puts such
@@ -75,7 +83,7 @@ class _SuperLU:
             )
         else:
             self._factors = scipy.sparse.linalg.splu(matrix)
-        self.kept_bytes = _superlu_bytes(self._factors)
+        self.nbytes = _superlu_bytes(self._factors)
 
     def __call__(self, rhs: Array) -> Array:
         if self._order is None:
@@ -87,7 +95,7 @@ class _PardisoFactors:
     """Stands in the cache for the factors that Pardiso holds, and frees them when evicted."""
 
     def __init__(self) -> None:
-        self.kept_bytes = 0
+        self.nbytes = 0
         weakref.finalize(self, _free_pardiso).atexit = False
 
 
@@ -106,6 +114,7 @@ class _Pardiso:
 
     def __init__(self, K: Operator, shift: Array, _: Slots) -> None:
         self._matrix = (sp.csr_matrix(K) + sp.diags(shift.ravel())).tocsr()
+        self.nbytes = self._matrix.data.nbytes + self._matrix.indices.nbytes
 
     def __call__(self, rhs: Array) -> Array:
         from pypardiso import ps, spsolve
@@ -113,7 +122,7 @@ class _Pardiso:
         factors = cache.cached(_PardisoFactors, [], _PardisoFactors)
         with _PARDISO_LOCK:
             solution = spsolve(self._matrix, np.asfortranarray(rhs)).reshape(rhs.shape)
-            factors.kept_bytes = 1024 * int(ps.get_iparm(16) + ps.get_iparm(17))
+            factors.nbytes = 1024 * int(ps.get_iparm(16) + ps.get_iparm(17))
         return solution
 
 
@@ -127,7 +136,7 @@ class _Supernodal:
             diag_pivot_thresh=0.0,
             options={"SymmetricMode": True},
         )
-        self.kept_bytes = _superlu_bytes(self._factors)
+        self.nbytes = _superlu_bytes(self._factors)
 
     def __call__(self, rhs: Array) -> Array:
         return self._factors.solve(rhs)
@@ -158,12 +167,14 @@ FACTORISATIONS: dict[str, Factorisation] = {
 def levels_for(name: str, K: Operator, fill: Fill | None) -> list[tuple[Factorisation, float]]:
     """The factorisations to try in turn, each with its shift. A dense K has no `fill`."""
     if name == "lstsq" and (fill is None or K.shape[0] <= _DENSE_LSTSQ_SIZE):
-        return [(_Pseudoinverse, 1e-12)]
+        return [(_Pseudoinverse, LEAST_REGULARISATION)]
     if name == "qdldl" or (name == "auto" and fill is not None):
         thick = name == "auto" and fill is not None and fill.column_length >= THICK
-        # Neither pivots, so they need a fallback, and a shift that balances its own error with
-        # the rounding that it magnifies.
+        # Neither pivots, so they need a fallback.
         blocked = thick and not isinstance(K, Stacked)
-        return [(_Supernodal if blocked else _qdldl, 1e-9), (_SuperLU, 1e-12)]
+        return [
+            (_Supernodal if blocked else _qdldl, REGULARISATION),
+            (_SuperLU, LEAST_REGULARISATION),
+        ]
     factorisation = FACTORISATIONS[{"auto": "lapack", "lstsq": "superlu"}.get(name, name)]
-    return [(factorisation, 1e-9), (factorisation, 1e-12)]
+    return [(factorisation, REGULARISATION), (factorisation, LEAST_REGULARISATION)]

@@ -4,11 +4,12 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import FILLED, Array, Layout, Matrices, Operator, is_small, to_dense
 from jax_dqp._core.runtime import cache
-from jax_dqp._core.tolerances import DEFINITE
+from jax_dqp._core.tolerances import DEFINITE, EVEN
 from jax_dqp._general.operators import absolute, is_dense, scaled, some_examples, spread
 from jax_dqp._general.prepare.convexity import is_definite
 from jax_dqp._general.prepare.curvature import Flats, examine
@@ -45,6 +46,13 @@ class Structure:
     serial: int = field(default_factory=cache.serial)
 
     @property
+    def nbytes(self) -> int:
+        """P and M as given, scaled, in `magnitudes` and in `kkt`, and the vectors."""
+        flats = 0 if self.flats is None else 2 * self.flats.directions.data.nbytes
+        matrices = 4 * self.P.data.nbytes + 5 * self.given_M.data.nbytes + flats
+        return matrices + 3 * self.factor.nbytes + 4 * self.scaling.column.nbytes
+
+    @property
     def n(self) -> int:
         return self.layout.n
 
@@ -79,7 +87,7 @@ class Structure:
     @cached_property
     def evenly_curved(self) -> bool:
         """Whether each variable's row of the KKT matrix stays well scaled without M."""
-        return bool(self.curvature.min() >= 1 / 16)
+        return bool(self.curvature.min() >= 1 / EVEN)
 
     @cached_property
     def definite(self) -> bool:
@@ -89,6 +97,11 @@ class Structure:
     @cached_property
     def Mt(self) -> Operator:
         return self.M.T
+
+    @property
+    def all_rows(self) -> Operator:
+        """The matrix of `activity`."""
+        return sp.vstack([sp.identity(self.n), sp.csr_matrix(self.M)], format="csr")
 
     @cached_property
     def magnitudes(self) -> tuple[Operator, Operator, Operator]:
@@ -158,12 +171,8 @@ def structure_of(matrices: Matrices, options: Options, merge: bool = True) -> St
     pattern = pattern_of(matrices, options.layout)
     roundings = options.rounding, options.curvature_rounding
     tag = Structure, pattern.serial, roundings, options.all_dense, merge
-
-    def analyse() -> Structure:
-        cache.drop_spent(tag)
-        return _analyse(pattern, matrices, options, merge)
-
-    return cache.cached(tag, [matrix.values for matrix in matrices], analyse)
+    values = [matrix.values for matrix in matrices]
+    return cache.cached(tag, values, lambda: _analyse(pattern, matrices, options, merge))
 
 
 def _analyse(pattern: Pattern, matrices: Matrices, options: Options, merge: bool) -> Structure:
