@@ -1,1 +1,1 @@
-"""The CVXPY front end. Only `rules`, `lowering` and `extraction` import CVXPY."""
+"""The CVXPY front end. Only `extraction`, and what it alone imports, needs CVXPY."""

@@ -28,6 +28,8 @@ from jax_dqp._cvxpy.model import (
     scaled,
     summed,
 )
+from jax_dqp._cvxpy.names import named
+from jax_dqp._cvxpy.trees import without_values
 
 
 class _Table(NamedTuple):
@@ -61,6 +63,7 @@ def extract(problem: Any, parameters: Any, outputs: Any) -> Model:
     rules.check_problem(problem)
     parameters = rules.check_parameters(problem, parameters)
     outputs = rules.check_outputs(problem, outputs)
+    problem, outputs = without_values(problem, outputs)
     lowered = lower(problem)
 
     # Whatever else we need to read travels as a constraint, so CVXPY treats all leaves alike.
@@ -68,6 +71,7 @@ def extract(problem: Any, parameters: Any, outputs: Any) -> Model:
     for square in lowered.squares:
         variable, matrix = square.form.args
         needed += [variable, matrix] if matrix.parameters() else [variable]
+    needed += [] if lowered.norm is None else [lowered.norm.objective]
     carriers = {key: Zero(part) for key, part in {id(part): part for part in needed}.items()}
     table, constraints, kept = _tabulate(lowered, list(carriers.values()), parameters)
 
@@ -81,6 +85,11 @@ def extract(problem: Any, parameters: Any, outputs: Any) -> Model:
 
     own = {variable.id for variable in problem.variables()}
     placeholders = {square.placeholder.id for square in lowered.squares}
+    norm = None
+    if lowered.norm is not None:
+        placeholders.add(lowered.norm.placeholder.id)
+        outer = table.of(table.starts[carriers[id(lowered.norm.objective)].id], 1)
+        norm = placed(outer.values, (outer.column == n).astype(int), 2)
     is_auxiliary, is_real = np.zeros(n, bool), np.ones(n, bool)
     for variable in kept:
         span = slice(table.columns[variable.id], table.columns[variable.id] + variable.size)
@@ -111,6 +120,7 @@ def extract(problem: Any, parameters: Any, outputs: Any) -> Model:
         },
         outputs=tuple(map(output, outputs)),
         maximise=isinstance(problem.objective, cp.Maximize),
+        norm=norm,
     )
 
 
@@ -166,7 +176,7 @@ def _check_all_is_read(before: Any, after: Any) -> None:
     ]
     if unread:
         raise ValueError(
-            f"CVXPY {cp.__version__} left {rules.named(unread[0])} in a form that is not part of a "
+            f"CVXPY {cp.__version__} left {named(unread[0])} in a form that is not part of a "
             "QP. Write it with linear constraints, and with parameters that enter affinely."
         )
 

@@ -3,16 +3,19 @@
 import dataclasses
 import inspect
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jax_dqp._arguments import as_array
+from jax_dqp._core.problem import Array
 from jax_dqp._cvxpy.evaluation import arguments_of, outputs_of
 from jax_dqp._cvxpy.model import Model
-from jax_dqp._cvxpy.penalties import penalties
+from jax_dqp._cvxpy.objective import Call, value_of
+from jax_dqp._cvxpy.penalties import detached, penalties
 from jax_dqp._cvxpy.program import lay_out
 from jax_dqp._cvxpy.values import check_signs, check_values
 from jax_dqp._solution import Solution
@@ -47,18 +50,27 @@ def from_cvxpy(
     _require_cvxpy()
     from jax_dqp._cvxpy.extraction import extract
 
+    if "elastic" in options:
+        options["elastic"] = detached(options["elastic"])
     return Layer(extract(problem, parameters, outputs), options)
 
 
 class Layer:
-    """What `from_cvxpy` returns. It keeps no reference to the problem."""
+    """What `from_cvxpy` returns. It keeps no reference to the problem, and can be pickled."""
 
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
         self._model, self._options = model, options
         self._halves = cache(partial(_halves, model))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Leaves the compiled functions behind."""
+        return Layer, (self._model, self._options)
+
     def __call__(self, *values: Any) -> tuple[jax.Array, ...]:
-        return self.solve(*values)[0]
+        halves, call, solution = self._solve(values, {})
+        if self._model.norm is None:  # The duals of a norm depend on its value.
+            return halves.to_outputs(solution)
+        return halves.to_outputs_and_solution(call, solution)[0]
 
     def solve(self, *values: Any, **options: Any) -> tuple[tuple[jax.Array, ...], Solution]:
         """The outputs, and the `Solution` of the QP, for its `status` and as a `warm_start`.
@@ -66,33 +78,67 @@ class Layer:
         `options` win over those of `from_cvxpy`. The `objective` is the problem's own value.
         """
         _check_names(options)
+        halves, call, solution = self._solve(values, options)
+        return halves.to_outputs_and_solution(call, solution)
+
+    def _solve(self, values: Any, options: Mapping[str, Any]) -> tuple["_Halves", Call, Solution]:
         model, options = self._model, {**self._options, **options}
+        elastic = options.pop("elastic", None)
         arrays, dtype = check_values(model.parameters, values)
         if options.get("throw", True) is True:
-            check_signs(model.parameters, arrays)
-        elastic = options.pop("elastic", None)
-        before, after, rows = self._halves(elastic is not None, dtype)
+            check_signs(model.parameters, arrays, _working_type(dtype))
+        halves = self._halves(elastic is not None, dtype)
+        if elastic is not None and model.norm is not None:
+            raise ValueError(
+                "With elastic, an objective that is a norm needs a cone, since the penalties are "
+                "added to it. Square the norm, or leave elastic out."
+            )
         if elastic is not None:
-            options["elastic"] = penalties(elastic, model.written, rows)
-        arguments, offset = before(arrays)
+            options["elastic"] = elastic = penalties(elastic, model.written, halves.rows)
+        arguments, entries = halves.to_arguments(arrays)
         # Outside the compiled halves, an eager call can raise a QPError.
-        return after(solve_qp(**arguments, **options), offset)
+        solution = solve_qp(**arguments, **options)
+        return halves, Call(entries, arguments, elastic or {}, _smoothing(options)), solution
 
 
-def _halves(model: Model, elastic: bool, dtype: np.dtype[Any]) -> tuple[Any, Any, Any]:
-    """The compiled functions before and after `solve_qp`, and the model's rows in `A` and `C`."""
-    wide = dtype.itemsize == 8
-    program = lay_out(model, elastic, multiply_out=wide)
+class _Halves(NamedTuple):
+    """The compiled functions before and after `solve_qp`."""
+
+    to_arguments: Callable[..., Any]
+    to_outputs: Callable[..., Any]
+    to_outputs_and_solution: Callable[..., Any]
+    rows: Mapping[str, Array]  # The model's rows in `A` and `C`.
+
+
+def _halves(model: Model, elastic: bool, dtype: np.dtype[Any]) -> _Halves:
+    real = _working_type(dtype)
+    program = lay_out(model, elastic, in_float64=real == np.float64)
 
     def to_arguments(values: list[Any]) -> Any:
-        return arguments_of(program, model.parameters, np.dtype("f8" if wide else "f4"), values)
+        return arguments_of(program, model.parameters, real, values)
 
-    def to_outputs(solution: Solution, offset: jax.Array) -> Any:
-        value = solution.objective + offset
+    def to_outputs(solution: Solution, dual_factor: Any = None) -> Any:
+        return outputs_of(program.outputs, dtype, solution, dual_factor)
+
+    def to_outputs_and_solution(call: Call, solution: Solution) -> Any:
+        value, dual_factor = value_of(program.cost, call, solution)
         solution = dataclasses.replace(solution, objective=-value if model.maximise else value)
-        return outputs_of(program.outputs, dtype, solution), solution
+        return to_outputs(solution, dual_factor), solution
 
-    return jax.jit(to_arguments), jax.jit(to_outputs), program.rows
+    return _Halves(
+        jax.jit(to_arguments), jax.jit(to_outputs), jax.jit(to_outputs_and_solution), program.rows
+    )
+
+
+def _working_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return np.dtype(np.float64 if dtype.itemsize == 8 else np.float32)
+
+
+def _smoothing(options: Mapping[str, Any]) -> Any:
+    kappa = as_array("smoothing", options.get("smoothing", 0.0))
+    if isinstance(kappa, np.ndarray) and kappa == 0:
+        return None
+    return np.zeros((), np.float32) if options.get("exact_value") else kappa
 
 
 def _check_names(options: Mapping[str, Any]) -> None:

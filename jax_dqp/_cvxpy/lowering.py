@@ -15,6 +15,8 @@ from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 from cvxpy.reductions.utilities import special_index_canon
 
 from jax_dqp._cvxpy import rules
+from jax_dqp._cvxpy.names import named
+from jax_dqp._cvxpy.norms import LoneNorm, lone_norm, with_sums_of_squares
 
 
 class Square(NamedTuple):
@@ -26,16 +28,18 @@ class Lowered(NamedTuple):
     objective: Any  # Affine, to be minimised.
     constraints: list[Any]  # Those of the user keep their ids.
     squares: list[Square]
+    norm: LoneNorm | None  # If there is one, the objective above is its square.
 
 
 def lower(problem: Any) -> Lowered:
-    objective = problem.objective
-    if isinstance(objective, cp.Maximize):
-        objective = cp.Minimize(-objective.expr)
+    cost = problem.objective.expr
+    cost = with_sums_of_squares(-cost if isinstance(problem.objective, cp.Maximize) else cost)
+    norm = lone_norm(cost)
+    objective = cp.Minimize(cost if norm is None else norm.square)
     once = {constraint.id: constraint for constraint in problem.constraints}
     reduction = _Lowering()
     linear, _ = reduction.apply(cp.Problem(objective, list(once.values())))
-    return Lowered(linear.objective.expr, linear.constraints, reduction.squares)
+    return Lowered(linear.objective.expr, linear.constraints, reduction.squares, norm)
 
 
 class _Lowering(Dcp2Cone):
@@ -57,7 +61,7 @@ class _Lowering(Dcp2Cone):
         if type(expr) not in self.cone_canon_methods:
             return super().canonicalize_expr(expr, args, affine_above)
         if isinstance(expr, Power) and expr.p.parameters():
-            raise ValueError(f"{rules.named(expr)} is not DPP. Make its exponent a constant.")
+            raise ValueError(f"{named(expr)} is not DPP. Make its exponent a constant.")
         if isinstance(expr, QuadForm) and expr.parameters() and not affine_above:
             raise rules.needs_cone(expr, "SOC")
         if affine_above and isinstance(expr, Power) and expr.parameters() and not expr.variables():

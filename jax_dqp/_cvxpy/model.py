@@ -61,6 +61,7 @@ class Model(NamedTuple):
     written: Mapping[int, Constraint]  # The user's constraints in their order, by CVXPY's id.
     outputs: tuple[Output, ...]
     maximise: bool
+    norm: Coefficients | None  # If given, a and b: the user's objective is a √(the above) + b.
 
 
 def summed(row: Array, column: Array, values: Coefficients) -> Entries:

@@ -1,7 +1,7 @@
 """A layer's `elastic`, as a penalty for each row. The rows that CVXPY added stay hard."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,25 @@ _FORMS = (
     'a scalar, {"A": rho, "C": rho} for the equalities and the inequalities, or '
     "{constraint: rho} for some of problem.constraints"
 )
+
+
+class _Key(NamedTuple):
+    """Stands for a constraint."""
+
+    id: int
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def detached(elastic: Any) -> Any:
+    """Without CVXPY's objects, which hold the problem, and get new ids in a deep copy."""
+    if not isinstance(elastic, Mapping):
+        return elastic
+    return {
+        _Key(key.id, str(key)) if hasattr(key, "id") else key: rho for key, rho in elastic.items()
+    }
 
 
 def penalties(elastic: Any, written: Mapping[int, Constraint], rows: Mapping[str, Array]) -> Any:

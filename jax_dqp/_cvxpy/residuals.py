@@ -1,6 +1,7 @@
 """Substitutes the variables that CVXPY adds for what is squared.
 
 CVXPY writes |Mz + c|² as |t|² with t = Mz + c. That can double a problem, and leaves P singular.
+But M'M has the square of M's condition number, so it is formed only where that is known to be low.
 """
 
 from typing import NamedTuple
@@ -13,6 +14,9 @@ from jax_dqp._core.problem import Array
 from jax_dqp._cvxpy.model import Coefficients, Entries, Model, constants, is_zero, placed, scaled
 
 _FILL = 4  # A dense block may hold this many times the entries that it replaces.
+# Of M'M with a unit diagonal. Forming it then costs at most six of float64's sixteen digits.
+_LEAST_EIGENVALUE = 1e-6
+_TALL = 2  # With this many rows for each column, a block is worth shortening to a triangle.
 
 
 class Pairs(NamedTuple):
@@ -21,7 +25,7 @@ class Pairs(NamedTuple):
     w: Coefficients
     i: tuple[Array, Array]
     m: tuple[Coefficients, Coefficients]
-    c: tuple[Coefficients, Coefficients]
+    c: Coefficients  # c₁. The mirror image has c₀.
 
 
 class Blocks(NamedTuple):
@@ -31,17 +35,25 @@ class Blocks(NamedTuple):
     i: Array  # Blocks by columns.
     M: Coefficients
     c: Coefficients
+    t: Array  # Blocks by rows: the variables that the rows define.
+
+    def where(self, keep: Array) -> "Blocks":
+        w, M, c = (x[np.repeat(keep, x.shape[0] // len(keep))] for x in (self.w, self.M, self.c))
+        return Blocks(w, self.i[keep], M, c, self.t[keep])
 
 
 class Residuals(NamedTuple):
     pairs: Pairs
-    blocks: list[Blocks]
+    products: list[Blocks]  # To be multiplied out.
+    triangles: list[Blocks]  # To be shortened to one residual for each column.
     rows: Array  # What the terms above replace.
     variables: Array
+    M: Entries  # With c, the definition of every such variable, substituted or not.
+    c: Coefficients
 
 
-def find_residuals(model: Model, multiply_out: bool) -> Residuals:
-    """`multiply_out` allows M'M for rows of several entries, which squares M's condition number."""
+def find_residuals(model: Model, in_float64: bool) -> Residuals:
+    """Float32 has no digits to spare, so it substitutes only rows of one entry."""
     G, P, n = model.G, model.P, len(model.is_auxiliary)
     is_added = np.ones(len(model.is_equality), bool)
     for constraint in model.written.values():
@@ -70,15 +82,51 @@ def find_residuals(model: Model, multiply_out: bool) -> Residuals:
     is_short = (row_of >= 0) & (length <= 1)
     in_pairs = ~np.isin(coupled, coupled[~is_short])
     is_uncoupled = np.bincount(coupled)[coupled] == 1
-    in_blocks = _fill_little(M.where(((length > 1) & is_uncoupled)[M.row] & multiply_out), n)
-    variables = np.flatnonzero(in_pairs | (in_blocks >= 0))
+    in_blocks = _fill_little(M.where(((length > 1) & is_uncoupled)[M.row] & in_float64), n)
     diagonal = P.where(P.row == P.column)
-    return Residuals(
-        _pairs(P.where(in_pairs[P.row]), M.where(in_pairs[M.row]), c, model),
-        _blocks(placed(diagonal.values, diagonal.row, n), M, c, in_blocks),
-        row_of[variables],
-        variables,
+    w = placed(diagonal.values, diagonal.row, n)
+    blocks = _blocks(w, M, c, in_blocks)
+
+    # The curvature that each variable has whatever the parameters, shared among its blocks.
+    weights, single = constants(w) * is_uncoupled, M.where(in_pairs[M.row])
+    through_pairs = weights[single.row] * constants(single.values) ** 2
+    users = np.bincount(np.concatenate([t[:0], *(x.i.ravel() for x in blocks)]), minlength=n)
+    ridge = (weights + np.bincount(single.column, through_pairs, n)) / np.maximum(users, 1)
+    products, triangles = [], []
+    for block in blocks:
+        is_safe = _is_well_conditioned(block, ridge)
+        if is_safe.any():
+            products.append(block.where(is_safe))
+        if not is_safe.all() and block.t.shape[1] >= _TALL * block.i.shape[1]:
+            triangles.append(block.where(~is_safe))
+    variables = np.concatenate(
+        [np.flatnonzero(in_pairs), *(x.t.ravel() for x in products + triangles)]
     )
+    pairs = _pairs(P.where(in_pairs[P.row]), single, c, model)
+    return Residuals(pairs, products, triangles, row_of[variables], variables, M, c)
+
+
+def _is_well_conditioned(blocks: Blocks, ridge: Array) -> Array:
+    """For each block, whether M'WM with the ridge is so for every value of the parameters."""
+    (count, width), height = blocks.i.shape, blocks.t.shape[1]
+    w, M = constants(blocks.w), constants(blocks.M)
+    fixed_w, fixed_M = (
+        (is_zero(x) | (value != 0)).reshape(count, -1).all(axis=1)
+        for x, value in [(blocks.w, w), (blocks.M, M)]
+    )
+    # One weight on a whole block changes nothing but how much a ridge counts beside it.
+    firsts = np.repeat(np.arange(count) * height, height)
+    one_weight = is_zero(blocks.w - blocks.w[firsts]).reshape(count, -1).all(axis=1)
+    w = np.where(fixed_w[:, None], w.reshape(count, height), 1)
+    M = M.reshape(count, height, width)
+    with np.errstate(all="ignore"):
+        gram = (w[:, :, None] * M).swapaxes(1, 2) @ M
+        gram += (ridge[blocks.i] * fixed_w[:, None])[:, :, None] * np.eye(width)
+        root = np.sqrt(gram.diagonal(axis1=1, axis2=2))
+        gram = gram / root[:, :, None] / root[:, None, :]
+    is_safe = fixed_M & (fixed_w | one_weight) & np.isfinite(gram).all(axis=(1, 2))
+    is_safe[is_safe] = np.linalg.eigvalsh(gram[is_safe])[:, 0] >= _LEAST_EIGENVALUE
+    return is_safe
 
 
 def _components(first: Array, second: Array, size: int) -> Array:
@@ -92,9 +140,7 @@ def _pairs(W: Entries, M: Entries, c: Coefficients, model: Model) -> Pairs:
     i = np.full(n, np.argmin(model.is_auxiliary))
     i[M.row] = M.column
     m = placed(M.values, M.row, n)
-    return Pairs(
-        W.values, (i[W.row], i[W.column]), (m[W.row], m[W.column]), (c[W.row], c[W.column])
-    )
+    return Pairs(W.values, (i[W.row], i[W.column]), (m[W.row], m[W.column]), c[W.column])
 
 
 def _fill_little(M: Entries, n: int) -> Array:
@@ -122,5 +168,6 @@ def _blocks(w: Coefficients, M: Entries, c: Coefficients, block_of: Array) -> li
         rows, row = np.unique(block[chosen] * n + part.row, return_inverse=True)
         columns, column = np.unique(block[chosen] * n + part.column, return_inverse=True)
         dense = placed(part.values, row * s + column % s, len(rows) * s)
-        result.append(Blocks(w[rows % n], (columns % n).reshape(-1, s), dense, c[rows % n]))
+        t, i = rows % n, (columns % n).reshape(-1, s)
+        result.append(Blocks(w[t], i, dense, c[t], t.reshape(-1, r)))
     return result

@@ -1,7 +1,6 @@
 """What a CVXPY problem must be, and the errors that say how to make it so."""
 
 import contextlib
-import operator
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -10,9 +9,11 @@ from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 from cvxpy.reductions.complex2real import complex2real
 from cvxpy.utilities.scopes import quad_form_dpp_scope
 
+from jax_dqp._cvxpy.names import named
+from jax_dqp._cvxpy.trees import with_arguments
+
 EQUALITIES = (Equality, Zero)
 LINEAR = (*EQUALITIES, Inequality, NonNeg, NonPos)
-_NAME_LENGTH = 200
 
 _DPP_REMEDY = (
     "A parameter may multiply only an expression without parameters, and may not divide. Compute "
@@ -25,17 +26,13 @@ _DCP_REMEDY = (
 )
 
 
-def named(part: Any) -> str:
-    text = " ".join(str(part).split())
-    return f"`{text if len(text) <= _NAME_LENGTH else text[:_NAME_LENGTH] + '...'}`"
-
-
 def needs_cone(part: Any, cone: str) -> ValueError:
     return ValueError(
         f"{named(part)} needs a cone ({cone}), so the problem is not a QP. Keep constraints "
         "piecewise linear (norm1, norm_inf, abs, maximum) and squares in the objective "
-        "(sum_squares, quad_form, huber). Compute a function of parameters alone in JAX, and pass "
-        "it as a parameter. For a true cone program, use cvxpylayers."
+        "(sum_squares, quad_form, huber). A 2-norm must be squared there, or be the whole "
+        "objective. Compute a function of parameters alone in JAX, and pass it as a parameter. "
+        "For a true cone program, use cvxpylayers."
     )
 
 
@@ -73,8 +70,7 @@ class QuadForm(cp.QuadForm):
 def _with_plain_quad_forms(part: Any) -> Any:
     if isinstance(part, cp.QuadForm) and not part.args[1].parameters():
         return QuadForm(*part.args) if part.args[0].parameters() else part
-    arguments = [_with_plain_quad_forms(argument) for argument in part.args]
-    return part if all(map(operator.is_, arguments, part.args)) else part.copy(arguments)
+    return with_arguments(part, [_with_plain_quad_forms(argument) for argument in part.args])
 
 
 def check_variable(variable: Any, origin: Any) -> None:

@@ -10,8 +10,15 @@ import scipy.sparse as sp
 from jax.experimental import sparse
 
 from jax_dqp._arguments import as_array, as_matrix, floating_type
-from jax_dqp._core.problem import Matrix
+from jax_dqp._core.problem import NO_LIMIT, Matrix
+from jax_dqp._core.tolerances import rounding_of
 from jax_dqp._cvxpy.model import Parameter
+
+# How far past zero rounding may carry a value that has a declared sign. What is left of a
+# difference does not show the size of its terms, so these are absolute.
+_PAST_ZERO_FLOAT64 = 1e-10  # CVXPY's own allowance.
+_PAST_ZERO_FLOAT32 = 1e-4  # The spacing of float32 near a thousand.
+_PAST_ZERO_MOST = 1e-3  # Larger entries of the same value widen it, but no further than this.
 
 
 def check_values(parameters: Sequence[Parameter], given: Sequence[Any]) -> tuple[list[Any], Any]:
@@ -45,16 +52,16 @@ def _checked(parameter: Parameter, value: Any) -> Any:
     return as_matrix(name, value, parameter.shape[1])[0]
 
 
-def check_signs(parameters: Sequence[Parameter], values: Sequence[Any]) -> None:
+def check_signs(parameters: Sequence[Parameter], values: Sequence[Any], dtype: Any) -> None:
     """Where the value is known. Otherwise the status reports it."""
     for parameter, value in zip(parameters, values, strict=True):
         if not parameter.signs or not isinstance(value, np.ndarray | jax.Array):
             continue
         if isinstance(value, jax.core.Tracer):
             continue
-        value = np.asarray(value)
-        value = (value + value.T) / 2 if parameter.symmetric else value
-        if wrong_sign(parameter.signs, value[parameter.pattern or ...]):
+        entries = np.asarray(value).astype(dtype)
+        entries = (entries + entries.T) / 2 if parameter.symmetric else entries
+        if _past_zero(parameter.signs, entries[parameter.pattern or ...], value)[1].any():
             raise ValueError(
                 f"The parameter `{parameter.name}` is declared "
                 f"{'nonneg' if parameter.signs[0] > 0 else 'nonpos'}, but its value is not. Keep a "
@@ -62,8 +69,28 @@ def check_signs(parameters: Sequence[Parameter], values: Sequence[Any]) -> None:
             )
 
 
-def wrong_sign(signs: tuple[int, ...], value: Any) -> Any:
-    return sum((sign * value < 0).any().astype(np.int32) for sign in signs) > 0
+def signed(signs: tuple[int, ...], entries: jax.Array, given: Any) -> tuple[jax.Array, jax.Array]:
+    """With zero for what rounding carried past it, and whether any entry is further out."""
+    is_past, is_wrong = _past_zero(signs, entries, given)
+    # Such an entry keeps its derivative, as one that came out at exactly zero does.
+    rounding = jax.lax.stop_gradient(jnp.where(is_past & ~is_wrong, entries, 0))
+    return entries - rounding, is_wrong.any()
+
+
+def _past_zero(signs: tuple[int, ...], entries: Any, given: Any) -> tuple[Any, Any]:
+    """Which entries have the wrong sign, and which by more than rounding."""
+    numpy: Any = jnp if isinstance(entries, jax.Array) else np
+    types = [entries.dtype, _type_of(given) or entries.dtype]
+    coarsest = min(types, key=lambda dtype: dtype.itemsize)
+    least = _PAST_ZERO_FLOAT64 if coarsest.itemsize == 8 else _PAST_ZERO_FLOAT32
+    largest = numpy.where(abs(entries) < NO_LIMIT, abs(entries), 0).max(initial=0)
+    allowed = numpy.clip(rounding_of(coarsest) * largest, least, _PAST_ZERO_MOST)
+    past = abs(entries) if len(signs) == 2 else -signs[0] * entries
+    return past > 0, past > allowed
+
+
+def _type_of(value: Any) -> np.dtype[Any] | None:
+    return floating_type(value.values if isinstance(value, Matrix) else value, value)
 
 
 def stored_entries(parameter: Parameter, value: Any, dtype: Any) -> jax.Array:

@@ -17,15 +17,17 @@ class Form(NamedTuple):
         return list(self.values)
 
 
-def reference(form, values=None):
-    """The outputs and the optimal value, from CVXPY and Clarabel."""
+CLARABEL = {"solver": "CLARABEL", "tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
+
+
+def reference(form, values=None, settings=CLARABEL):
+    """The outputs and the optimal value, from CVXPY."""
     for parameter, value in zip(form.values, values or form.values.values(), strict=True):
         if parameter.sparse_idx is None:
             parameter.value = value
         else:
             parameter.value_sparse = sp.coo_array(value)
-    tight = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
-    form.problem.solve(solver="CLARABEL", canon_backend="SCIPY", ignore_dpp=True, **tight)
+    form.problem.solve(canon_backend="SCIPY", ignore_dpp=True, **settings)
     return [_value(output) for output in form.outputs], form.problem.value
 
 

@@ -2,11 +2,12 @@
 
 import cvxpy as cp
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jax_dqp import from_cvxpy
+from jax_dqp import from_cvxpy, solve_qp
 from tests.front_end.forms import Form, reference
 
 x, y = cp.Variable(3, bounds=[-0.5, None]), cp.Parameter(3)
@@ -52,3 +53,23 @@ def test_with_nothing_written_nothing_is_softened():
     free = cp.Problem(cp.Minimize(cost))
     expected = reference(Form(free, {y: Y}, [x]))[0]
     assert_allclose(from_cvxpy(free, [y], [x], elastic=0.1)(Y), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("exact_value", [False, True])
+def test_the_smoothed_objective_is_that_of_the_qp_by_hand(exact_value):
+    v, caps = cp.Variable(3), np.array([0.2, np.inf, 0.2])
+    written = [cp.sum(v) == 4, v <= caps]
+    layer = from_cvxpy(cp.Problem(cp.Minimize(cp.sum_squares(v - y)), written), [y], [v])
+
+    def both(scale):
+        options = {"elastic": {"A": scale, "C": np.array([0.5, 1, np.inf])}}
+        options |= {"smoothing": scale / 10, "exact_value": exact_value}
+        by_hand = solve_qp(
+            2 * np.eye(3), -2 * scale * Y, np.ones((1, 3)), 4, np.eye(3), caps, **options
+        )
+        ours = layer.solve(scale * Y, **options)[1]
+        values = jnp.stack([ours.objective, by_hand.objective + scale**2 * (Y @ Y)])
+        return values, values
+
+    for ours, by_hand in jax.jit(jax.jacrev(both, has_aux=True))(0.6):
+        assert_allclose(ours, by_hand, rtol=1e-8)

@@ -32,10 +32,10 @@ def handed(monkeypatch):
 
 def test_bounds_are_bounds_and_residuals_are_gone(handed):
     x, u = cp.Variable(2, nonneg=True), cp.Variable(2)
-    y, M, cap = cp.Parameter(2), cp.Parameter((2, 2)), cp.Parameter()
+    y, M, cap = cp.Parameter(2), np.array([[2, 1], [1, 2]]), cp.Parameter()
     cost = cp.sum_squares(x - y) + cp.sum_squares(M @ u - 1)
     problem = cp.Problem(cp.Minimize(cost), [2 * x <= cap, cp.norm_inf(u) <= 0.25])
-    outputs, solution = from_cvxpy(problem, [y, M, cap], [x, u]).solve([3, -1], np.eye(2), 4)
+    outputs, solution = from_cvxpy(problem, [y, cap], [x, u]).solve([3, -1], 4)
     assert sorted(handed) == ["P", "lb", "q", "ub"] and not solution.degenerate
     assert_allclose([handed["lb"], handed["ub"]], [[0, 0, -0.25, -0.25], [2, 2, 0.25, 0.25]])
     assert_allclose(outputs, [[2, 0], [0.25, 0.25]], atol=1e-12)
