@@ -14,7 +14,7 @@ from jax_dqp._cvxpy.model import Output, Parameter
 from jax_dqp._cvxpy.program import Pattern, Program, Squares
 from jax_dqp._cvxpy.triangles import triangle
 from jax_dqp._cvxpy.values import signed, stored_entries
-from jax_dqp._rules.conditions import as_zero, zero_if_not_finite
+from jax_dqp._rules.conditions import zero_if_not_finite
 from jax_dqp._rules.matrix import join
 from jax_dqp._solution import Solution
 
@@ -51,10 +51,7 @@ def arguments_of(
     for squares, in_A, in_b in program.triangles:
         w, M, c = _shaped(squares, *factors_of(squares))
         # The triangle has the values, and the product, which is smooth at any rank, the slopes.
-        add(
-            squares,
-            *(as_zero(x) if isinstance(x, jax.Array) else 0 * x for x in _products(w, M, c)),
-        )
+        add(squares, *map(_only_slopes, _products(w, M, c)))
         w, M, c = jax.lax.stop_gradient((w, M, c))
         R, d = jax.vmap(triangle)(jnp.sqrt(w) * M, (jnp.sqrt(w) * c)[..., 0])
         parts["A"].append((in_A, R.ravel()))
@@ -91,6 +88,11 @@ def _shaped(squares: Squares, w: Any, M: Any, c: Any) -> tuple[Any, Any, Any]:
 def _products(w: Any, M: Any, c: Any) -> tuple[Any, Any]:
     weighted = times(w, M).swapaxes(1, 2)
     return weighted @ M, np.zeros(weighted.shape[:2], c.dtype) if is_nothing(c) else weighted @ c
+
+
+def _only_slopes(values: Any) -> Any:
+    """Zeros. Those of `as_zero` are constants, whose scatter XLA takes seconds to fold."""
+    return values - (jax.lax.stop_gradient(values) if isinstance(values, jax.Array) else values)
 
 
 def _matrix(values: Any, pattern: Pattern) -> Any:
