@@ -12,6 +12,7 @@ import numpy as np
 
 from jax_dqp._core.problem import Array
 from jax_dqp._cvxpy.model import Coefficients
+from jax_dqp._rules.sharding import gathered
 
 
 class _Terms(NamedTuple):
@@ -81,9 +82,8 @@ def added(constant: Any, parts: Sequence[tuple[Array, Any]]) -> Any:
             values = jnp.pad(values, (index[0], size - 1 - index[-1]))
             result = values if is_nothing(result) else result + values
         else:
-            result = (
-                jnp.asarray(result).at[index.astype(np.int32)].add(values, mode="promise_in_bounds")
-            )
+            result = gathered(jnp.asarray(result))  # A constant is on no mesh.
+            result = result.at[index.astype(np.int32)].add(values, mode="promise_in_bounds")
     return result
 
 

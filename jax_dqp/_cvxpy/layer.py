@@ -18,6 +18,7 @@ from jax_dqp._cvxpy.objective import Call, value_of
 from jax_dqp._cvxpy.penalties import detached, penalties
 from jax_dqp._cvxpy.program import lay_out
 from jax_dqp._cvxpy.values import check_signs, check_values
+from jax_dqp._rules import sharding
 from jax_dqp._solution import Solution
 from jax_dqp._solve import solve_qp
 
@@ -126,8 +127,22 @@ def _halves(model: Model, elastic: bool, dtype: np.dtype[Any]) -> _Halves:
         return to_outputs(solution, dual_factor), solution
 
     return _Halves(
-        jax.jit(to_arguments), jax.jit(to_outputs), jax.jit(to_outputs_and_solution), program.rows
+        _compiled(to_arguments),
+        _compiled(to_outputs),
+        _compiled(to_outputs_and_solution),
+        program.rows,
     )
+
+
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """On the arrays' mesh, outside which JAX refuses a scatter in a batch that is split over it."""
+    jitted = jax.jit(lambda *arrays: function(*sharding.gathered(arrays)))
+
+    def on_mesh(*arrays: Any) -> Any:
+        with sharding.mesh_of(arrays):
+            return jitted(*arrays)
+
+    return on_mesh
 
 
 def _working_type(dtype: np.dtype[Any]) -> np.dtype[Any]:

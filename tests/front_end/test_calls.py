@@ -127,3 +127,28 @@ def test_a_member_with_nan_adds_nothing_to_a_shared_gradient():
     twice = gradient(matrix, np.array([good, good]))
     assert twice.any()
     assert_allclose(gradient(matrix, np.array([good, [np.nan, 2.0, 3.0]])), twice / 2)
+
+
+def test_the_device_solver_leaves_no_callback():
+    x, M, cap = cp.Variable(2), cp.Parameter((4, 2)), cp.Parameter(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.norm(M @ x - 3)), [x <= cap])
+    layer = from_cvxpy(problem, [M, cap], [x], solver="device", throw=False)
+    step = jax.jit(jax.value_and_grad(lambda cap, M: layer.solve(M, cap)[1].objective))
+    lowered = step.lower(1.0, np.tile(np.eye(2), (2, 1)))
+    assert "callback" not in lowered.as_text()
+    assert_allclose(lowered.compile()(1.0, np.tile(np.eye(2), (2, 1))), [4, -2])
+
+
+def test_the_objective_of_a_sharded_batch():
+    x, M = cp.Variable(2), cp.Parameter((4, 2))
+    problem = cp.Problem(cp.Minimize(cp.norm(M @ x - 3)), [cp.sum(x) <= 1, x >= 0])
+    layer = from_cvxpy(problem, [M], [x])
+    batch = np.random.default_rng(0).normal(size=(4, 4, 2))
+    step = jax.vmap(jax.value_and_grad(lambda M: layer.solve(M)[1].objective))
+    mesh = jax.make_mesh((2,), ("data",), axis_types=(jax.sharding.AxisType.Explicit,))
+    split = jax.device_put(batch, jax.NamedSharding(mesh, jax.P("data")))
+    mapped = jax.shard_map(step, mesh=mesh, in_specs=jax.P("data"), out_specs=jax.P("data"))
+    expected = jax.jit(step)(batch)
+    for found in (jax.jit(mapped)(split), jax.jit(step)(split)):
+        for ours, theirs in zip(found, expected, strict=True):
+            assert_allclose(ours, theirs, atol=1e-9)
