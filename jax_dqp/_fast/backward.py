@@ -20,6 +20,7 @@ from jax_dqp._fast.tolerances import FLAT
 _ROUNDING_MARGIN = 2
 # Times the regularisation and the multipliers: what refinement leaves of a z that rows pin.
 _PINNED = 1e-9
+_SLIGHT = 1e-10  # Of the forces: a z this small is within reach of the usual error.
 
 
 def apply_inverse(
@@ -70,13 +71,16 @@ def _solve(
     held &= (scaled.length > 0) | (soft > 0)
     rhs = where(usable, rhs.astype(np.float64), 0.0)
     top, bottom = rhs[..., :n] * scaled.column * unit, where(held, rhs[..., n:] * scaled.row, 0)
-    forces, drive = largest(top, jnp.abs(bottom) + soft)
+    drives = jnp.abs(bottom) + soft * largest(top)[0]
+    forces, drive, reciprocal = largest(top, drives, where(drives > 0, 1 / drives, 0.0))
 
     regularisation = linear.regularisation_for(scaled, curvature.least_pivot(scaled.P))
     weights = linear.weights_for(scaled, held, soft, regularisation, equalities)
     lessened = plus_diagonal(scaled.P, -_ROUNDING_MARGIN * options.curvature_rounding * scaled.P)
     solve, pivot = linear.factorise(scaled._replace(P=lessened), weights, damped=False)
-    system = refinement.System(scaled, weights, solve, soft, (top, bottom), drive > 0)
+    # Where P is slight, a z that the rows drive is tiny beside y.
+    slight = reciprocal * forces > 1 / _SLIGHT
+    system = refinement.System(scaled, weights, solve, soft, (top, bottom), slight)
     (z, y), error = refinement.refine(system, None, pivot > FLAT)
     reached = error <= 1
     pinned = jnp.abs(z) <= _PINNED * regularisation * jnp.maximum(forces, *largest(y))

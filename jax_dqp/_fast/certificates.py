@@ -59,12 +59,13 @@ def proves_unbounded(
     outwards = jnp.maximum(
         where(posed.upper < OPEN, speed, 0), where(posed.lower > -OPEN, -speed, 0)
     )
+    outwards = where(outwards > tilt * terms, outwards, 0.0)
     slope = (posed.q * ray).sum(axis=-1, keepdims=True)
     noise = jnp.abs(posed.q * ray).sum(axis=-1, keepdims=True)
     if posed.penalty is not None:
         slope += where(posed.hard, 0.0, posed.penalty * outwards).sum(axis=-1, keepdims=True)
     slacks = check.slacks_at(scaled, posed, z)
     allowed = SIGNIFICANT + tolerances.DUST * slacks.terms
-    inside = (jnp.minimum(*slacks[:2]) >= -allowed) & (outwards <= tilt * terms)
+    inside = (jnp.minimum(*slacks[:2]) >= -allowed) & (outwards == 0)
     falls = slope < -_SAFETY * max(SIGNIFICANT, options.curvature_rounding) * noise
     return falls & flat.all(-1, keepdims=True) & (inside | ~posed.hard).all(-1, keepdims=True)

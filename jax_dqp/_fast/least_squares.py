@@ -15,12 +15,32 @@ _EIGENVALUE_NOISE = 1e-14  # What the decompositions themselves leave of a zero.
 _ROUNDING_MARGIN = 1.5
 
 
-def solve(options: Options, P: Any, rows: Any, column: Any, top: Any, bottom: Any) -> Any:
-    """z and y of `Pz + rows'y = top` and `rows z = bottom`, with right-hand sides as columns.
+def solve(
+    options: Options, P: Any, column: Any, top: Any, rows: Any, bottom: Any, softness: Any = None
+) -> Any:
+    """z and y of `Pz + rows'y = top` and `rows z - softness·y = bottom`, as columns.
 
-    The rows have a largest entry of one, or are zero, and there are at least as many as variables.
-    `column` is the caller's unit of each variable.
+    A constraint that is not held has a zero row and no softness. `column` is the caller's unit of
+    each variable.
     """
+    xp, (count, k, n) = rows.__array_namespace__(), rows.shape
+    if softness is not None:
+        # A soft row is a hard one with a variable of its own, which has a curvature of one.
+        same, more = (0, 0), (0, k)
+        rows = xp.concatenate([rows, -xp.sqrt(softness) * xp.eye(k)], axis=2)
+        P = xp.pad(P, (same, more, more)) + xp.diag(1.0 * (xp.arange(n + k) >= n))
+        top = xp.pad(top, (same, more, same))
+        column = xp.concatenate([column, xp.ones((count, 1, k))], axis=2)
+    length = abs(rows).max(axis=2, keepdims=True, initial=0.0)
+    scale = xp.where(length > 0, 1 / xp.where(length > 0, length, 1.0), 0.0)
+    padding = (0, 0), (0, max(0, P.shape[-1] - k)), (0, 0)
+    rows, bottom = (xp.pad(x * scale, padding) for x in (rows, bottom))
+    z, y = _solve(options, P, column, top, rows, bottom)
+    return z[:, :n], y[:, :k] * scale
+
+
+def _solve(options: Options, P: Any, column: Any, top: Any, rows: Any, bottom: Any) -> Any:
+    """For hard rows with a largest entry of one, and at least as many as there are variables."""
     xp = rows.__array_namespace__()
     mixing, sizes, _ = xp.linalg.svd(_equilibrated(rows, column, options), full_matrices=False)
     independent = (sizes > tolerances.parallel(options) * sizes[:, :1])[:, None]

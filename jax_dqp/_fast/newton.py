@@ -108,7 +108,7 @@ def stepper(
     point: Point,
     errors: Errors,
     equalities: int,
-    regularisation: jax.Array | float = linear.REGULARISATION,
+    regularisation: jax.Array,
 ) -> Callable[[Products], Point]:
     """Factorises once. The result gives the end of the full step towards any products."""
     direction = _direction(
@@ -134,18 +134,19 @@ def _direction(
     softness: jax.Array,
     imbalance: jax.Array,
     equalities: int,
-    regularisation: jax.Array | float,
+    regularisation: jax.Array,
 ) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
     """From what the gaps lack to the step in z and in each limit's multiplier."""
     sign, one_side, squares = limits.sign, limits.sign.shape[1] == 1, scaled.length**2
-    softness += _LEAST_SOFTNESS * one_side * squares
+    least = jnp.minimum(_LEAST_SOFTNESS, regularisation) * squares
+    softness += least * one_side
     softness = where(limits.barrier, softness, regularisation * squares)
     weights = where((limits.barrier | limits.equality) & (softness > 0), 1 / softness, 0.0)
     total, eased = weights, 1.0
     if not one_side:
         # Only a row's net weight is capped, so that its two limits still share a step exactly.
         total = weights[:, :1] + weights[:, 1:]
-        eased = where(limits.equality[:, :1], 1.0, 1 / (1 + _LEAST_SOFTNESS * squares * total))
+        eased = where(limits.equality[:, :1], 1.0, 1 / (1 + least * total))
     net = linear.Weights(total * eased, regularisation, equalities)
     solve, _ = linear.factorise(scaled, net, damped=True)
 

@@ -12,15 +12,12 @@ from jax_dqp._core.plan import Plan
 from jax_dqp._core.tolerances import TOUCHING
 from jax_dqp._fast import check, curvature, degeneracy, linear, refinement
 from jax_dqp._fast.control import loop, only_if
-from jax_dqp._fast.linear import LEAST_REGULARISATION
 from jax_dqp._fast.products import largest, spread, where
 from jax_dqp._fast.refinement import Vectors
 from jax_dqp._fast.scaling import Posed, Scaled
 from jax_dqp._fast.stacks import in_smaller_chunks
 from jax_dqp._fast.tolerances import DUST, FINE_DUST, OPEN, TINY
 
-# Every third round takes rows at a smaller angle, at the price of hiding slight curvature.
-_CYCLE = 3
 _LEAP = 1e-3  # Of a step: a constraint that blocks it this early is all that it tells of.
 _TIED = 2.0  # Constraints that block a step within this factor of the first one change with it.
 
@@ -41,8 +38,9 @@ class Polished(NamedTuple):
 
 
 class _State(NamedTuple):
-    number: jax.Array
+    started: jax.Array
     going: jax.Array
+    stalled: jax.Array
     point: Vectors
     side: jax.Array  # As in `Outcome`.
     found: Polished
@@ -50,7 +48,7 @@ class _State(NamedTuple):
 
 def sides_of(posed: Posed, y: jax.Array) -> jax.Array:
     """The active set that these multipliers tell of."""
-    side = where(y < 0, -1.0, where((y > 0) | (posed.lower == posed.upper), 1.0, 0.0))
+    side = where(y < 0, -1.0, where((y > 0) | posed.hard_A, 1.0, 0.0))
     if posed.penalty is None:
         return side
     return where(jnp.abs(y) >= (1 - DUST) * posed.penalty, VIOLATED * side, side)
@@ -78,27 +76,40 @@ def polish(
         posed = posed._replace(q=posed.q - where(unique, scaled.ridge * z, 0.0))
 
     def advance(state: _State) -> _State:
-        number, going, point, side, found = state
+        started, going, stalled, point, side, found = state
+        # A solve that stalled is repeated with less regularisation, which takes rows at a smaller
+        # angle but hides slight curvature. Examples may share factors, so the others wait.
+        stiff = (going & stalled).any()
+        moving = going & (stalled == stiff)
+        rounds = found.rounds + (moving & started)
+        thorough = rounds + check_first > 1
 
-        def corrected() -> tuple[Vectors, jax.Array]:
-            regularisation = linear.regularisation_for(scaled, pivot)
-            regularisation = where(number % _CYCLE == 0, LEAST_REGULARISATION, regularisation)
-            matrices, vectors = (scaled, regularisation), (posed, shift, point, side, going)
+        def corrected() -> tuple[Vectors, jax.Array, jax.Array]:
+            usual = linear.regularisation_for(scaled, pivot)
+            matrices = scaled, where(stiff, linear.LEAST_REGULARISATION, usual)
+            vectors = posed, shift, point, side, moving, thorough
             return in_smaller_chunks(correct, matrices, vectors, n * (n + p + m), plan)
 
-        new = only_if(number > 0, corrected, lambda: (point, side)) if check_first else corrected()
-        (z, y), dust = new[0], where(number > 1, FINE_DUST, DUST)
-        y = where((new[1] * y > 0) | (posed.lower == posed.upper), y, 0.0)
-        z, y = check.tidied(scaled, posed, z, y, dust)
+        new = (
+            only_if(started, corrected, lambda: (point, side, going))
+            if check_first
+            else corrected()
+        )
+        (z, y), side, converged = new
+        y = where((side * y > 0) | (posed.lower == posed.upper), y, 0.0)
+        z, y = check.tidied(scaled, posed, z, y, where(thorough, FINE_DUST, DUST))
         slacks = check.slacks_at(scaled, posed, z)
         faulty = largest(*check.faults(scaled, posed, (z, y), slacks, shift, plan.options))
-        checked = Polished((z, y), ~(faulty[0] | faulty[1]), spread(number, going.shape))
-        found = jax.tree.map(partial(where, going), checked, found)
-        return _State(number + 1, going & ~found.certified & (number < most_rounds), *new, found)
+        checked = Polished((z, y), ~(faulty[0] | faulty[1]), rounds)
+        found = jax.tree.map(partial(where, moving), checked, found)
+        going &= ~found.certified & (rounds < most_rounds)
+        stalled = where(moving, ~converged & ~stiff, stalled)
+        return _State(jnp.bool_(True), going, stalled, new[0], side, found)
 
     going = ~jnp.isnan(z[..., :1]) & (check_first | (most_rounds > 0))
-    nothing = Polished((z, y), jnp.zeros_like(going), jnp.zeros(going.shape, np.int32))
-    first = _State(jnp.int32(not check_first), going, (z, y), spread(side, y.shape), nothing)
+    no = jnp.zeros_like(going)
+    nothing = Polished((z, y), no, no.astype(np.int32))
+    first = _State(jnp.bool_(not check_first), going, no, (z, y), spread(side, y.shape), nothing)
     found = loop(lambda state: state.going.any(), advance, first).found
     if scaled.ridge is None:
         return found
@@ -108,20 +119,20 @@ def polish(
 
 def _corrected(
     matrices: tuple[Scaled, jax.Array],
-    vectors: tuple[Posed, jax.Array, Vectors, jax.Array, jax.Array],
+    vectors: tuple[Posed, jax.Array, Vectors, jax.Array, jax.Array, jax.Array],
     equalities: int,
-) -> tuple[Vectors, jax.Array]:
+) -> tuple[Vectors, jax.Array, jax.Array]:
     """Solves on the active set, and changes the constraints that the solution shows to be wrong.
 
     If the equations conflict or the point leaps, it stops at the first, and changes only those.
     """
-    (scaled, regularisation), (posed, shift, (z, y), side, going) = matrices, vectors
+    (scaled, regularisation), (posed, shift, (z, y), side, going, thorough) = matrices, vectors
     held = jnp.abs(side) == 1
     y = where(held, y, 0.0 if posed.penalty is None else _penalties(posed, side))
     weights = linear.weights_for(scaled, held, 0.0, regularisation, equalities)
     solve, _ = linear.factorise(scaled, weights, damped=True)
     limits = where(held, where(side > 0, posed.upper, posed.lower) + shift, 0.0)
-    system = refinement.System(scaled, weights, solve, 0.0, (-posed.q, limits), driven=True)
+    system = refinement.System(scaled, weights, solve, 0.0, (-posed.q, limits), thorough)
     (new_z, new_y), error = refinement.refine(system, (z, y), going)
 
     slacks = check.slacks_at(scaled, posed, new_z)
@@ -137,7 +148,7 @@ def _corrected(
         return where(moved, where(first < 1, old + first * (new - old), new), old)
 
     side = where(moved & wrong & (time <= _TIED * first), changed, side)
-    return (partway(z, new_z), partway(y, new_y)), side
+    return (partway(z, new_z), partway(y, new_y)), side, error <= 1
 
 
 def _penalties(posed: Posed, side: jax.Array) -> jax.Array:

@@ -25,8 +25,7 @@ _SLOWEST = 0.5  # Errors that shrink less than this in a step will not get there
 _RESIDUAL = 1e-13
 # A row whose terms are all zero is met once the next step would move the multipliers this little.
 _MULTIPLIER_STEP = 1e-12
-# A z this small beside the forces is within reach of that, so we go on to the level of rounding.
-_SLIGHT, _SLIGHT_GOAL = 1e-8, 1e-3
+_NEGLIGIBLE = 1e-30  # Of the forces: a thorough refinement leaves what is below this.
 
 Vectors = tuple[jax.Array, jax.Array]  # One entry for each variable, and one for each constraint.
 
@@ -37,7 +36,8 @@ class System(NamedTuple):
     solve: Solve
     softness: jax.Array | float
     rhs: Vectors
-    driven: jax.Array | bool  # `bottom` or the softness is not zero.
+    # Goes on until each equation is met to its own terms, however small beside the others'.
+    thorough: jax.Array
 
 
 class _State(NamedTuple):
@@ -45,6 +45,7 @@ class _State(NamedTuple):
     point: Vectors
     residuals: Vectors
     error: jax.Array
+    remainder: jax.Array
     going: jax.Array
 
 
@@ -57,7 +58,8 @@ def refine(system: System, start: Vectors | None, wanted: jax.Array) -> tuple[Ve
         start = jnp.zeros_like(top), jnp.zeros_like(residuals[1])
     else:
         residuals = _residuals(system, start)[0]
-    first = _State(jnp.int32(0), start, residuals, jnp.full(shape, np.inf), spread(wanted, shape))
+    unknown = jnp.full(shape, np.inf)
+    first = _State(jnp.int32(0), start, residuals, unknown, unknown, spread(wanted, shape))
     end = loop(
         lambda state: (state.steps < _STEPS) & state.going.any(), partial(_step, system), first
     )
@@ -68,9 +70,16 @@ def _step(system: System, state: _State) -> _State:
     (z, y), (dz, dy), going = state.point, system.solve(*state.residuals), state.going
     point = where(going, z + dz, z), where(going, y + dy, y)
     residuals, terms = _residuals(system, point)
-    error = where(going, _error(system, residuals, terms), state.error)
-    going &= ~_is_done(system, point[0], error) & ~_has_stalled(error, state.error)
-    return _State(state.steps + 1, point, residuals, error, going)
+    imbalance, forces = largest(residuals[0], terms[0])
+    rows, *remainders = largest(
+        _row_errors(system, residuals[1], terms[1], forces),
+        *(_unmet(*equations, forces) for equations in zip(residuals, terms, strict=True)),
+    )
+    error = where(going, jnp.maximum(imbalance / (_RESIDUAL * forces + TINY), rows), state.error)
+    remainder = jnp.maximum(*remainders)
+    gaining = (error > 1) & _is_shrinking(error, state.error)
+    gaining |= system.thorough & (remainder > 0) & _is_shrinking(remainder, state.remainder)
+    return _State(state.steps + 1, point, residuals, error, remainder, going & gaining)
 
 
 def _residuals(system: System, point: Vectors) -> tuple[Vectors, Vectors]:
@@ -83,22 +92,18 @@ def _residuals(system: System, point: Vectors) -> tuple[Vectors, Vectors]:
     return (top - Pz - force, unmet), sizes
 
 
-def _error(system: System, residuals: Vectors, terms: Vectors) -> jax.Array:
-    """The worst equation, over what it is allowed.
-
-    Each row is held to its own terms: one that only a costly variable can meet has small ones.
-    """
-    imbalance, forces = largest(residuals[0], terms[0])
+def _row_errors(
+    system: System, residuals: jax.Array, terms: jax.Array, forces: jax.Array
+) -> jax.Array:
+    """Each by its own terms: a row that only a costly variable can meet has small ones."""
     floor = system.weights.regularisation * _MULTIPLIER_STEP * forces
-    [unmet] = largest(residuals[1] / (_RESIDUAL * terms[1] + floor + TINY))
-    return jnp.maximum(imbalance / (_RESIDUAL * forces + TINY), unmet)
+    return residuals / (_RESIDUAL * terms + floor + TINY)
 
 
-def _is_done(system: System, z: jax.Array, error: jax.Array) -> jax.Array:
-    """Where P is slight, a z that the rows drive is tiny beside y, and needs further steps."""
-    size, forces = largest(z, system.rhs[0])
-    return error <= where(system.driven & (size < _SLIGHT * forces), _SLIGHT_GOAL, 1.0)
+def _unmet(residuals: jax.Array, terms: jax.Array, forces: jax.Array) -> jax.Array:
+    """The residuals that are more than the rounding of their own terms."""
+    return where(jnp.abs(residuals) > _RESIDUAL * terms + _NEGLIGIBLE * forces, residuals, 0.0)
 
 
-def _has_stalled(error: jax.Array, previous: jax.Array) -> jax.Array:
-    return ~(error < _SLOWEST * previous)
+def _is_shrinking(error: jax.Array, previous: jax.Array) -> jax.Array:
+    return error < _SLOWEST * previous

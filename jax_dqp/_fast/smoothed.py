@@ -11,7 +11,7 @@ from jax_dqp._core.outcome import FAR_GAP
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import HARD
 from jax_dqp._core.tolerances import WEAK
-from jax_dqp._fast import check, degeneracy, newton
+from jax_dqp._fast import check, curvature, degeneracy, linear, newton
 from jax_dqp._fast.control import loop
 from jax_dqp._fast.newton import Limits, Point
 from jax_dqp._fast.polish import Proposal
@@ -21,6 +21,7 @@ from jax_dqp._fast.stacks import in_smaller_chunks
 from jax_dqp._fast.tolerances import CERTIFIED, DUST, TINY
 
 _STEPS = 60
+_USUAL_STEPS = 12  # After these, it is likely the regularisation that holds the point back.
 _SHRINK = 0.01  # One step leaves at least this share of a slack or a multiplier.
 _BALANCED = CERTIFIED / 10  # Stationarity is linear, so it gets there a step before the products.
 
@@ -40,6 +41,10 @@ def smoothed_fields(scaled: Scaled, posed: Posed, start: Proposal, plan: Plan) -
     held, gaps = softness < HARD, fields.pop("gaps")
     if posed.penalty is not None:
         fields["gaps"] = jnp.minimum(gaps * posed.primal / scaled.row, FAR_GAP)[..., : p + m]
+    if scaled.ridge is not None:
+        far = curvature.has_run_far(scaled, posed, fields["z"], plan.options)
+        firm = fields["active"] | posed.hard_A
+        fields["certified"] &= ~degeneracy.is_not_unique(scaled, firm, plan, wanted=far)
     return fields | {
         "side": where(held, where(fields["y"] < 0, -1, 1), 0).astype(np.int8),
         "softness": where(held, softness, 0.0),
@@ -134,10 +139,12 @@ def _step(
     errors = newton.errors_at(scaled, posed, limits, old)
     error = _error(limits, old, errors, shift)
     error = where(previous > 0, where(error <= 1, 0.0, error), previous)
-    new = newton.stepper(scaled, limits, old, errors, equalities)((limits.kappa, limits.kappa))
+    regularisation = where(steps < _USUAL_STEPS, linear.REGULARISATION, linear.LEAST_REGULARISATION)
+    towards = newton.stepper(scaled, limits, old, errors, equalities, regularisation)
+    new = towards((limits.kappa, limits.kappa))
     positive = jax.tree.map(lambda old, new: jnp.maximum(new, _SHRINK * old), old, new)
     new = positive._replace(z=new.z, push=where(limits.equality, new.push, positive.push))
     # After a breakdown the last finite point stands.
-    error = where((error > 0) & ~jnp.isfinite(new.z[..., :1]), np.nan, error)
+    error = where((error > 0) & ~(largest(new.z)[0] < FAR_GAP), np.nan, error)
     point = jax.tree.map(lambda old, new: where(error > 0, new, old), old, new)
     return _State(steps + 1, point, error)

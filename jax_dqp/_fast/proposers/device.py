@@ -32,7 +32,6 @@ from jax_dqp._fast.products import (
     plus_diagonal,
     spread,
     times,
-    times_with_terms,
     where,
 )
 from jax_dqp._fast.proposers import equalities, interior
@@ -86,16 +85,14 @@ def propose(
 
     A, b = scaled.M[:, :p], where(posed.hard_A, posed.upper, 0.0)[..., :p]
     y = joined([times(projector, y[..., :p], transposed=True), y[..., p:]])
-    counted = (dependent & posed.hard_A & (scaled.length > 0))[..., :p]
-    activity, terms = times_with_terms(A, z)
-    shift = where(
-        counted & (jnp.abs(activity - b) > tolerances.CERTIFIED * terms), activity - b, 0.0
-    )
+    unmet = where((posed.hard_A & (scaled.length > 0))[..., :p], times(A, z) - b, 0.0)
+    shift = unmet - times(projector, unmet)
     tolerance = max(tolerances.parallel(plan.options), tolerances.CERTIFIED)
-    changed = where(counted & plan.only_smoothed, times(projector, b) - b, shift)
-    explained = equalities.is_rounding(changed[:, 0], projector, A, b[:, 0], z[:, 0], tolerance)
+    explained = equalities.is_rounding(shift[:, 0], projector, A, b[:, 0], z[:, 0], tolerance)
     status = where((status == _SOLVED) & ~explained[:, None, None], _UNKNOWN, status)
-    shift = jnp.pad(changed, ((0, 0), (0, 0), (0, y.shape[-1] - p)))
+    # Smoothing's steps must not meet a shift that rounding does not explain.
+    shift = where(explained[:, None, None], shift, 0.0)
+    shift = jnp.pad(shift, ((0, 0), (0, 0), (0, y.shape[-1] - p)))
     return Proposal(z, y, shift, spread(dependent, status.shape)), status
 
 

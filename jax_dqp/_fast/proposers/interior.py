@@ -117,7 +117,8 @@ def _resized(limits: Limits, old: Point, new: Point) -> Point:
 
 def _sides(limits: Limits, old: Point, new: Point) -> jax.Array:
     """Tapia's indicators: of each pair, the one that shrinks faster tends to zero."""
-    side = 1.0 * (limits.equality | (new.slack * old.push < new.push * old.slack))
+    pressing = limits.barrier & (new.slack * old.push < new.push * old.slack)
+    side = 1.0 * (limits.equality | pressing)
     if old.excess is not None:
         violated = limits.soft & (new.spare * old.excess < new.excess * old.spare)
         side = where(violated, VIOLATED * side, side)
