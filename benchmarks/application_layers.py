@@ -14,6 +14,7 @@ from benchmarks.layers import OURS, TOL
 from jax_dqp import solve_qp
 
 Solve = Callable[[Arrays], jax.Array]
+DEVICE = "device"
 HARD = 1e6  # elastiqp has only soft inequalities; this is above every multiplier here.
 
 
@@ -21,17 +22,21 @@ def _standard_form(given: Arrays, xp: Any = jnp) -> tuple[Any, ...]:
     """P, q, A, b, C and d, with the bounds as rows of C."""
     n = len(given["q"])
     C, d = [given.get("C", np.zeros((0, n)))], [given.get("d", np.zeros(0))]
+    if "d_lower" in given:
+        C.append(-given["C"])
+        d.append(-given["d_lower"])
     for name, sign in (("lb", -1.0), ("ub", 1.0)):
         if name in given:
             C.append(sign * np.eye(n))
             d.append(sign * given[name] * np.ones(n))
     A, b = given.get("A", np.zeros((0, n))), given.get("b", np.zeros(0))
-    parts = given["P"], given["q"], A, b, xp.concatenate(C), xp.concatenate(d)
+    # The peers take no infinite limit.
+    parts = given["P"], given["q"], A, b, xp.concatenate(C), xp.concatenate(d).clip(max=HARD)
     return tuple(map(xp.asarray, parts))
 
 
-def _ours(_: Arrays) -> Solve:
-    return lambda given: solve_qp(**given).z
+def _ours(_: Arrays, **options: Any) -> Solve:
+    return lambda given: solve_qp(**given, **options).z
 
 
 def _elastiqp(_: Arrays) -> Solve:
@@ -83,6 +88,7 @@ def _moreau(sample: Arrays, method: str = "auto") -> Solve | None:
 # Each is built from one example, and is None if it cannot pose the problem.
 LAYERS: dict[str, Callable[[Arrays], Solve | None]] = {
     OURS: _ours,
+    DEVICE: partial(_ours, solver="device", throw=False),
     "elastiqp": _elastiqp,
     "qpax": _qpax,
     "Moreau": _moreau,

@@ -80,9 +80,11 @@ def _solve_fast(arguments: Any, batch: Shape, plan: Plan, for_cpu: bool) -> Any:
     problem, guess = arguments
     outcome, doubt = forward.solve(problem, guess, batch, plan._replace(for_cpu=for_cpu))
     if plan.options.on_device:
-        return failures.reported(outcome, plan)
-    wanted = doubt != forward.Doubt.NONE.value
-    return _redone(outcome, wanted, partial(_solve_generally, batch, plan), arguments)
+        outcome = failures.reported(outcome, plan)
+    else:
+        wanted = doubt != forward.Doubt.NONE.value
+        outcome = _redone(outcome, wanted, partial(_solve_generally, batch, plan), arguments)
+    return outcome._replace(x=jnp.concatenate(outcome.x, axis=-1))
 
 
 @partial(jax.jit, static_argnums=(1, 2))
@@ -144,22 +146,21 @@ def _fallback(
 
 def _redone(
     fast: Outcome, wanted: jax.Array, general: Callable[..., Outcome], arguments: Any
-) -> list[jax.Array]:
+) -> Outcome:
     """`fast`, with the general path's outcome for the `wanted` examples.
 
     All fields come back in one array, so that a batch with no fallback clears only one.
     """
-    batch = wanted.shape
-    edges = np.cumsum([0, *(math.prod(field.shape[len(batch) :]) for field in fast)]).tolist()
+    batch, (parts, tree) = wanted.shape, jax.tree.flatten(fast)
+    edges = np.cumsum([0, *(math.prod(field.shape[len(batch) :]) for field in parts)]).tolist()
 
     def fill(outputs: list[Array], arguments: Any) -> None:
         *given, wanted = arguments
         places = np.flatnonzero(wanted)
-        rows = outputs[0].reshape(-1, edges[-1])
-        for field, start, stop in zip(general(given, wanted), edges, edges[1:], strict=False):
-            rows[places, start:stop] = field.reshape(len(places), stop - start)
+        found = [x.reshape(len(places), x.size // len(places)) for x in general(given, wanted)]
+        outputs[0].reshape(-1, edges[-1])[places] = np.concatenate(found, axis=1)
 
-    packed_field = (*batch, edges[-1]), np.dtype(fast.x.dtype)
+    packed_field = (*batch, edges[-1]), np.dtype(parts[0].dtype)
     packed = _fallback(wanted, fill, packed_field, (*arguments, wanted))
 
     def merged(field: jax.Array, start: int, stop: int) -> jax.Array:
@@ -169,4 +170,4 @@ def _redone(
         mask = jax.lax.broadcast_in_dim(wanted, field.shape, tuple(range(len(batch))))
         return jax.lax.select(mask, redone.astype(field.dtype), field)
 
-    return [merged(*parts) for parts in zip(fast, edges, edges[1:], strict=False)]
+    return jax.tree.unflatten(tree, map(merged, parts, edges, edges[1:]))

@@ -9,7 +9,7 @@ import numpy as np
 from jax_dqp._core.outcome import Linearisation
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Matrices, Shape
-from jax_dqp._fast import curvature, linear, refinement, singular, stacks
+from jax_dqp._fast import curvature, linear, refinement, singular, stacks, tolerances
 from jax_dqp._fast.control import only_if
 from jax_dqp._fast.forward import worth_trying
 from jax_dqp._fast.products import joined, largest, plus_diagonal, where
@@ -74,14 +74,16 @@ def _solve(
     drives = jnp.abs(bottom) + soft * largest(top)[0]
     forces, drive, reciprocal = largest(top, drives, where(drives > 0, 1 / drives, 0.0))
 
-    regularisation = linear.regularisation_for(scaled, curvature.least_pivot(scaled.P))
+    regularisation = linear.regularisation_for(
+        scaled, curvature.least_pivot(scaled.P, tolerances.flat_curvature(options))
+    )
     weights = linear.weights_for(scaled, held, soft, regularisation, equalities)
     lessened = plus_diagonal(scaled.P, -_ROUNDING_MARGIN * options.curvature_rounding * scaled.P)
     solve, pivot = linear.factorise(scaled._replace(P=lessened), weights, damped=False)
     # Where P is slight, a z that the rows drive is tiny beside y.
     slight = reciprocal * forces > 1 / _SLIGHT
-    system = refinement.System(scaled, weights, solve, soft, (top, bottom), slight)
-    (z, y), error = refinement.refine(system, None, pivot > FLAT)
+    system = refinement.System(scaled, weights, solve, soft, (top, bottom))
+    (z, y), error = refinement.refine(system, None, pivot > FLAT, thorough=slight)
     reached = error <= 1
     pinned = jnp.abs(z) <= _PINNED * regularisation * jnp.maximum(forces, *largest(y))
     z = where(pinned & (drive == 0), 0.0, z)

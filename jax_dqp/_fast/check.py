@@ -88,25 +88,23 @@ def is_moderate(
     )
 
 
-def faults(
+def passes(
     scaled: Scaled,
     posed: Posed,
     point: tuple[jax.Array, jax.Array],
-    slacks: Slacks,
     shift: jax.Array | float,
     options: Options,
-) -> tuple[jax.Array, jax.Array]:
-    """The variables and the constraints whose conditions fail.
-
-    `shift` is the rounding that was found in dependent equalities.
-    """
-    (z, y), (moderate_z, met) = point, is_moderate(scaled, posed, point, slacks.terms, options)
+) -> jax.Array:
+    """Whether every condition holds. `shift` is the rounding found in dependent equalities."""
+    (z, y), slacks = point, slacks_at(scaled, posed, point[0])
+    moderate_z, met = is_moderate(scaled, posed, point, slacks.terms, options)
     residual, terms = imbalance(scaled, posed, z, y)
     allowed = tolerances.CERTIFIED * slacks.terms + 2 * jnp.abs(shift)
     penalty = np.inf if posed.penalty is None else posed.penalty
     for slack, push in ((slacks.upper, y), (slacks.lower, -y)):
         met &= ((slack >= -allowed) | (push >= penalty)) & ((slack <= allowed) | (push <= 0))
-    return ~(moderate_z & (jnp.abs(residual) <= tolerances.CERTIFIED * terms)), ~met
+    faults = largest(~(moderate_z & (jnp.abs(residual) <= tolerances.CERTIFIED * terms)), ~met)
+    return ~(faults[0] | faults[1])
 
 
 def margin(slacks: Slacks, tolerance: float) -> jax.Array:

@@ -10,26 +10,26 @@ from jax_dqp._fast import lapack
 from jax_dqp._fast.control import loop
 from jax_dqp._fast.products import largest, plus_diagonal, times_with_terms, where
 from jax_dqp._fast.scaling import Posed, Scaled
-from jax_dqp._fast.tolerances import FLAT
+from jax_dqp._fast.tolerances import FLAT, flat_curvature
 
 _LEAST_RIDGE = FLOAT32_ROUNDING / 8  # Half a unit in float32's last place.
 _GROWTH = 4.0
 _REAL_SLOPE = 1e-4  # Of q: more than rounding leaves along a flat direction.
 
 
-def least_pivot(P: jax.Array) -> jax.Array:
+def least_pivot(P: jax.Array, flat: float) -> jax.Array:
     """Of P plus the curvature that counts as none. NaN if P is not convex."""
-    return lapack.cholesky(plus_diagonal(P, FLAT))[1]
+    return lapack.cholesky(plus_diagonal(P, flat))[1]
 
 
 def made_convex(scaled: Scaled, options: Options) -> tuple[Scaled, jax.Array]:
     """The problem to solve, and its least pivot, which is NaN if P is indefinite beyond rounding.
 
-    A semidefinite P stays as it is. Any other gets twice the least ridge that makes it definite,
+    On the device, a P that is not semidefinite gets twice the least ridge that makes it definite,
     which is of the size of the error that it evidently has.
     """
-    if options.curvature_rounding < _LEAST_RIDGE and not options.on_device:
-        return scaled, least_pivot(scaled.P)  # Rare in float64, so the general path may take it.
+    if not options.on_device:  # DAQP's proximal iterations take P as it is.
+        return scaled, least_pivot(scaled.P, flat_curvature(options))
     sums = jnp.abs(scaled.P).sum(axis=1, keepdims=True)
     # The diagonal is near one, so this is within a small factor of the largest eigenvalue.
     norm = jnp.sqrt((sums**2).mean(axis=-1, keepdims=True) + 1)
@@ -40,7 +40,7 @@ def made_convex(scaled: Scaled, options: Options) -> tuple[Scaled, jax.Array]:
 
     def attempt(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         ridge = state[0]
-        pivot = least_pivot(ridged(ridge))
+        pivot = least_pivot(ridged(ridge), FLAT)
         again = jnp.isnan(pivot) & (ridge < most) & (most < np.inf)
         return where(again, jnp.clip(_GROWTH * ridge, _LEAST_RIDGE, most), ridge), pivot, again
 

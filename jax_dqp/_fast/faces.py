@@ -4,6 +4,8 @@ Constraints that only this corner touches must not be held: they would pin entri
 unique. They are those that some move within the set leaves.
 """
 
+import contextlib
+
 import daqp
 import numpy as np
 
@@ -20,7 +22,11 @@ def needless(P: Array, rows: Array, firm: Array, weak: Array, flat: float) -> Ar
     `firm` marks the constraints that every solution touches. `weak` is +1 or -1 for one that
     this solution touches at that limit, with no multiplier.
     """
-    curvature, directions = np.linalg.eigh(P + (rows.mT * (flat / FLAT * firm[:, None])) @ rows)
+    matrix = P + (rows.mT * (flat / FLAT * firm[:, None])) @ rows
+    with contextlib.suppress(np.linalg.LinAlgError):
+        np.linalg.cholesky(matrix - flat * np.eye(P.shape[1]))
+        return np.zeros(weak.shape, bool)  # Each z is unique.
+    curvature, directions = np.linalg.eigh(matrix)
     free = directions * (curvature <= flat)[:, None]
     speeds = weak[..., None] * (rows @ free)
     speeds[np.abs(speeds).max(axis=2) <= np.sqrt(flat)] = 0.0

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_dqp._core.outcome import FAR_GAP, Outcome, outcome_fields
-from jax_dqp._core.plan import Plan
+from jax_dqp._core.plan import Options, Plan
 from jax_dqp._core.problem import FILLED, Guess, Matrices, Problem, Shape
-from jax_dqp._fast import certificates, check, curvature, polish, stacks, tolerances
+from jax_dqp._fast import check, curvature, stacks, tolerances
 from jax_dqp._fast.control import only_if
 from jax_dqp._fast.exact import exact_fields
 from jax_dqp._fast.polish import Proposal
-from jax_dqp._fast.products import largest, spread, where
+from jax_dqp._fast.products import joined, largest, spread, where
 from jax_dqp._fast.proposers import daqp, device
 from jax_dqp._fast.proposers.daqp_host import LARGE
 from jax_dqp._fast.scaling import Posed, Scaled, pose, restore, scale
@@ -24,7 +24,7 @@ from jax_dqp._fast.smoothed import smoothed_fields
 from jax_dqp._status import Status
 
 _MOST_ENTRIES = 2**11  # Counting no more for an example leaves a chunk enough to share out.
-_ROUNDS = 6  # Of the polish after DAQP. They must cost far less than the general path.
+_CLEARLY = 10  # Times flat curvature: a large P with a smaller pivot may be singular.
 
 
 class Doubt(IntEnum):
@@ -51,7 +51,10 @@ def worth_trying(matrices: Matrices, plan: Plan) -> jax.Array | None:
 def solve(
     problem: Problem, guess: Guess | None, batch: Shape, plan: Plan
 ) -> tuple[Outcome, jax.Array]:
-    """The outcomes, and the `Doubt` about each."""
+    """The outcomes, and the `Doubt` about each.
+
+    Their x is the pair of z and y. Kept apart, XLA can drop the work on y if only z is read.
+    """
     layout, classes = plan.options.layout, stacks.classes_of(batch, problem.matrices)
     matrices = stacks.merge_axes(problem.matrices, batch, classes)
     matrices = jax.tree.map(lambda x: x[:, 0], matrices)
@@ -75,7 +78,9 @@ def solve(
 
 
 def _blank(shape: Shape, plan: Plan) -> Outcome:
-    return Outcome(*[jnp.zeros(shape + own, dtype) for own, dtype in outcome_fields(plan)])
+    n, fields = plan.options.layout.n, outcome_fields(plan)
+    blank = Outcome(*[jnp.zeros(shape + own, dtype) for own, dtype in fields])
+    return blank._replace(x=(blank.x[..., :n], blank.x[..., n:]))
 
 
 def _solve(
@@ -87,9 +92,11 @@ def _solve(
     definite = pivot > tolerances.clear_curvature(options)
     usable = pivot > 0
     if options.layout.n > LARGE and not options.on_device:
-        usable = pivot > tolerances.flat_curvature(options)  # Proximal iterations are too slow.
+        usable = pivot > _CLEARLY * tolerances.flat_curvature(
+            options
+        )  # Proximal iterations are too slow.
     posed = pose(scaled, problem, usable | options.on_device, definite, options)
-    find = device.propose if options.on_device else _by_daqp
+    find = device.propose if options.on_device else daqp.propose
     found, status = find(scaled, posed, pivot, guess, plan)
     fields = _fields(given, scaled, posed, found, status == Status.SOLVED.value, plan)
 
@@ -99,50 +106,33 @@ def _solve(
     doubt = where(jnp.isnan(posed.primal), Doubt.INVALID_INPUT.value, doubt)
     doubt = where(usable, doubt, Doubt.CURVATURE.value)
     if options.on_device:
-        [overflow] = largest(~(jnp.abs(fields["x"]) <= options.output_limit))
-        invalid = jnp.isnan(posed.primal) | ~jnp.isfinite(given.P).all((1, 2), keepdims=True)
-        status = where(
-            overflow & (status <= Status.INACCURATE.value), Status.INVALID_INPUT.value, status
-        )
-        status = where(~usable & options.check_convexity, Status.NONCONVEX.value, status)
-        status = where(invalid, Status.INVALID_INPUT.value, status)
-    if options.on_device or plan.on_failure == "nothing":
-        failed = status > Status.INACCURATE.value
-        empty = {name: np.nan if name == "residuals" else 0 for name in fields}
-        fields = {name: where(failed, empty[name], x) for name, x in fields.items()}
+        status = _with_bad_input(status, given, posed, usable, fields["x"], options)
     doubt = where(status == Status.INACCURATE.value, doubt, Doubt.NONE.value)
+    count, failed = len(posed.q), status > Status.INACCURATE.value
+    blank = _blank((count,), plan)
 
-    count, blank = len(posed.q), _blank((len(posed.q),), plan)
-    for name, values in (fields | {"status": status}).items():
-        like = getattr(blank, name)
-        values = spread(values, (count, *values.shape[1:]))
-        fields[name] = values.reshape(like.shape).astype(like.dtype)
-    return blank._replace(**fields), doubt.reshape(count).astype(np.int32)
+    def shaped(empty: float, values: jax.Array, like: jax.Array) -> jax.Array:
+        if options.on_device or plan.on_failure == "nothing":
+            values = where(failed, empty, values)
+        return spread(values, (count, *values.shape[1:])).reshape(like.shape).astype(like.dtype)
+
+    for name, values in fields.items():
+        empty = np.nan if name == "residuals" else 0
+        fields[name] = jax.tree.map(partial(shaped, empty), values, getattr(blank, name))
+    return blank._replace(**fields, status=status.reshape(count)), doubt.reshape(count)
 
 
-def _by_daqp(
-    scaled: Scaled, posed: Posed, pivot: jax.Array, guess: Guess | None, plan: Plan
-) -> tuple[Proposal, jax.Array]:
-    """The polished proposal, and its status. `INACCURATE` leaves it to the general path."""
-    found = daqp.propose(scaled, posed, guess, plan)
-    lost = jnp.isnan(found.z[..., :1])
-    status = where(lost, Status.INACCURATE.value, Status.SOLVED.value).astype(np.int32)
-    if plan.on_failure == "nothing" and found.y.shape[-1]:
-
-        def proved() -> jax.Array:
-            infeasible = certificates.proves_infeasible(scaled, posed, found.y, plan.options)
-            infeasible |= certificates.has_impossible_row(scaled, posed, plan.options)
-            return where(lost & infeasible, Status.INFEASIBLE.value, status)
-
-        status = only_if(lost, proved, lambda: status)
-    if plan.only_smoothed:
-        return found, status
-    # DAQP's soft rows are not quite ours, so in a batch some example is sure to need the polish.
-    check_first = posed.penalty is None or len(posed.q) == 1
-    start = found.z, found.y, polish.sides_of(posed, found.y), found.shift
-    polished = polish.polish(scaled, posed, pivot, start, _ROUNDS, plan, check_first)
-    status = where(polished.certified | lost, status, Status.INACCURATE.value)
-    return found._replace(z=polished.point[0], y=polished.point[1]), status
+def _with_bad_input(
+    status: jax.Array, given: Scaled, posed: Posed, convex: jax.Array, x: Any, options: Options
+) -> jax.Array:
+    """With no general path to turn to, the device must tell these itself."""
+    overflow = ~(jnp.maximum(*largest(*x)) <= options.output_limit)
+    status = where(
+        overflow & (status <= Status.INACCURATE.value), Status.INVALID_INPUT.value, status
+    )
+    status = where(~convex & options.check_convexity, Status.NONCONVEX.value, status)
+    invalid = jnp.isnan(posed.primal) | ~jnp.isfinite(given.P).all((1, 2), keepdims=True)
+    return where(invalid, Status.INVALID_INPUT.value, status)
 
 
 def _fields(
@@ -164,9 +154,9 @@ def _fields(
     if plan.smoothing == "traced":
         assert posed.smoothing is not None
         at_zero, smoothed = {**exact, "softness": 0.0, "gaps": FAR_GAP}, posed.smoothing > 0
-        fields = {name: where(smoothed, x, at_zero[name]) for name, x in fields.items()}
+        fields = jax.tree.map(partial(where, smoothed), fields, {x: at_zero[x] for x in fields})
     if plan.exact_value:
-        fields |= {"exact_x": exact["x"], "exact_side": exact["side"]}
+        fields |= {"exact_x": joined(exact["x"]), "exact_side": exact["side"]}
         fields |= {"active": exact["active"], "residuals": exact["residuals"]}
         fields["certified"] &= exact["certified"]
     return fields

@@ -36,8 +36,6 @@ class System(NamedTuple):
     solve: Solve
     softness: jax.Array | float
     rhs: Vectors
-    # Goes on until each equation is met to its own terms, however small beside the others'.
-    thorough: jax.Array
 
 
 class _State(NamedTuple):
@@ -49,27 +47,34 @@ class _State(NamedTuple):
     going: jax.Array
 
 
-def refine(system: System, start: Vectors | None, wanted: jax.Array) -> tuple[Vectors, jax.Array]:
-    """The `wanted` solutions, from `start` or from zero, and errors that are at most 1 if met."""
+def refine(
+    system: System, start: Vectors | None, wanted: jax.Array, thorough: jax.Array
+) -> tuple[Vectors, jax.Array]:
+    """The `wanted` solutions, from `start` or from zero, and errors that are at most 1 if met.
+
+    A `thorough` one goes on until each equation is met to its own terms, however small those are.
+    """
     top, bottom = system.rhs
     shape = (*top.shape[:2], 1)
     if start is None:
         residuals = top, spread(bottom, (*shape[:2], bottom.shape[-1]))
         start = jnp.zeros_like(top), jnp.zeros_like(residuals[1])
     else:
-        residuals = _residuals(system, start)[0]
+        residuals = residuals_at(system, start)[0]
     unknown = jnp.full(shape, np.inf)
     first = _State(jnp.int32(0), start, residuals, unknown, unknown, spread(wanted, shape))
     end = loop(
-        lambda state: (state.steps < _STEPS) & state.going.any(), partial(_step, system), first
+        lambda state: (state.steps < _STEPS) & state.going.any(),
+        partial(_step, system, thorough),
+        first,
     )
     return end.point, end.error
 
 
-def _step(system: System, state: _State) -> _State:
+def _step(system: System, thorough: jax.Array, state: _State) -> _State:
     (z, y), (dz, dy), going = state.point, system.solve(*state.residuals), state.going
     point = where(going, z + dz, z), where(going, y + dy, y)
-    residuals, terms = _residuals(system, point)
+    residuals, terms = residuals_at(system, point)
     imbalance, forces = largest(residuals[0], terms[0])
     rows, *remainders = largest(
         _row_errors(system, residuals[1], terms[1], forces),
@@ -78,11 +83,11 @@ def _step(system: System, state: _State) -> _State:
     error = where(going, jnp.maximum(imbalance / (_RESIDUAL * forces + TINY), rows), state.error)
     remainder = jnp.maximum(*remainders)
     gaining = (error > 1) & _is_shrinking(error, state.error)
-    gaining |= system.thorough & (remainder > 0) & _is_shrinking(remainder, state.remainder)
+    gaining |= thorough & (remainder > 0) & _is_shrinking(remainder, state.remainder)
     return _State(state.steps + 1, point, residuals, error, remainder, going & gaining)
 
 
-def _residuals(system: System, point: Vectors) -> tuple[Vectors, Vectors]:
+def residuals_at(system: System, point: Vectors) -> tuple[Vectors, Vectors]:
     """What the equations lack, and the size of their terms."""
     (z, y), (top, bottom), scaled = point, system.rhs, system.scaled
     (Pz, P_terms), (force, force_terms) = times_with_terms(scaled.P, z), scaled.force(y)

@@ -3,7 +3,7 @@
 Every factor is a power of two, so scaling rounds nothing.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ import numpy as np
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import HARD, NO_LIMIT, Layout, Matrices, Matrix, Problem
 from jax_dqp._core.tolerances import CROSSING
+from jax_dqp._fast.active_set import Limits
 from jax_dqp._fast.products import diagonal_of, joined, largest, times_with_terms, where
 from jax_dqp._fast.tolerances import OPEN
 
@@ -28,7 +29,7 @@ class Scaled(NamedTuple):
     row: jax.Array  # What each constraint was multiplied by, bounds included.
     length: jax.Array  # Each constraint's largest entry after that: from 1 to 2, or 0.
     curved: jax.Array  # P is not zero.
-    ridge: jax.Array | None = None  # What was added to P's diagonal, if its type may need that.
+    ridge: Any = None  # What the device added to P's diagonal to make it convex.
 
     @property
     def boxed(self) -> bool:
@@ -65,6 +66,10 @@ class Posed(NamedTuple):
     smoothing: jax.Array | None
     primal: jax.Array  # The unit of z, beyond `column`.
     dual: jax.Array  # The unit of q and the multipliers.
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.lower, self.upper, self.penalty)
 
     @property
     def hard_A(self) -> jax.Array:
@@ -164,6 +169,8 @@ def pose(
     )
 
 
-def restore(scaled: Scaled, posed: Posed, z: jax.Array, y: jax.Array) -> jax.Array:
-    """z and the multipliers in the caller's units, as one vector."""
-    return joined([z * (scaled.column * posed.primal), y * (scaled.row * posed.dual)])
+def restore(
+    scaled: Scaled, posed: Posed, z: jax.Array, y: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """z and the multipliers in the caller's units."""
+    return z * (scaled.column * posed.primal), y * (scaled.row * posed.dual)

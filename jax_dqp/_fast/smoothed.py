@@ -41,10 +41,10 @@ def smoothed_fields(scaled: Scaled, posed: Posed, start: Proposal, plan: Plan) -
     held, gaps = softness < HARD, fields.pop("gaps")
     if posed.penalty is not None:
         fields["gaps"] = jnp.minimum(gaps * posed.primal / scaled.row, FAR_GAP)[..., : p + m]
-    if scaled.ridge is not None:
-        far = curvature.has_run_far(scaled, posed, fields["z"], plan.options)
-        firm = fields["active"] | posed.hard_A
-        fields["certified"] &= ~degeneracy.is_not_unique(scaled, firm, plan, wanted=far)
+    doubted = curvature.has_run_far(scaled, posed, fields["z"], plan.options)
+    if plan.options.on_device:
+        doubted = degeneracy.is_not_unique(scaled, fields["active"] | posed.hard_A, plan, doubted)
+    fields["certified"] &= ~doubted
     return fields | {
         "side": where(held, where(fields["y"] < 0, -1, 1), 0).astype(np.int8),
         "softness": where(held, softness, 0.0),

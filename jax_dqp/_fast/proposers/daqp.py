@@ -1,4 +1,6 @@
-"""Hands a stack of scaled problems to DAQP."""
+"""Hands a stack of scaled problems to DAQP, and checks its points."""
+
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -7,19 +9,69 @@ import numpy as np
 from jax_dqp._core.outcome import Field
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Guess
-from jax_dqp._fast import check
+from jax_dqp._fast import active_set, certificates, check, curvature, host_polish, polish
+from jax_dqp._fast.control import only_if
 from jax_dqp._fast.polish import Proposal
 from jax_dqp._fast.products import spread, where
 from jax_dqp._fast.proposers.daqp_host import ACTIVE, LOWER, SOFT, Proposer
+from jax_dqp._fast.refinement import Vectors
 from jax_dqp._fast.scaling import Posed, Scaled
-from jax_dqp._fast.tolerances import OPEN
+from jax_dqp._fast.stacks import in_smaller_chunks
+from jax_dqp._fast.tolerances import DUST, FINE_DUST, OPEN
 from jax_dqp._rules import callbacks
+from jax_dqp._status import Status
 
 _WARM_VARIABLES = 16  # With fewer, a cold solve costs less than the care that a warm one needs.
 _GUESSED_SLACK = 1e-6  # Of a row's terms: float32's rounding of an active row.
 
 
-def propose(scaled: Scaled, posed: Posed, guess: Guess | None, plan: Plan) -> Proposal:
+def propose(
+    scaled: Scaled, posed: Posed, pivot: jax.Array, guess: Guess | None, plan: Plan
+) -> tuple[Proposal, jax.Array]:
+    """The polished point, and its status. `INACCURATE` leaves it to the general path."""
+    found, (n, p, m, _) = _asked(scaled, posed, guess, plan), plan.options.layout
+    if plan.only_smoothed:
+        return found, _status(scaled, posed, found, ~jnp.isnan(found.z[..., :1]), plan)
+    point = check.tidied(scaled, posed, found.z, found.y, DUST)
+    if posed.penalty is not None:  # DAQP's soft rows are not quite ours.
+        step = partial(polish.one_step, equalities=plan.hard_rows)
+        vectors = posed, found._replace(z=point[0], y=point[1])
+        point = check.tidied(
+            scaled, posed, *in_smaller_chunks(step, scaled, vectors, n * (n + p + m), plan), DUST
+        )
+    far = curvature.has_run_far(scaled, posed, point[0], plan.options)
+    passed = check.passes(scaled, posed, point, found.shift, plan.options) & ~far
+
+    def second_look() -> tuple[Vectors, jax.Array]:
+        wanted = ~passed & ~jnp.isnan(found.z[..., :1])
+        side = active_set.sides_of(posed.limits, found.y, posed.hard_A & (scaled.length > 0))
+        limits = posed.lower + found.shift, posed.upper + found.shift, posed.penalty
+        given = scaled.P, scaled.M, wanted, far, posed.q, found.z, found.y, side, *limits
+        fields = [(x.shape, np.dtype(np.float64)) for x in point]
+        fill = partial(host_polish.polish, plan.options)
+        z, y = callbacks.in_place(fill, fields, [x for x in given if x is not None])
+        new = check.tidied(scaled, posed, z, y, FINE_DUST)
+        solved = passed | wanted & check.passes(scaled, posed, new, found.shift, plan.options)
+        return jax.tree.map(partial(where, wanted), new, point), _status(
+            scaled, posed, found, solved, plan
+        )
+
+    solved = jnp.full(passed.shape, Status.SOLVED.value, np.int32)
+    (z, y), status = only_if(~passed, second_look, lambda: (point, solved))
+    return found._replace(z=z, y=y), status
+
+
+def _status(
+    scaled: Scaled, posed: Posed, found: Proposal, solved: jax.Array, plan: Plan
+) -> jax.Array:
+    status = where(solved, Status.SOLVED.value, Status.INACCURATE.value)
+    if plan.on_failure != "nothing" or not found.y.shape[-1]:
+        return status  # An error's text comes from the general path.
+    infeasible = certificates.proves_infeasible(scaled, posed, found.y, plan.options)
+    return where(jnp.isnan(found.z[..., :1]) & infeasible, Status.INFEASIBLE.value, status)
+
+
+def _asked(scaled: Scaled, posed: Posed, guess: Guess | None, plan: Plan) -> Proposal:
     """Where there is no point, y may prove that there is none."""
     layout, count = plan.options.layout, len(posed.q)
     (n, p, m, boxed), rows = layout, layout.constraints

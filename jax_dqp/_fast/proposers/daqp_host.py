@@ -10,6 +10,7 @@ from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Array
 from jax_dqp._core.runtime import cache
 from jax_dqp._core.runtime.threads import blas_setting, run_all
+from jax_dqp._core.tolerances import FLOAT64_ROUNDING
 from jax_dqp._fast import tolerances
 from jax_dqp._fast.proposers import elimination, equalities, farkas
 from jax_dqp._fast.tolerances import OPEN
@@ -27,6 +28,7 @@ _SOFT = {"primal_tol": 1e-10, "dual_tol": 1e-15, "eta_prox": 1e-9, "rho_soft": 1
 # An ill-conditioned P magnifies rounding, which at a degenerate vertex then passes for a conflict.
 # It also makes rows look parallel, and proximal iterations slow. The polish mends what this misses.
 _TOLERANT = {"primal_tol": 1e-8, "sing_tol": 1e-14, "eta_prox": 1e-9, "eps_prox": -1e-6}
+_COARSE_PROXIMAL = -1e-5  # Just above float32's rounding of P, through which they must also pass.
 _LEAST_ITERATIONS, _ITERATIONS_A_SIZE = 200, 10
 
 LARGE = 200  # Variables, above which `elimination` pays.
@@ -67,6 +69,8 @@ class Proposer:
         limit = _LEAST_ITERATIONS + _ITERATIONS_A_SIZE * (n + options.layout.constraints)
         self._settings = _SETTINGS | (_SOFT if soft else _ROUGH if self._rough else {})
         self._settings["iter_limit"] = limit
+        if options.curvature_rounding > FLOAT64_ROUNDING:
+            self._settings["eps_prox"] = _COARSE_PROXIMAL
         self._no_flags = np.zeros((1, options.layout.constraints), np.intc)
         # DAQP eliminates many equalities by itself only where it solves once.
         self._reduction = {"eq_reduction": int(p > max(5, n / 10))}
@@ -150,6 +154,8 @@ class Proposer:
             return
         p = rows.stop - rows.start
         hard = (stack.sense[:, rows] != SOFT) & stack.M[:, :p].any(axis=2)
+        if not np.isnan(z[:, 0]).any() and equalities.are_independent(stack.M[:, :p], hard):
+            return
         projector, dependent[:] = equalities.projector(stack.M[:, :p], hard, self._dependent)
         if failed := _failed(stack, z):
             A, b = stack.M[:, :p], np.where(hard, stack.upper[:, rows], 0.0)

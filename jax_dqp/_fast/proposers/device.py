@@ -13,6 +13,7 @@ import numpy as np
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Guess
 from jax_dqp._fast import (
+    active_set,
     certificates,
     check,
     degeneracy,
@@ -26,10 +27,8 @@ from jax_dqp._fast import (
 from jax_dqp._fast.control import loop, only_if
 from jax_dqp._fast.polish import Proposal
 from jax_dqp._fast.products import (
-    gram,
     joined,
     largest,
-    plus_diagonal,
     spread,
     times,
     where,
@@ -47,7 +46,6 @@ _ATTEMPTS, _STEPS_AN_ATTEMPT, _ROUNDS = 4, 20, 6
 _SUSPECT_SIZE = 1e4  # A larger point may be diverging, and is worth a look for a proof.
 _BOUNDED_PART = 1e-4  # Of a diverging point's largest entry.
 _GUESSED_SLACK = 1e-4  # Of a row's terms: about what other solvers leave at an active row.
-_INDEPENDENT = 1e-7  # Equalities whose Gram matrix has no smaller pivot need no SVD.
 _SOLVED, _UNKNOWN, _INFEASIBLE = (
     x.value for x in (Status.SOLVED, Status.INACCURATE, Status.INFEASIBLE)
 )
@@ -101,7 +99,7 @@ def _projector(scaled: Scaled, posed: Posed, plan: Plan) -> tuple[jax.Array, jax
     n, p, _, _ = plan.options.layout
     hard = (posed.hard_A & (scaled.length > 0))[..., :p]
     A = where(hard.mT & jnp.isfinite(scaled.M[:, :p]), scaled.M[:, :p], 0.0)
-    pivot = lapack.cholesky(plus_diagonal(gram(A.mT, jnp.ones((1, 1, n))), 1.0 * ~hard))[1]
+    pivot = lapack.cholesky(equalities.gram(A, hard[:, 0]))[1]
 
     def analysed() -> tuple[jax.Array, jax.Array]:
         find = partial(equalities.projector, tolerance=tolerances.parallel(plan.options))
@@ -110,7 +108,7 @@ def _projector(scaled: Scaled, posed: Posed, plan: Plan) -> tuple[jax.Array, jax
     def independent() -> tuple[jax.Array, jax.Array]:
         return jnp.broadcast_to(jnp.eye(p), (len(A), p, p)), jnp.zeros(len(A), bool)
 
-    projector, dependent = only_if(~(pivot > _INDEPENDENT), analysed, independent)
+    projector, dependent = only_if(jnp.isnan(pivot), analysed, independent)
     return projector, dependent[:, None, None]
 
 
@@ -176,9 +174,7 @@ def _attempt(
             start, side = jax.tree.map(partial(where, state.attempt == 0), warm, (start, side))
         rounds = where(state.is_open & (status == _UNKNOWN), _ROUNDS, 0)
         rounds = jnp.minimum(rounds, state.budget - steps)
-        found = polish.polish(
-            scaled, posed, pivot, (*start, side, jnp.zeros((1, 1, 1))), rounds, plan, False
-        )
+        found = polish.polish(scaled, posed, pivot, (start, side), rounds, plan)
     solved = found.certified
     if warm is not None:  # A guess must not choose among many solutions.
         firm = degeneracy.firmly_held(scaled, posed, found.point, plan.options)
@@ -257,4 +253,4 @@ def _guessed(scaled: Scaled, posed: Posed, guess: Guess) -> tuple[Vectors, jax.A
         y = guess.y / (scaled.row * posed.dual)
     y = where(jnp.abs(where(y > 0, posed.upper, posed.lower)) < tolerances.OPEN, y, 0.0)
     y = where(jnp.isfinite(y), y, 0.0)
-    return (z, y), polish.sides_of(posed, y)
+    return (z, y), active_set.sides_of(posed.limits, y, posed.hard & (posed.lower == posed.upper))

@@ -9,6 +9,7 @@ import numpy as np
 
 from jax_dqp._core.problem import Array
 
+_INDEPENDENT = 1e-8  # The square of an angle between rows that needs no SVD to tell.
 _PROJECTOR_NOISE = 1e-8  # Its rounding reaches even the rows that depend on no others.
 
 
@@ -16,6 +17,20 @@ def times(matrices: Any, vectors: Any) -> Any:
     if len(matrices) == 1:
         return vectors @ matrices[0].T
     return (matrices @ vectors[..., None])[..., 0]
+
+
+def gram(A: Any, hard: Any) -> Any:
+    """Of the hard rows, less a margin. It is definite if they are clearly independent."""
+    A = A * hard[..., None]
+    return A @ A.mT + np.eye(A.shape[1]) * (~hard[..., None] - _INDEPENDENT)
+
+
+def are_independent(A: Array, hard: Array) -> bool:
+    try:
+        np.linalg.cholesky(gram(A, hard))
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def projector(A: Any, hard: Any, tolerance: float) -> tuple[Any, Any]:

@@ -1,0 +1,73 @@
+"""The polish for a point from DAQP that failed the check.
+
+That is rare, so it runs on the host, where it adds nothing to the time of compilation. A dense LU
+of the reduced system costs less there than the steps of `polish.py` would in NumPy.
+"""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from jax_dqp._core.plan import Options
+from jax_dqp._core.problem import Array
+from jax_dqp._core.runtime.threads import blas_setting
+from jax_dqp._fast import active_set, tolerances
+
+_ROUNDS = 8  # They must cost far less than the general path.
+_REFINEMENTS = 3
+_REGULARISATION = 1e-12  # Far above rounding, so that dependent rows and flat directions stay put.
+
+
+def polish(options: Options, outputs: list[Array], P: Array, M: Array, *vectors: Array) -> None:
+    """Fills z and y of the wanted examples. z is NaN if it ran far and is not unique."""
+    n, rows = options.layout.n, options.layout.constraints - M.shape[1]
+    with np.errstate(all="ignore"), blas_setting(len(outputs[0]), options):
+        for i in np.flatnonzero(vectors[0]).tolist():
+            _, far, q, z, y, side, lower, upper, *penalty = (x[i % len(x), 0] for x in vectors)
+            own_P, G = P[i % len(P)], M[i % len(M)]
+            G = np.concatenate([G, np.eye(n)]) if rows else G
+            limits = active_set.Limits(lower, upper, penalty[0] if penalty else None)
+            z, y = _corrected(own_P, G, q, limits, z, y, side)
+            if far[0] and _is_flat(own_P, G[y != 0], tolerances.flat_curvature(options)):
+                z = z * np.nan
+            outputs[0][i, 0], outputs[1][i, 0] = z, y
+
+
+def _corrected(
+    P: Array, G: Array, q: Array, limits: active_set.Limits, z: Array, y: Array, side: Array
+) -> tuple[Array, Array]:
+    sizes = np.abs(G)
+    for _ in range(_ROUNDS):
+        held = np.flatnonzero(np.abs(side) == 1)
+        y = active_set.multipliers(limits, side, y)
+        start, y[held] = np.concatenate([z, y[held]]), 0.0
+        targets = np.where(side > 0, limits.upper, limits.lower)[held]
+        x = _solved(P, G[held], np.concatenate([-q - y @ G, targets]), start)
+        z, y[held] = x[: len(z)], x[len(z) :]
+        activity = G @ z
+        wrong = active_set.is_wrong(
+            side, active_set.room(limits, side, y, activity), sizes @ abs(z)
+        )
+        if not wrong.any():
+            break
+        side = np.where(wrong, active_set.changed(limits, side, y, activity), side)
+    return z, active_set.without_pull(limits, side, y)
+
+
+def _solved(P: Array, rows: Array, rhs: Array, x: Array) -> Array:
+    n, size = len(P), len(x)
+    K = np.zeros((size, size))
+    K[:n, :n], K[n:, :n], K[:n, n:] = P, rows, rows.T
+    shifted = K.copy()
+    diagonal = shifted.ravel()[:: size + 1]
+    diagonal[:n] += _REGULARISATION
+    diagonal[n:] -= _REGULARISATION
+    factors, pivots, _ = lapack.dgetrf(shifted.T, overwrite_a=True)
+    for _ in range(_REFINEMENTS):
+        x = x + lapack.dgetrs(factors, pivots, rhs - K @ x)[0]
+    return x
+
+
+def _is_flat(P: Array, rows: Array, flat: float) -> bool:
+    return bool(
+        lapack.dpotrf(P + flat / tolerances.FLAT * rows.T @ rows - flat * np.eye(len(P)))[1]
+    )
