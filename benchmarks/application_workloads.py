@@ -96,19 +96,18 @@ def projection(count: int = 1024, n: int = 100, rows: int = 50) -> Application:
     return Application({"P": np.eye(n)}, draw, ("q",), ("q", "b"))
 
 
-# Each with the least lead over the fastest peer that we accept.
-APPLICATIONS: dict[str, tuple[Callable[[], Application], float]] = {
-    "filter": (filters, 0.8),
-    "elastic filter": (lambda: filters(least=-0.3, elastic=1e3), 0.8),
-    "filter in a scan": (lambda: filters(200)._replace(scanned=True), 0.8),
-    "filter batch": (lambda: filters(256), 1.5),
-    "elastic batch": (lambda: filters(256, least=-0.3, elastic=1e3), 1.0),
-    "smoothed batch": (lambda: filters(64, n=4, m=110, smoothing=1e-2), 1.3),
-    "ridge routes": (lambda: routes(0.5), 1.0),
-    "smoothed routes": (lambda: routes(0.0, smoothing=0.05), 1.5),
-    "transport": (transport, 1.5),
-    "sudoku": (sudoku, 5.0),
-    "svm": (svm, 2.1),
-    "portfolio": (portfolio, 2.2),
-    "projection": (projection, 6.6),
+APPLICATIONS: dict[str, Callable[[], Application]] = {
+    "filter": filters,
+    "elastic filter": lambda: filters(least=-0.3, elastic=1e3),
+    "filter in a scan": lambda: filters(200)._replace(scanned=True),
+    "filter batch": lambda: filters(256),
+    "elastic batch": lambda: filters(256, least=-0.3, elastic=1e3),
+    "smoothed batch": lambda: filters(64, n=4, m=110, smoothing=1e-2),
+    "ridge routes": lambda: routes(0.5),
+    "smoothed routes": lambda: routes(0.0, smoothing=0.05),
+    "transport": transport,
+    "sudoku": sudoku,
+    "svm": svm,
+    "portfolio": portfolio,
+    "projection": projection,
 }

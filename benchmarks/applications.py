@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks.application_layers import LAYERS, Solve
+from benchmarks.application_layers import DEVICE, LAYERS, Solve
 from benchmarks.application_workloads import APPLICATIONS, Application, Arrays
 from benchmarks.common import print_table, timed
 from benchmarks.layers import OURS
@@ -76,13 +76,19 @@ def prepare(application: Application, layer: str) -> tuple[Measurement, Callable
     return Measurement(first_call, np.asarray(z), []), milliseconds
 
 
+def agrees(application: Application, z: np.ndarray, ours: np.ndarray) -> bool:
+    if "smoothing" in application.fixed:  # The peers smooth only the gradient.
+        return bool(np.isfinite(z).all())
+    return bool(np.linalg.norm(z - ours) <= AGREEMENT * np.linalg.norm(ours))
+
+
 _timers: list[Callable] = []  # In a worker, what `prepare` gave.
 
 
 def _start(name: str, layer: str, x64: bool) -> Measurement | None:
     jax.config.update("jax_enable_x64", x64)
     jax.block_until_ready(jnp.zeros(2) + 1)  # Starts XLA, which is no part of a first call.
-    first, timer = prepare(APPLICATIONS[name][0](), layer) or (None, None)
+    first, timer = prepare(APPLICATIONS[name](), layer) or (None, None)
     _timers.append(timer)
     return first
 
@@ -128,21 +134,18 @@ def _row(name: str, peers: list[str], seconds: float) -> list[Any]:
     def over_ours(other: Measurement) -> float:
         return float(np.median(np.divide(other.milliseconds, own.milliseconds)))
 
-    # The peers smooth only the gradient, so their z is another one.
-    smoothed = "smoothing" in APPLICATIONS[name][0]().fixed
     cells, leads = [], []
     for other in others:
         if not isinstance(other, Measurement):
             cells.append(other)
             continue
-        same = np.linalg.norm(other.z - own.z) <= AGREEMENT * np.linalg.norm(own.z)
         cells.append(float(np.median(other.milliseconds)))
-        if same or (smoothed and np.isfinite(other.z).all()):
+        if agrees(APPLICATIONS[name](), other.z, own.z):
             leads.append(over_ours(other))
         else:
             cells[-1] = f"{cells[-1]:.3g} (z differs)"
     qpax_first = getattr(dict(zip(peers, others, strict=True)).get("qpax"), "first_call", None)
-    figures = min(leads, default=None), APPLICATIONS[name][1], over_ours(single)
+    figures = min(leads, default=None), over_ours(single)
     return [name, float(np.median(own.milliseconds)), *cells, *figures, own.first_call, qpax_first]
 
 
@@ -151,10 +154,14 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help="workloads to run; the default is all")
     parser.add_argument("--seconds", type=float, default=1.0, help="time spent on each figure")
     options = parser.parse_args()
-    peers = [x for x in LAYERS if x != OURS and importlib.util.find_spec(x.split()[0].lower())]
+    peers = [
+        x
+        for x in LAYERS
+        if x not in (OURS, DEVICE) and importlib.util.find_spec(x.split()[0].lower())
+    ]
     rows = [_row(name, peers, options.seconds) for name in tqdm(options.names or APPLICATIONS)]
     times = [f"{name}, ms" for name in (OURS, *peers)]
-    rest = ["lead", "target", "float32 over float64", "first call, s", "qpax's, s"]
+    rest = ["lead", "float32 over float64", "first call, s", "qpax's, s"]
     print_table(["workload", *times, *rest], rows)
 
 

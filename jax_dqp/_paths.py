@@ -12,7 +12,7 @@ import numpy as np
 from jax_dqp._core.outcome import Field, Linearisation, Outcome, outcome_fields
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import MAX_DENSE_VARIABLES, Array, Guess, Problem, Shape, is_small
-from jax_dqp._fast import backward, forward
+from jax_dqp._fast import backward, forward, singular
 from jax_dqp._fast.control import only_if
 from jax_dqp._general import entry
 from jax_dqp._rules import callbacks, failures
@@ -108,7 +108,7 @@ def _invert_generally(batch: Shape, plan: Plan, arguments: Any) -> list[Array]:
 def _invert_fast(arguments: Any, batch: Shape, plan: Plan, for_cpu: bool) -> list[jax.Array]:
     at, rhs = arguments
     fast, reached = backward.apply_inverse(at, rhs, batch, plan._replace(for_cpu=for_cpu))
-    if plan.options.on_device:
+    if singular.applies(plan):
         return [fast]
     wanted = at.usable & ~reached
 

@@ -12,7 +12,7 @@ from jax_dqp._core.problem import Matrices, Shape
 from jax_dqp._fast import curvature, linear, refinement, singular, stacks, tolerances
 from jax_dqp._fast.control import only_if
 from jax_dqp._fast.forward import worth_trying
-from jax_dqp._fast.products import joined, largest, plus_diagonal, where
+from jax_dqp._fast.products import anywhere, joined, largest, plus_diagonal, where
 from jax_dqp._fast.scaling import power_of_two_below, scale
 from jax_dqp._fast.tolerances import FLAT
 
@@ -20,13 +20,12 @@ from jax_dqp._fast.tolerances import FLAT
 _ROUNDING_MARGIN = 2
 # Times the regularisation and the multipliers: what refinement leaves of a z that rows pin.
 _PINNED = 1e-9
-_SLIGHT = 1e-10  # Of the forces: a z this small is within reach of the usual error.
 
 
 def apply_inverse(
     at: Linearisation, rhs: jax.Array, batch: Shape, plan: Plan
 ) -> tuple[jax.Array, jax.Array]:
-    """K⁻¹ rhs, and for which systems it was reached.
+    """K⁻¹ rhs, and for which systems refinement reached it. `singular.py` may take the others.
 
     Batch axes that only `rhs` has become right-hand sides of one factorisation.
     """
@@ -71,8 +70,7 @@ def _solve(
     held &= (scaled.length > 0) | (soft > 0)
     rhs = where(usable, rhs.astype(np.float64), 0.0)
     top, bottom = rhs[..., :n] * scaled.column * unit, where(held, rhs[..., n:] * scaled.row, 0)
-    drives = jnp.abs(bottom) + soft * largest(top)[0]
-    forces, drive, reciprocal = largest(top, drives, where(drives > 0, 1 / drives, 0.0))
+    forces, drive = largest(top, jnp.abs(bottom) + soft)
 
     regularisation = linear.regularisation_for(
         scaled, curvature.least_pivot(scaled.P, tolerances.flat_curvature(options))
@@ -80,21 +78,20 @@ def _solve(
     weights = linear.weights_for(scaled, held, soft, regularisation, equalities)
     lessened = plus_diagonal(scaled.P, -_ROUNDING_MARGIN * options.curvature_rounding * scaled.P)
     solve, pivot = linear.factorise(scaled._replace(P=lessened), weights, damped=False)
-    # Where P is slight, a z that the rows drive is tiny beside y.
-    slight = reciprocal * forces > 1 / _SLIGHT
     system = refinement.System(scaled, weights, solve, soft, (top, bottom))
-    (z, y), error = refinement.refine(system, None, pivot > FLAT, thorough=slight)
+    # Where P is slight, a z that the rows drive is tiny beside y, and needs further steps.
+    (z, y), error = refinement.refine(system, None, pivot > FLAT, thorough=drive > 0)
     reached = error <= 1
     pinned = jnp.abs(z) <= _PINNED * regularisation * jnp.maximum(forces, *largest(y))
     z = where(pinned & (drive == 0), 0.0, z)
     if equalities:  # The general path may have let go of a redundant one.
-        reached &= (held | (scaled.length == 0))[..., :equalities].all(axis=-1, keepdims=True)
+        reached &= ~anywhere((~held & (scaled.length > 0))[..., :equalities])
 
     # NaN in a right-hand side is the caller's, and no other method would do better.
     broken = ~(forces + drive < np.inf)
     wanted = (usable & ~reached & ~broken).any(axis=1, keepdims=True)
     x = where(broken, np.nan, joined([z, y]))
     if singular.applies(plan):
-        x, wanted = singular.redone(scaled, held, soft, (top, bottom), x, wanted, plan)
+        x = singular.redone(scaled, held, soft, (top, bottom), x, wanted, plan)
     x = where(usable, x * joined([scaled.column, scaled.row / unit]), 0.0)
     return x.astype(options.dtype), ~wanted[:, 0]

@@ -5,9 +5,15 @@ from typing import TypeVar
 
 import jax
 
+from jax_dqp._fast.products import anywhere
 from jax_dqp._rules.sharding import vary, varying_axes
 
 State = TypeVar("State")
+
+
+def at_all(flags: jax.Array) -> jax.Array:
+    """`flags.any()`, in one kernel."""
+    return anywhere(flags.reshape(1, 1, -1)).reshape(())
 
 
 def only_if(
@@ -16,7 +22,7 @@ def only_if(
     """`compute()` if any entry of `needed` is true."""
     axes = varying_axes(needed)
     return jax.lax.cond(
-        needed.any(), lambda: vary(compute(), axes), lambda: vary(otherwise(), axes)
+        at_all(needed), lambda: vary(compute(), axes), lambda: vary(otherwise(), axes)
     )
 
 

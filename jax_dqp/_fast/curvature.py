@@ -7,7 +7,7 @@ import numpy as np
 from jax_dqp._core.plan import Options
 from jax_dqp._core.tolerances import CONVEXITY, FLOAT32_ROUNDING
 from jax_dqp._fast import lapack
-from jax_dqp._fast.control import loop
+from jax_dqp._fast.control import at_all, loop
 from jax_dqp._fast.products import largest, plus_diagonal, times_with_terms, where
 from jax_dqp._fast.scaling import Posed, Scaled
 from jax_dqp._fast.tolerances import FLAT, flat_curvature
@@ -45,7 +45,7 @@ def made_convex(scaled: Scaled, options: Options) -> tuple[Scaled, jax.Array]:
         return where(again, jnp.clip(_GROWTH * ridge, _LEAST_RIDGE, most), ridge), pivot, again
 
     start = jnp.zeros_like(most), jnp.zeros_like(most), jnp.ones(most.shape, bool)
-    ridge, pivot, _ = loop(lambda state: state[2].any(), attempt, start)
+    ridge, pivot, _ = loop(lambda state: at_all(state[2]), attempt, start)
     # Its least eigenvalue is now about the ridge, whatever the pivots say.
     pivot = where(ridge > 0, jnp.minimum(pivot, ridge), pivot)
     return scaled._replace(P=ridged(2 * ridge), ridge=where(sums > 0, 2 * ridge, 0.0)), pivot

@@ -18,9 +18,9 @@ from jax_dqp._fast.exact import exact_fields
 from jax_dqp._fast.polish import Proposal
 from jax_dqp._fast.products import joined, largest, spread, where
 from jax_dqp._fast.proposers import daqp, device
-from jax_dqp._fast.proposers.daqp_host import LARGE
 from jax_dqp._fast.scaling import Posed, Scaled, pose, restore, scale
 from jax_dqp._fast.smoothed import smoothed_fields
+from jax_dqp._fast.tolerances import LARGE
 from jax_dqp._status import Status
 
 _MOST_ENTRIES = 2**11  # Counting no more for an example leaves a chunk enough to share out.

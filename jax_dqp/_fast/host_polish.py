@@ -10,7 +10,8 @@ from scipy.linalg import lapack
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array
 from jax_dqp._core.runtime.threads import blas_setting
-from jax_dqp._fast import active_set, tolerances
+from jax_dqp._core.tolerances import FLOAT64_ROUNDING
+from jax_dqp._fast import active_set, least_squares, tolerances
 
 _ROUNDS = 8  # They must cost far less than the general path.
 _REFINEMENTS = 3
@@ -18,11 +19,17 @@ _REGULARISATION = 1e-12  # Far above rounding, so that dependent rows and flat d
 
 
 def polish(options: Options, outputs: list[Array], P: Array, M: Array, *vectors: Array) -> None:
-    """Fills z and y of the wanted examples. z is NaN if it ran far and is not unique."""
+    """Fills z and y of the wanted examples, and whether rows push that only rounding tells apart.
+
+    z is NaN if it ran far and is not unique.
+    """
     n, rows = options.layout.n, options.layout.constraints - M.shape[1]
+    outputs[2][...] = False
     with np.errstate(all="ignore"), blas_setting(len(outputs[0]), options):
         for i in np.flatnonzero(vectors[0]).tolist():
-            _, far, q, z, y, side, lower, upper, *penalty = (x[i % len(x), 0] for x in vectors)
+            _, far, column, q, z, y, side, lower, upper, *penalty = (
+                x[i % len(x), 0] for x in vectors
+            )
             own_P, G = P[i % len(P)], M[i % len(M)]
             G = np.concatenate([G, np.eye(n)]) if rows else G
             limits = active_set.Limits(lower, upper, penalty[0] if penalty else None)
@@ -30,6 +37,10 @@ def polish(options: Options, outputs: list[Array], P: Array, M: Array, *vectors:
             if far[0] and _is_flat(own_P, G[y != 0], tolerances.flat_curvature(options)):
                 z = z * np.nan
             outputs[0][i, 0], outputs[1][i, 0] = z, y
+            if options.rounding > FLOAT64_ROUNDING and np.isfinite(z).all() and y.any():
+                pushing = G[None, y != 0]
+                independent = least_squares.independent_mixtures(options, pushing, column)[1]
+                outputs[2][i] = independent.sum() < pushing.shape[1]
 
 
 def _corrected(

@@ -7,6 +7,9 @@ on NumPy's arrays and on JAX's.
 
 from typing import Any
 
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
 from jax_dqp._core.plan import Options
 from jax_dqp._fast import tolerances
 
@@ -42,12 +45,12 @@ def solve(
 def _solve(options: Options, P: Any, column: Any, top: Any, rows: Any, bottom: Any) -> Any:
     """For hard rows with a largest entry of one, and at least as many as there are variables."""
     xp = rows.__array_namespace__()
-    mixing, sizes, _ = xp.linalg.svd(_equilibrated(rows, column, options), full_matrices=False)
-    independent = (sizes > tolerances.parallel(options) * sizes[:, :1])[:, None]
-    mixing = mixing * independent
+    mixing, independent = independent_mixtures(options, rows, column)
     basis, triangle = xp.linalg.qr(rows.mT @ mixing)
-    inverse = xp.linalg.inv(triangle + xp.eye(P.shape[-1]) * ~independent)
-    pseudoinverse, null = (basis * independent) @ inverse.mT @ mixing.mT, basis * ~independent
+    triangle = triangle + xp.eye(P.shape[-1]) * ~independent
+    divide = np.linalg.solve if xp is np else solve_triangular
+    pseudoinverse = divide(triangle, (basis * independent).mT).mT @ mixing.mT
+    null = basis * ~independent
 
     curvature, directions = xp.linalg.eigh(null.mT @ P @ null)
     directions = null @ directions
@@ -56,6 +59,14 @@ def _solve(options: Options, P: Any, column: Any, top: Any, rows: Any, bottom: A
     z = pseudoinverse @ bottom
     z = z + directions @ (compliance * (directions.mT @ (top - P @ z)))
     return z, pseudoinverse.mT @ (top - P @ z)
+
+
+def independent_mixtures(options: Options, rows: Any, column: Any) -> tuple[Any, Any]:
+    """Orthonormal columns that mix the rows into independent ones, and which are not zero."""
+    svd = rows.__array_namespace__().linalg.svd
+    mixing, sizes, _ = svd(_equilibrated(rows, column, options), full_matrices=False)
+    independent = (sizes > tolerances.parallel(options) * sizes[:, :1])[:, None]
+    return mixing * independent, independent
 
 
 def _equilibrated(rows: Any, column: Any, options: Options) -> Any:

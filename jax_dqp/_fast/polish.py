@@ -9,7 +9,7 @@ import numpy as np
 
 from jax_dqp._core.plan import Plan
 from jax_dqp._fast import active_set, check, curvature, degeneracy, linear, refinement
-from jax_dqp._fast.control import loop
+from jax_dqp._fast.control import at_all, loop
 from jax_dqp._fast.products import spread, where
 from jax_dqp._fast.refinement import Vectors
 from jax_dqp._fast.scaling import Posed, Scaled
@@ -65,7 +65,7 @@ def polish(
         going, stalled, point, side, found = state
         # A solve that stalled is repeated with less regularisation, which takes rows at a smaller
         # angle but hides slight curvature. Examples may share factors, so the others wait.
-        stiff = (going & stalled).any()
+        stiff = at_all(going & stalled)
         moving = going & (stalled == stiff)
         usual, thorough = linear.regularisation_for(scaled, pivot), found.rounds > 0
         regularisation = where(stiff, linear.LEAST_REGULARISATION, usual)
@@ -82,7 +82,7 @@ def polish(
     no = jnp.zeros(most_rounds.shape, bool)
     nothing = Polished((z, y), no, no.astype(np.int32))
     first = _State(most_rounds > 0, no, (z, y), spread(side, y.shape), nothing)
-    found = loop(lambda state: state.going.any(), advance, first).found
+    found = loop(lambda state: at_all(state.going), advance, first).found
     sound = unique | ~curvature.has_run_far(scaled, posed, found.point[0], plan.options)
     return found._replace(certified=found.certified & sound)
 

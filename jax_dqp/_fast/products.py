@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+_ONE_KERNEL = 32  # XLA splits a plain reduction of more entries than this.
 _SMALL = 4096  # Terms, up to which a sum is faster than a product of matrices.
 
 
@@ -65,6 +66,14 @@ def largest(*vectors: jax.Array) -> list[jax.Array]:
     sizes = [x if x.dtype == bool else jax.lax.abs(x) for x in padded]
     found = jax.lax.reduce(sizes, zeros, lambda xs, ys: [*map(jax.lax.max, xs, ys)], (2,))
     return [jax.lax.expand_dims(x, (2,)) for x in found]
+
+
+def anywhere(flags: jax.Array) -> jax.Array:
+    """For each vector, whether any entry is true."""
+    if flags.shape[2] <= _ONE_KERNEL:
+        return flags.any(axis=2, keepdims=True)
+    some, not_all = largest(flags, ~flags)
+    return some | ~not_all
 
 
 def reduced(*summed: jax.Array, greatest: jax.Array | None = None) -> list[jax.Array]:

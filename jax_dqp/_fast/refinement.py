@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_dqp._fast.control import loop
+from jax_dqp._fast.control import at_all, loop
 from jax_dqp._fast.linear import Solve, Weights
 from jax_dqp._fast.products import largest, spread, times_with_terms, where
 from jax_dqp._fast.scaling import Scaled
@@ -25,6 +25,7 @@ _SLOWEST = 0.5  # Errors that shrink less than this in a step will not get there
 _RESIDUAL = 1e-13
 # A row whose terms are all zero is met once the next step would move the multipliers this little.
 _MULTIPLIER_STEP = 1e-12
+_SHARED_ROUNDING = 1e-15  # Of the largest row: dependent rows share out each other's rounding.
 _NEGLIGIBLE = 1e-30  # Of the forces: a thorough refinement leaves what is below this.
 
 Vectors = tuple[jax.Array, jax.Array]  # One entry for each variable, and one for each constraint.
@@ -64,7 +65,7 @@ def refine(
     unknown = jnp.full(shape, np.inf)
     first = _State(jnp.int32(0), start, residuals, unknown, unknown, spread(wanted, shape))
     end = loop(
-        lambda state: (state.steps < _STEPS) & state.going.any(),
+        lambda state: (state.steps < _STEPS) & at_all(state.going),
         partial(_step, system, thorough),
         first,
     )
@@ -75,9 +76,11 @@ def _step(system: System, thorough: jax.Array, state: _State) -> _State:
     (z, y), (dz, dy), going = state.point, system.solve(*state.residuals), state.going
     point = where(going, z + dz, z), where(going, y + dy, y)
     residuals, terms = residuals_at(system, point)
-    imbalance, forces = largest(residuals[0], terms[0])
+    held_terms = where(system.weights.values > 0, terms[1], 0.0)
+    imbalance, forces, row_size = largest(residuals[0], terms[0], held_terms)
+    floor = system.weights.regularisation * _MULTIPLIER_STEP * forces + _SHARED_ROUNDING * row_size
     rows, *remainders = largest(
-        _row_errors(system, residuals[1], terms[1], forces),
+        _row_errors(residuals[1], terms[1], floor),
         *(_unmet(*equations, forces) for equations in zip(residuals, terms, strict=True)),
     )
     error = where(going, jnp.maximum(imbalance / (_RESIDUAL * forces + TINY), rows), state.error)
@@ -97,11 +100,8 @@ def residuals_at(system: System, point: Vectors) -> tuple[Vectors, Vectors]:
     return (top - Pz - force, unmet), sizes
 
 
-def _row_errors(
-    system: System, residuals: jax.Array, terms: jax.Array, forces: jax.Array
-) -> jax.Array:
+def _row_errors(residuals: jax.Array, terms: jax.Array, floor: jax.Array) -> jax.Array:
     """Each by its own terms: a row that only a costly variable can meet has small ones."""
-    floor = system.weights.regularisation * _MULTIPLIER_STEP * forces
     return residuals / (_RESIDUAL * terms + floor + TINY)
 
 

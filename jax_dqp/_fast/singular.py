@@ -8,27 +8,27 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jax_dqp._core.plan import Options, Plan
 from jax_dqp._core.problem import Array
 from jax_dqp._core.runtime.threads import blas_setting
 from jax_dqp._fast import lapack, least_squares
-from jax_dqp._fast.control import loop, only_if
+from jax_dqp._fast.control import at_all, loop, only_if
 from jax_dqp._fast.products import joined, spread, where
 from jax_dqp._fast.refinement import Vectors
 from jax_dqp._fast.scaling import Scaled
+from jax_dqp._fast.tolerances import LARGE
 from jax_dqp._rules import callbacks
 
-_MOST_UNKNOWNS = 200  # Above this the general path's factorisations cost less than an SVD.
 _GROUP = 16  # The device takes this many examples at a time, so that a few cost little.
 
 
 def applies(plan: Plan) -> bool:
+    """On the host, the general path's factorisations serve a large system better than an SVD."""
     layout = plan.options.layout
     unknowns = layout.n + layout.constraints * (plan.smoothing != "never")
-    return plan.options.on_device or unknowns <= _MOST_UNKNOWNS
+    return plan.options.on_device or unknowns <= LARGE
 
 
 def redone(
@@ -39,20 +39,16 @@ def redone(
     x: jax.Array,
     wanted: jax.Array,
     plan: Plan,
-) -> tuple[jax.Array, jax.Array]:
-    """`x` with the `wanted` examples solved anew, and those that are still wanted."""
+) -> jax.Array:
+    """`x` with the `wanted` examples solved anew. They are NaN if that overflows."""
     arrays = [scaled.P, scaled.M, scaled.column, held, *rhs]
     arrays += [softness] if isinstance(softness, jax.Array) else []
     if plan.options.on_device:
-        return _in_xla(plan.options, x, wanted, arrays), jnp.zeros_like(wanted)
-
-    def on_host() -> tuple[jax.Array, jax.Array]:
-        fill, field = partial(_on_host, plan.options), (x.shape, np.dtype(np.float64))
-        [found] = callbacks.in_place(fill, [field], [wanted, *arrays])
-        failed = ~jnp.isfinite(found).all(axis=(1, 2), keepdims=True)
-        return where(wanted, found, x), wanted & failed
-
-    return only_if(wanted, on_host, lambda: (x, wanted))
+        return _in_xla(plan.options, x, wanted, arrays)
+    fill, field = partial(_on_host, plan.options), (x.shape, np.dtype(np.float64))
+    return only_if(
+        wanted, lambda: callbacks.in_place(fill, [field], [x, wanted, *arrays])[0], lambda: x
+    )
 
 
 def _operands(places: Any, arrays: Sequence[Any]) -> list[Any]:
@@ -64,8 +60,10 @@ def _operands(places: Any, arrays: Sequence[Any]) -> list[Any]:
     return [P, column, top.mT, *(x * held.mT for x in by_row)]
 
 
-def _on_host(options: Options, outputs: list[Array], wanted: Array, *arrays: Array) -> None:
-    places = np.flatnonzero(wanted)
+def _on_host(
+    options: Options, outputs: list[Array], x: Array, wanted: Array, *arrays: Array
+) -> None:
+    outputs[0][...], places = x, np.flatnonzero(wanted)
     P, column, top, *by_row = _operands(places, arrays)
     held = arrays[3][places % len(arrays[3]), 0]
     order = np.argsort(~held, axis=1, kind="stable")[:, : held.sum(axis=1).max()]
@@ -75,7 +73,7 @@ def _on_host(options: Options, outputs: list[Array], wanted: Array, *arrays: Arr
             z, y[chosen] = least_squares.solve(
                 options, P, column, top, *(x[chosen] for x in by_row)
             )
-        except np.linalg.LinAlgError:  # An overflow. The general path scales in another way.
+        except np.linalg.LinAlgError:
             z = np.full_like(top, np.nan)
     outputs[0][places] = np.concatenate([z, y], axis=1).mT
 
@@ -85,9 +83,12 @@ def _in_xla(
 ) -> jax.Array:
     def some(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         x, waiting = state
-        places = jnp.flatnonzero(waiting, size=min(_GROUP, len(x)), fill_value=waiting.argmax())
+        chosen, places = jax.lax.top_k(waiting.astype(np.float32), min(_GROUP, len(x)))
+        places = where(chosen > 0, places, places[0])
         solve = partial(least_squares.solve, options)
         z, y = lapack.with_decompositions(solve, x.shape[-1], *_operands(places, arrays))
         return x.at[places].set(joined([z.mT, y.mT])), waiting.at[places].set(False)
 
-    return loop(lambda state: state[1].any(), some, (x, spread(wanted, (len(x), 1, 1)).ravel()))[0]
+    return loop(lambda state: at_all(state[1]), some, (x, spread(wanted, (len(x), 1, 1))[:, 0, 0]))[
+        0
+    ]

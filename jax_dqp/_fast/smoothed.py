@@ -12,7 +12,7 @@ from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import HARD
 from jax_dqp._core.tolerances import WEAK
 from jax_dqp._fast import check, curvature, degeneracy, linear, newton
-from jax_dqp._fast.control import loop
+from jax_dqp._fast.control import at_all, loop
 from jax_dqp._fast.newton import Limits, Point
 from jax_dqp._fast.polish import Proposal
 from jax_dqp._fast.products import largest, times, where
@@ -61,7 +61,7 @@ def _centre(scaled: Scaled, vectors: tuple[Posed, Proposal], plan: Plan) -> dict
     most = min(_STEPS, options.solver_options.get("max_iter", _STEPS) + 1)
     error = where(posed.smoothing > 0, 1 + 0 * start.z[..., :1], np.nan)
     _, end, error = loop(
-        lambda state: (state.steps < most) & (state.error > 0).any(),
+        lambda state: (state.steps < most) & at_all(state.error > 0),
         lambda state: _step(scaled, posed, limits, state, start.shift, plan.hard_rows),
         _State(jnp.int32(0), _first_point(scaled, limits, start.z, start.y), error),
     )

@@ -17,7 +17,7 @@ from jax_dqp._core.problem import Array
 from jax_dqp._core.tolerances import TOUCHING
 from jax_dqp._fast import check, faces, tolerances
 from jax_dqp._fast.control import only_if
-from jax_dqp._fast.products import largest, times, where
+from jax_dqp._fast.products import anywhere, times, where
 from jax_dqp._fast.scaling import Posed, Scaled
 from jax_dqp._fast.stacks import in_smaller_chunks
 from jax_dqp._rules import callbacks
@@ -39,7 +39,7 @@ def settled(
     margin = check.margin(slacks, max(tolerances.parallel(options), TOUCHING))
     state = where(jnp.abs(slacks.upper) <= margin, _AT_UPPER, 0)
     state += where(jnp.abs(slacks.lower) <= margin, _AT_LOWER, 0)
-    [tied] = largest((state > 0) & ~posed.hard_A & (jnp.abs(y) <= tolerances.DUST))
+    tied = anywhere((state > 0) & ~posed.hard_A & (jnp.abs(y) <= tolerances.DUST))
     tied &= wanted
 
     def anew() -> tuple[jax.Array, jax.Array]:
@@ -48,7 +48,7 @@ def settled(
         if options.on_device:
             share = functools.partial(_in_xla, tolerance=tolerances.parallel(options))
             return in_smaller_chunks(share, scaled, vectors, y.shape[-1] ** 2, plan)
-        given = scaled.P, scaled.M, scaled.length, posed.definite, *vectors
+        given = scaled.P, scaled.M, scaled.column, scaled.length, posed.definite, *vectors
         fields = [(x.shape, np.dtype(x.dtype)) for x in found]
         fill = functools.partial(_on_host, options)
         shares, sides = callbacks.in_place(fill, fields, [x for x in given if x is not None])
@@ -63,12 +63,20 @@ def _probes(n: int) -> Array:
     return np.random.default_rng(0).standard_normal((n, 2))
 
 
-def _marks(M: Any, length: Any) -> tuple[Any, Any]:
-    """For each constraint, two numbers that its parallels share, and its factor over their row."""
+def _marks(M: Any, length: Any, column: Any) -> tuple[Any, Any]:
+    """For each constraint, two numbers that its parallels share, and its factor over their row.
+
+    The second is in the caller's units: in ours, a costly variable's entries look like rounding.
+    """
     xp, probes, bounds = M.__array_namespace__(), _probes(M.shape[2]), length.shape[1] - M.shape[1]
-    marks = xp.concatenate([M @ probes, xp.broadcast_to(probes[:bounds], (len(M), bounds, 2))], 1)
-    factor = xp.copysign(xp.maximum(length, 1.0), marks[..., 0])
-    return marks / factor[..., None], factor
+    given = M / column
+    given = given / (abs(given).max(axis=2, keepdims=True) + tolerances.TINY)
+    marks = xp.stack(
+        [M @ probes[:, 0] / xp.maximum(length[:, : M.shape[1]], 1.0), given @ probes[:, 1]], 2
+    )
+    marks = xp.concatenate([marks, xp.broadcast_to(probes[:bounds], (len(M), bounds, 2))], axis=1)
+    sign = xp.copysign(1.0, marks[..., 0])
+    return marks * sign[..., None], sign * xp.maximum(length, 1.0)
 
 
 def _shared(
@@ -91,7 +99,7 @@ def _shared(
 
 def _in_xla(scaled: Scaled, vectors: Any, tolerance: float) -> tuple[jax.Array, jax.Array]:
     y, side, state, penalty = vectors
-    marks, factor = _marks(scaled.M, scaled.length[:, 0])
+    marks, factor = _marks(scaled.M, scaled.length[:, 0], scaled.column)
     parallel = 1.0 * (jnp.abs(marks[:, None] - marks[:, :, None]).max(axis=3) <= 2 * tolerance)
     state = where(scaled.length > 0, state, 0)
 
@@ -102,10 +110,10 @@ def _in_xla(scaled: Scaled, vectors: Any, tolerance: float) -> tuple[jax.Array, 
 
 
 def _on_host(options: Options, outputs: list[Array], P: Array, M: Array, *rest: Array) -> None:
-    length, definite, y, side, state, *penalty = (x[:, 0] for x in rest)
+    column, length, definite, y, side, state, *penalty = (x[:, 0] for x in rest)
     shares, sides = outputs[0][:, 0], outputs[1][:, 0]
     shares[...], sides[...] = y, side
-    marks, factor = _marks(M, length)
+    marks, factor = _marks(M, length, column[:, None])
     group = _groups(marks.view(complex)[..., 0], tolerances.parallel(options))
     if group is not None:
         places = np.flatnonzero(state * (length > 0))

@@ -22,6 +22,8 @@ FLAT = CERTIFIED
 TINY = 1e-300
 # The limit that stands for none. DAQP reads it so.
 OPEN = 1e30
+# With more variables, DAQP wins only on a dense and definite problem, and needs LAPACK's help.
+LARGE = 200
 
 
 def flat_curvature(options: Options) -> float:

@@ -42,23 +42,36 @@ def propose(
     far = curvature.has_run_far(scaled, posed, point[0], plan.options)
     passed = check.passes(scaled, posed, point, found.shift, plan.options) & ~far
 
-    def second_look() -> tuple[Vectors, jax.Array]:
+    def second_look() -> tuple[Vectors, jax.Array, jax.Array]:
         wanted = ~passed & ~jnp.isnan(found.z[..., :1])
         side = active_set.sides_of(posed.limits, found.y, posed.hard_A & (scaled.length > 0))
         limits = posed.lower + found.shift, posed.upper + found.shift, posed.penalty
-        given = scaled.P, scaled.M, wanted, far, posed.q, found.z, found.y, side, *limits
-        fields = [(x.shape, np.dtype(np.float64)) for x in point]
+        given = (
+            scaled.P,
+            scaled.M,
+            wanted,
+            far,
+            scaled.column,
+            posed.q,
+            found.z,
+            found.y,
+            side,
+            *limits,
+        )
+        fields = [(x.shape, np.dtype(x.dtype)) for x in (*point, wanted)]
         fill = partial(host_polish.polish, plan.options)
-        z, y = callbacks.in_place(fill, fields, [x for x in given if x is not None])
+        z, y, dependent = callbacks.in_place(fill, fields, [x for x in given if x is not None])
         new = check.tidied(scaled, posed, z, y, FINE_DUST)
         solved = passed | wanted & check.passes(scaled, posed, new, found.shift, plan.options)
-        return jax.tree.map(partial(where, wanted), new, point), _status(
-            scaled, posed, found, solved, plan
+        return (
+            jax.tree.map(partial(where, wanted), new, point),
+            _status(scaled, posed, found, solved, plan),
+            dependent,
         )
 
     solved = jnp.full(passed.shape, Status.SOLVED.value, np.int32)
-    (z, y), status = only_if(~passed, second_look, lambda: (point, solved))
-    return found._replace(z=z, y=y), status
+    (z, y), status, dependent = only_if(~passed, second_look, lambda: (point, solved, solved < 0))
+    return Proposal(z, y, found.shift, found.dependent | dependent), status
 
 
 def _status(

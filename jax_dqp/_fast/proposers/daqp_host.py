@@ -13,7 +13,7 @@ from jax_dqp._core.runtime.threads import blas_setting, run_all
 from jax_dqp._core.tolerances import FLOAT64_ROUNDING
 from jax_dqp._fast import tolerances
 from jax_dqp._fast.proposers import elimination, equalities, farkas
-from jax_dqp._fast.tolerances import OPEN
+from jax_dqp._fast.tolerances import LARGE, OPEN
 
 # DAQP's flags for a constraint. It finds equalities and zero rows by itself.
 ACTIVE, LOWER, SOFT = 1, 2, 8
@@ -31,7 +31,6 @@ _TOLERANT = {"primal_tol": 1e-8, "sing_tol": 1e-14, "eta_prox": 1e-9, "eps_prox"
 _COARSE_PROXIMAL = -1e-5  # Just above float32's rounding of P, through which they must also pass.
 _LEAST_ITERATIONS, _ITERATIONS_A_SIZE = 200, 10
 
-LARGE = 200  # Variables, above which `elimination` pays.
 _CLEAR = 1e-9  # A slack or a multiplier that no start could have changed to zero.
 _THREADED_ENTRIES = 1500  # An example below this takes less time than a handover of the GIL.
 _THREADED_WORK = 200_000  # And a stack below this less than starting threads.
@@ -69,8 +68,11 @@ class Proposer:
         limit = _LEAST_ITERATIONS + _ITERATIONS_A_SIZE * (n + options.layout.constraints)
         self._settings = _SETTINGS | (_SOFT if soft else _ROUGH if self._rough else {})
         self._settings["iter_limit"] = limit
+        self._tolerant = self._settings | _TOLERANT
         if options.curvature_rounding > FLOAT64_ROUNDING:
             self._settings["eps_prox"] = _COARSE_PROXIMAL
+            # Along a flat direction they may never settle. The polish needs only the first.
+            self._tolerant |= {"eps_prox": _COARSE_PROXIMAL, "eta_prox": _ROUGH["eta_prox"]}
         self._no_flags = np.zeros((1, options.layout.constraints), np.intc)
         # DAQP eliminates many equalities by itself only where it solves once.
         self._reduction = {"eq_reduction": int(p > max(5, n / 10))}
@@ -124,7 +126,7 @@ class Proposer:
     ) -> None:
         P, M, q, lower, upper, sense, penalty, reusable, tolerant, eliminated = stack
         own_P, own_M, own_sense, z, y = len(P) > 1, len(M) > 1, len(sense) > 1, *outputs[:2]
-        settings = self._settings | _TOLERANT if tolerant else self._settings
+        settings = self._tolerant if tolerant else self._settings
         model, ready = None, False
         if reusable or penalty is not None:
             model = daqp.Model()

@@ -24,7 +24,7 @@ from jax_dqp._fast import (
     polish,
     tolerances,
 )
-from jax_dqp._fast.control import loop, only_if
+from jax_dqp._fast.control import at_all, loop, only_if
 from jax_dqp._fast.polish import Proposal
 from jax_dqp._fast.products import (
     joined,
@@ -141,7 +141,7 @@ def _search(
         budget=where(jnp.isnan(posed.q[..., :1]), 0, int(most)),
     )
     attempt = partial(_attempt, scaled, posed, pivot, limits, warm, plan)
-    end = loop(lambda state: state.is_open.any(), attempt, first)
+    end = loop(lambda state: at_all(state.is_open), attempt, first)
     return end.point, end.status
 
 
@@ -211,7 +211,7 @@ def _iterated(
         new = interior.step(scaled, posed, limits, state[0], going, plan.hard_rows, regularisation)
         return new, state[1] + going
 
-    return loop(lambda state: is_going(state).any(), step, (search.iterate, jnp.zeros_like(most)))
+    return loop(lambda state: at_all(is_going(state)), step, (search.iterate, jnp.zeros_like(most)))
 
 
 def _proved(scaled: Scaled, posed: Posed, point: Vectors, plan: Plan) -> jax.Array:
