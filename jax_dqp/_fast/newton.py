@@ -64,7 +64,9 @@ class Errors(NamedTuple):
     unpaid: jax.Array | None  # ρ less the two multipliers that must add up to it.
 
 
-Products = tuple[jax.Array, jax.Array]  # Wanted of slack × push, and of excess × spare.
+Products = tuple[
+    jax.Array | float, jax.Array | float
+]  # Wanted of slack × push, and of excess × spare.
 
 
 def sides_of(plan: Plan) -> tuple[int, ...]:

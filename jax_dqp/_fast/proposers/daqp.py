@@ -41,37 +41,36 @@ def propose(
         )
     far = curvature.has_run_far(scaled, posed, point[0], plan.options)
     passed = check.passes(scaled, posed, point, found.shift, plan.options) & ~far
-
-    def second_look() -> tuple[Vectors, jax.Array, jax.Array]:
-        wanted = ~passed & ~jnp.isnan(found.z[..., :1])
-        side = active_set.sides_of(posed.limits, found.y, posed.hard_A & (scaled.length > 0))
-        limits = posed.lower + found.shift, posed.upper + found.shift, posed.penalty
-        given = (
-            scaled.P,
-            scaled.M,
-            wanted,
-            far,
-            scaled.column,
-            posed.q,
-            found.z,
-            found.y,
-            side,
-            *limits,
-        )
-        fields = [(x.shape, np.dtype(x.dtype)) for x in (*point, wanted)]
-        fill = partial(host_polish.polish, plan.options)
-        z, y, dependent = callbacks.in_place(fill, fields, [x for x in given if x is not None])
-        new = check.tidied(scaled, posed, z, y, FINE_DUST)
-        solved = passed | wanted & check.passes(scaled, posed, new, found.shift, plan.options)
-        return (
-            jax.tree.map(partial(where, wanted), new, point),
-            _status(scaled, posed, found, solved, plan),
-            dependent,
-        )
-
     solved = jnp.full(passed.shape, Status.SOLVED.value, np.int32)
-    (z, y), status, dependent = only_if(~passed, second_look, lambda: (point, solved, solved < 0))
+    (z, y), status, dependent = only_if(
+        ~passed,
+        partial(_second_look, scaled, posed, found, point, passed, far, plan),
+        lambda: (point, solved, jnp.zeros_like(passed)),
+    )
     return Proposal(z, y, found.shift, found.dependent | dependent), status
+
+
+def _second_look(
+    scaled: Scaled,
+    posed: Posed,
+    found: Proposal,
+    point: Vectors,
+    passed: jax.Array,
+    far: jax.Array,
+    plan: Plan,
+) -> tuple[Vectors, jax.Array, jax.Array]:
+    """For the examples that have not `passed`: the host's polish, and the check again."""
+    wanted = ~passed & ~jnp.isnan(found.z[..., :1])
+    side = active_set.sides_of(posed.limits, found.y, posed.hard_A & (scaled.length > 0))
+    given = [scaled.P, scaled.M, wanted, far, scaled.column, posed.q, found.z, found.y, side]
+    given += [posed.lower + found.shift, posed.upper + found.shift]
+    given += [] if posed.penalty is None else [posed.penalty]
+    fields = [(x.shape, np.dtype(x.dtype)) for x in (*point, wanted)]
+    z, y, dependent = callbacks.in_place(partial(host_polish.polish, plan.options), fields, given)
+    new = check.tidied(scaled, posed, z, y, FINE_DUST)
+    solved = passed | wanted & check.passes(scaled, posed, new, found.shift, plan.options)
+    status = _status(scaled, posed, found, solved, plan)
+    return jax.tree.map(partial(where, wanted), new, point), status, dependent
 
 
 def _status(

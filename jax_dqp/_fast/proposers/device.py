@@ -41,7 +41,7 @@ from jax_dqp._status import Status
 
 _MAX_ITER = 80  # Factorisations for one example, unless `solver_options` says otherwise.
 # The first error is one at which the active set usually shows. Each next attempt asks for more.
-_FIRST_ERROR, _TIGHTENING = 1e-6, 1e-3
+_FIRST_ERROR, _TIGHTENING = 1e-7, 1e-3
 _ATTEMPTS, _STEPS_AN_ATTEMPT, _ROUNDS = 4, 20, 6
 _SUSPECT_SIZE = 1e4  # A larger point may be diverging, and is worth a look for a proof.
 _BOUNDED_PART = 1e-4  # Of a diverging point's largest entry.

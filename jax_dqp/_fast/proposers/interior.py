@@ -1,9 +1,12 @@
 """Mehrotra's predictor-corrector steps along the path of smoothed points, down to κ or to zero."""
 
+import functools
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jax_dqp._core.outcome import VIOLATED
 from jax_dqp._fast import newton
@@ -13,6 +16,8 @@ from jax_dqp._fast.scaling import Posed, Scaled
 from jax_dqp._fast.tolerances import TINY
 
 _TO_BOUNDARY = 0.99  # Of the longest step that keeps slacks and multipliers positive.
+_MOST_PRODUCT = 1e5  # A larger penalty is meant to keep its row from being violated.
+_NEAR_KAPPA = 3.0  # From products within this of κ, smoothing's own steps converge at once.
 _LEAST_SIZE = 1e-6  # Stands for the size of a z, or of multipliers, that tend to zero.
 
 
@@ -25,15 +30,19 @@ class Iterate(NamedTuple):
 
 
 def start(scaled: Scaled, posed: Posed, limits: Limits) -> Iterate:
-    """Zero, with each product at one, so that a far limit hardly pushes."""
+    """Zero, with all products alike, so that a far limit hardly pushes."""
     gap = spread(limits.sign * limits.value, (len(posed.q), *limits.value.shape[1:]))
-    length = jnp.maximum(scaled.length, 1.0)
-    push, excess, spare = 1 / where(limits.barrier, jnp.maximum(gap, length), 1.0), None, None
+    slack = where(limits.barrier, jnp.maximum(gap, jnp.maximum(scaled.length, 1.0)), 1.0)
+    product, push, excess, spare = 1.0, 1 / slack, None, None
     if limits.penalty is not None:
-        push = jnp.minimum(push, limits.penalty / 2)
+        # Multipliers fall far faster than they rise, and a violated row's must reach its penalty.
+        [penalty] = largest(where(posed.hard, 0.0, limits.penalty))
+        product = jnp.clip(penalty / 2, 1.0, _MOST_PRODUCT)
+        push = jnp.minimum(product / slack, limits.penalty / 2)
         spare = where(limits.soft, limits.penalty - push, 1.0)
-        excess = where(limits.soft, 1 / spare, 0.0)
-    point = Point(0 * posed.q, 1 / push, where(limits.equality, 0.0, push), excess, spare)
+        excess = where(limits.soft, product / spare, 0.0)
+    slack = where(limits.barrier, product / push, 1.0)
+    point = Point(0 * posed.q, slack, where(limits.equality, 0.0, push), excess, spare)
     ones = jnp.ones_like(posed.q[..., :1])
     return Iterate(point, jnp.zeros_like(gap[:, :1]), ones, ones, 0 * ones)
 
@@ -47,47 +56,46 @@ def step(
     equalities: int,
     regularisation: jax.Array,
 ) -> Iterate:
-    old, kappa, is_first = state.point, limits.kappa, state.size == 0
-    towards = newton.stepper(
-        scaled,
-        limits,
-        old,
-        newton.errors_at(scaled, posed, limits, old),
-        equalities,
-        regularisation,
-    )
+    old, is_first = state.point, state.size == 0
+    errors = newton.errors_at(scaled, posed, limits, old)
+    towards = newton.stepper(scaled, limits, old, errors, equalities, regularisation)
 
-    predicted = towards((kappa, kappa))
-    changes = _pairs(limits, jax.tree.map(jnp.subtract, predicted, old))
-    pairs = _pairs(limits, old)
-    count, total, crossed, reach = reduced(
+    # The predictor aims at products of zero. How far it gets tells how much centring is needed.
+    predicted = towards((0.0, 0.0))
+    pairs, changes = _pairs(limits, old), _pairs(limits, jax.tree.map(jnp.subtract, predicted, old))
+    count, total, crossed, shrinkage = reduced(
         sum(mask * 1.0 for mask, _, _ in pairs),
-        sum(where(mask, x * y - kappa, 0.0) for mask, x, y in pairs),
-        sum(where(mask, dx * dy, 0.0) for mask, dx, dy in changes),
+        _products(pairs),
+        _products(changes),
         greatest=_shrinkage(limits, old, predicted),
     )
-    length = 1 / jnp.maximum(reach, 1.0)
-    left = jnp.clip((1 - length) + length**2 * crossed / (jnp.abs(total) + TINY), 0.0, 1.0)
-    centring = left**3 * jnp.maximum(total, 0.0) / jnp.maximum(count, 1.0)
+    count, length = jnp.maximum(count, 1.0), 1 / jnp.maximum(shrinkage, 1.0)
+    left = jnp.clip((1 - length) + length**2 * crossed / (total + TINY), 0.0, 1.0)
+    centring = jnp.maximum(left**3 * total / count, limits.kappa)
 
-    wanted = [kappa + centring - where(is_first, 0.0, dx * dy) for _, dx, dy in changes]
+    # The corrector adds that, and makes up for the products of the predictor's changes.
+    wanted = [centring - where(is_first, 0.0, dx * dy) for _, dx, dy in changes]
     new = towards((wanted[0], wanted[-1]))
-    [reach] = reduced(greatest=_shrinkage(limits, old, new))
-    length = jnp.minimum(_TO_BOUNDARY / (reach + TINY), 1.0)
+    [shrinkage] = reduced(greatest=_shrinkage(limits, old, new))
+    length = jnp.minimum(_TO_BOUNDARY / (shrinkage + TINY), 1.0)
     point = jax.tree.map(lambda old, new: old + length * (new - old), old, new)
-    point = jax.tree.map(lambda x, y: where(is_first, x, y), _resized(limits, old, new), point)
+    point = jax.tree.map(partial(where, is_first), _resized(limits, old, new), point)
 
     infeasibility = where(is_first, 1.0, (1 - length) * state.infeasibility)
-    products = sum(where(mask, jnp.abs(x * y - kappa), 0.0) for mask, x, y in _pairs(limits, point))
-    z_size, y_size = (x + _LEAST_SIZE for x in largest(point.z, limits.net(point.push)))
-    [distance] = reduced(products)
-    error = jnp.maximum(infeasibility, distance / (jnp.maximum(count, 1.0) * z_size * y_size))
-    found = Iterate(
-        point, _sides(limits, old, new), infeasibility, error, jnp.maximum(z_size, y_size)
-    )
+    y = limits.net(point.push)
+    z_size, y_size, hard_size = (x + _LEAST_SIZE for x in largest(point.z, y, y * posed.hard))
+    [total] = reduced(_products(_pairs(limits, point)))
+    beyond = total / count - _NEAR_KAPPA * limits.kappa[..., -1:]
+    error = jnp.maximum(infeasibility, beyond / (z_size * y_size))
+    size = jnp.maximum(z_size, hard_size)
+    found = Iterate(point, _sides(limits, old, new), infeasibility, error, size)
     # After a breakdown the last finite point stands, with an error of NaN.
-    found = jax.tree.map(lambda x, y: where(going & jnp.isfinite(error), x, y), found, state)
+    found = jax.tree.map(partial(where, going & (error < np.inf)), found, state)
     return found._replace(error=where(going, error, state.error))
+
+
+def _products(pairs: list[tuple[jax.Array, jax.Array, jax.Array]]) -> jax.Array:
+    return functools.reduce(jnp.add, (where(mask, x * y, 0.0) for mask, x, y in pairs))
 
 
 def _pairs(limits: Limits, point: Point) -> list[tuple[jax.Array, jax.Array, jax.Array]]:
