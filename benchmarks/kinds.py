@@ -97,6 +97,21 @@ def costly_slack(rng):
     return problem
 
 
+def twelve_decades(rng):
+    """Weights from 1e-6 to 1e6, on targets of size one."""
+    weights = 10 ** rng.uniform(-6, 6, N)
+    return {**clean(rng), "P": np.diag(weights), "q": 2 * weights * rng.standard_normal(N)}
+
+
+def nearly_parallel_rows(rng):
+    angle = 10 ** rng.uniform(-3.5, -2)
+
+    def tilt(A, C):
+        C[1] = C[0] + angle * C[1]
+
+    return _draw(rng, edit=tilt)
+
+
 def kink(rng, rank=N):
     """A row at its limit with no multiplier."""
     state = rng.bit_generator.state
@@ -119,6 +134,7 @@ def infeasible(rng):
 KINDS = [
     *(clean, repeated_rows, dependent_equalities, zero_rows, more_active_rows_than_variables),
     *(singular_with_one_solution, linear, absent_limits, rescaled, costly_slack, kink),
+    *(twelve_decades, nearly_parallel_rows),
     singular_with_a_kink,
     infeasible,
 ]

@@ -38,7 +38,7 @@ class Checked(NamedTuple):
     curvature_rounding: float  # The same for P.
 
 
-def check_arguments(given: dict[str, Any]) -> Checked:
+def check_arguments(given: Mapping[str, Any]) -> Checked:
     """`given` maps each field of `Arguments` to what the caller passed."""
     for name in ("P", "q"):
         if given[name] is None:
@@ -65,7 +65,7 @@ def check_arguments(given: dict[str, Any]) -> Checked:
     return Checked(arguments, layout, dtype, rounding, rounding_of(types["P"] or dtype))
 
 
-def _require_together(given: dict[str, Any]) -> None:
+def _require_together(given: Mapping[str, Any]) -> None:
     if (given["A"] is None) != (given["b"] is None):
         raise ValueError("A and b describe Az = b together; pass both or neither.")
     limited = given["d"] is not None or given["d_lower"] is not None

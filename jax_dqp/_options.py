@@ -26,8 +26,8 @@ def available_solvers() -> list[str]:
     return list(registry.installed())
 
 
-def check_options(**fields: Any) -> Options:
-    """`fields` are those of `Options`, with the caller's values."""
+def check_options(lifted: Layout, **fields: Any) -> Options:
+    """`fields` are those of `Options`, with the caller's values. `lifted` has slack variables."""
     for name in ("normalize", "refine", "check_convexity"):
         fields[name] = check_flag(name, fields[name])
     fields["tol"] = _check_tolerance("tol", fields["tol"], zero_allowed=False)
@@ -43,7 +43,7 @@ def check_options(**fields: Any) -> Options:
     if isinstance(solver, str) and solver == DEVICE:
         _check_for_device(fields)
     elif not fields["all_dense"]:
-        _refuse_if_too_large(fields["layout"], solver, fields["linear_solver"])
+        _refuse_if_too_large(lifted, solver, fields["linear_solver"])
     thread_limit(), budget()  # Reports a bad setting here, not from inside a callback.
 
     # Compiled code keeps the options, so later changes to the caller's mapping must not reach it.

@@ -1,9 +1,8 @@
 """`solve_qp`: checks the arguments, calls the derivative rules, and builds the `Solution`."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +17,20 @@ from jax_dqp._arguments import (
     check_warm_start,
 )
 from jax_dqp._compat import split_at
-from jax_dqp._core.plan import DEVICE, Lifting, Plan
-from jax_dqp._core.problem import Layout
+from jax_dqp._core.plan import Lifting, Plan
+from jax_dqp._core.problem import Guess, Layout, Problem
 from jax_dqp._options import check_flag, check_options
 from jax_dqp._rules import autodiff, conditions, failures, sharding
 from jax_dqp._rules.elastic import with_penalties
 from jax_dqp._solution import Solution
+
+Arrays: TypeAlias = tuple[Arguments, Any, Any, Any]  # With smoothing, elastic and warm_start.
+
+# The arguments that become fields of `Options`.
+_OPTIONS = (
+    *("solver", "solver_options", "tol", "linear_solver"),
+    *("active_tol", "normalize", "refine", "check_convexity"),
+)
 
 
 def solve_qp(
@@ -65,10 +72,11 @@ def solve_qp(
     ([1.0, 0.0], [1.0, -1.0])
 
     Args:
-        solver: "auto", a name from `available_solvers()`, or a function of host arrays
-            `(P, q, A, b, C, d)` that returns `z` or `(z, lam, mu)`.
+        solver: "auto"; "device", which runs wholly in XLA, for accelerators and `jax.export`; a
+            name from `available_solvers()`; or a function of host arrays `(P, q, A, b, C, d)`
+            that returns `z` or `(z, lam, mu)`.
         solver_options: Settings for a named solver, or keywords for a function. They win over
-            `tol`.
+            `tol`. For "device", `{"max_iter": k}` bounds the work.
         tol: The accuracy asked of the solver.
         linear_solver: "auto", "superlu", "qdldl", "lapack", "lstsq" or "pardiso".
         active_tol: A number selects the rule `(Cz - d)_j ≥ -active_tol` for the active set. The
@@ -91,45 +99,7 @@ def solve_qp(
             same text.
         ValueError, TypeError: For a mistake that shows before solving, such as a wrong shape.
     """
-    given = dict(zip(Arguments._fields, (P, q, A, b, C, d, d_lower, lb, ub), strict=True))
-    arguments, layout, dtype, rounding, curvature_rounding = check_arguments(given)
-    smoothing = check_scalar("smoothing", smoothing, zero_allowed=True)
-    if isinstance(smoothing, np.ndarray) and smoothing == 0:
-        smoothing = None
-    elastic = None if elastic is None else check_elastic(elastic, layout)
-    lifting = None if elastic is None else _lifting(arguments, elastic, layout)
-    blocks = zip((arguments.P, arguments.A, arguments.C), layout, strict=False)
-    options = check_options(
-        layout=layout if lifting is None or solver == DEVICE else lifting.layout,
-        solver=solver,
-        solver_options=solver_options,
-        tol=tol,
-        linear_solver=linear_solver,
-        active_tol=active_tol,
-        normalize=normalize,
-        refine=refine,
-        check_convexity=check_convexity,
-        all_dense=all(block is None or block.indices is None or not rows for block, rows in blocks),
-        dtype=np.dtype(np.float64 if dtype.itemsize == 8 else np.float32),
-        rounding=rounding,
-        curvature_rounding=curvature_rounding,
-        output_limit=float(jnp.finfo(dtype).max),
-    )
-    upper_or_lower = {1: (d, ub), -1: (d_lower, lb)}
-    plan = Plan(
-        options=dataclasses.replace(options, layout=layout),
-        lifting=lifting,
-        limit_sides=tuple(s for s, xs in upper_or_lower.items() if any(x is not None for x in xs)),
-        smoothing="traced"
-        if isinstance(smoothing, jax.Array)
-        else "always"
-        if smoothing
-        else "never",
-        exact_value=check_flag("exact_value", exact_value) and smoothing is not None,
-        on_failure=failures.on_failure(check_flag("throw", throw)),
-        eager=not failures.is_staged(),
-    )
-    arrays = arguments, smoothing, elastic, check_warm_start(warm_start, layout)
+    plan, dtype, arrays = planned(locals())
     forward_mode = check_flag("forward_mode", forward_mode)
     with sharding.mesh_of(arrays), failures.without_alarms():
         solution, message = _solve(plan, dtype, forward_mode, arrays)
@@ -138,6 +108,57 @@ def solve_qp(
             if throw and not checked:
                 solution, _ = _solve(plan._replace(on_failure="raise"), dtype, forward_mode, arrays)
     return solution
+
+
+def planned(given: Mapping[str, Any]) -> tuple[Plan, np.dtype[Any], Arrays]:
+    """From `solve_qp`'s arguments by name: what is static, the result's type, and the rest."""
+    arguments, layout, dtype, rounding, curvature_rounding = check_arguments(given)
+    smoothing = check_scalar("smoothing", given["smoothing"], zero_allowed=True)
+    if isinstance(smoothing, np.ndarray) and smoothing == 0:
+        smoothing = None
+    elastic = None if given["elastic"] is None else check_elastic(given["elastic"], layout)
+    lifting = None if elastic is None else _lifting(arguments, elastic, layout)
+    blocks = zip((arguments.P, arguments.A, arguments.C), layout, strict=False)
+    options = check_options(
+        layout if lifting is None else lifting.layout,
+        layout=layout,
+        **{name: given[name] for name in _OPTIONS},
+        all_dense=all(block is None or block.indices is None or not rows for block, rows in blocks),
+        dtype=np.dtype(np.float64 if dtype.itemsize == 8 else np.float32),
+        rounding=rounding,
+        curvature_rounding=curvature_rounding,
+        output_limit=float(jnp.finfo(dtype).max),
+    )
+    limits = {1: (arguments.d, arguments.ub), -1: (arguments.d_lower, arguments.lb)}
+    plan = Plan(
+        options=options,
+        lifting=lifting,
+        limit_sides=tuple(s for s, xs in limits.items() if any(x is not None for x in xs)),
+        smoothing="traced"
+        if isinstance(smoothing, jax.Array)
+        else "always"
+        if smoothing
+        else "never",
+        exact_value=check_flag("exact_value", given["exact_value"]) and smoothing is not None,
+        on_failure=failures.on_failure(check_flag("throw", given["throw"])),
+        eager=not failures.is_staged(),
+    )
+    return (
+        plan,
+        dtype,
+        (arguments, smoothing, elastic, check_warm_start(given["warm_start"], layout)),
+    )
+
+
+def posed(plan: Plan, arrays: Arrays) -> tuple[Problem, Guess | None]:
+    arguments, smoothing, elastic, warm_start = sharding.gathered(arrays)
+    layout, real = plan.options.layout, plan.options.dtype
+    problem = _assemble.as_problem(_assemble.completed(arguments, layout, real))
+    if smoothing is not None:
+        problem = problem._replace(smoothing=smoothing.astype(real))
+    if elastic is not None:
+        problem = problem._replace(elastic=_assemble.as_penalties(elastic, layout, real))
+    return problem, _assemble.as_guess(warm_start, problem, layout)
 
 
 def _lifting(arguments: Arguments, elastic: Any, layout: Layout) -> Lifting:
@@ -149,17 +170,9 @@ def _lifting(arguments: Arguments, elastic: Any, layout: Layout) -> Lifting:
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _solve(
-    plan: Plan, dtype: np.dtype[Any], forward_mode: bool, arrays: tuple[Arguments, Any, Any, Any]
+    plan: Plan, dtype: np.dtype[Any], forward_mode: bool, arrays: Arrays
 ) -> tuple[Solution, jax.Array]:
-    arguments, smoothing, elastic, warm_start = sharding.gathered(arrays)
-    layout, real = plan.options.layout, plan.options.dtype
-    problem = _assemble.as_problem(_assemble.completed(arguments, layout, real))
-    if smoothing is not None:
-        problem = problem._replace(smoothing=smoothing.astype(real))
-    if elastic is not None:
-        problem = problem._replace(elastic=_assemble.as_penalties(elastic, layout, real))
-    guess = _assemble.as_guess(warm_start, problem, layout)
-
+    (problem, guess), layout = posed(plan, arrays), plan.options.layout
     outcome = autodiff.differentiable_solve(problem, guess, plan, forward_mode)
     z, y = split_at(outcome.x, [layout.n])
     x = _assemble.join([z, with_penalties(y, problem, outcome.side)])

@@ -2,6 +2,7 @@
 
 import time
 
+import jax
 import numpy as np
 import pytest
 
@@ -15,6 +16,7 @@ from benchmarks import (
     regions,
     scaling,
     speed,
+    streams,
     workloads,
 )
 from benchmarks.layers import OURS
@@ -45,8 +47,21 @@ def test_an_application_is_solved():
     assert milliseconds(0.0) > 0
 
 
-def test_a_cliff_is_measured():
-    assert cliffs.ratio(cliffs.comparisons()["repeated rows"], count=2, calls=1) > 0
+def test_a_cliffs_cases_are_the_kinds_that_they_are_named_for():
+    (solve, hard), (_, clean) = cliffs.comparisons()["repeated rows"]
+    flags = [jax.vmap(solve)(draw(4, 0)).degenerate.tolist() for draw in (hard, clean)]
+    assert flags == [[True] * 4, [False] * 4]
+
+
+def test_a_peer_is_wrong_where_it_is_infeasible_or_costs_more():
+    stream = {"P": np.eye(2), "q": -np.ones(2), "C": np.ones((1, 2)), "d": np.ones(1)}
+    stream = {name: np.stack([x] * 3) for name, x in stream.items()}
+    z = np.array([[0.5, 0.5], [1.0, 0.0], [0.6, 0.6]])
+    assert (streams.errors(stream, z, z[[0] * 3]) > streams.AGREEMENT).tolist() == [
+        False,
+        True,
+        True,
+    ]
 
 
 def test_a_run_past_its_limit_is_stopped():

@@ -104,3 +104,14 @@ def test_a_failure_raises_inside_ensure_compile_time_eval(traced):
     assert inside_jit(1.0) == 1.0
     with pytest.raises(Exception, match="INFEASIBLE"):
         inside_jit(-1.0)
+
+
+@pytest.mark.parametrize("solver", ["auto", "device"])
+def test_an_eager_gradient_of_a_checked_call(solver):
+    def loss(q):
+        return every_output(dense(q, C, solver=solver))
+
+    checked = checkify.checkify(loss, checkify.float_checks)
+    assert_close(
+        jax.grad(lambda q: checked(q)[1])(Q), jax.grad(lambda q: every_output(dense(q, C)))(Q)
+    )

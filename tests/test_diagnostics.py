@@ -122,3 +122,21 @@ def test_mistakes_raise():
         check_gradients(*QP, wrt=["lb"])
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(check_solution)(*QP)
+
+
+def test_the_path_report_names_the_examples_that_fall_back_and_why():
+    Ps = np.stack([np.eye(2), -np.eye(2), np.eye(2), np.eye(2)])
+    lb = np.array([[0.0, 0], [0, 0], [2, 0], [np.nan, 0]])
+    problem = {"P": Ps, "q": np.ones(2), "C": np.ones((1, 2)), "d": 1.0, "lb": lb}
+    report = diagnostics.explain_path(**problem, throw=False)
+    assert report.path == "fast" and list(report.fallbacks) == [1, 3]
+    assert "not convex" in report.fallbacks[1] and "NaN" in report.fallbacks[3]
+    statuses = [row.status for row in report.rows]
+    assert statuses == ["SOLVED", "NONCONVEX", "INFEASIBLE", "INVALID_INPUT"]
+    assert "2 of 4 fall back" in str(report)
+    assert list(diagnostics.explain_path(**problem).fallbacks) == [1, 2, 3]
+
+
+def test_the_path_report_says_why_a_call_starts_on_the_general_path():
+    report = diagnostics.explain_path(*planted_sparse().qp)
+    assert (report.path, report.fallbacks) == ("general", {}) and "sparse" in report.reason

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from flax import nnx
 
-from examples import data_parallel, flax_layer, infeasible_start, shortest_path
+from examples import data_parallel, exported_policy, flax_layer, infeasible_start, shortest_path
 from jax_dqp import Status
 from jax_dqp._compat import enable_x64
 from tests.problems import assert_close
@@ -34,6 +34,16 @@ def test_constraints_that_start_out_infeasible_are_learned():
     first = infeasible_start.project(infeasible_start.FIRST_LIMITS, np.ones((1, 2)), throw=False)
     assert first.status == Status.INFEASIBLE
     assert_close(infeasible_start.train(), infeasible_start.TRUE_LIMITS, 0.01)
+
+
+def test_a_policy_learns_safely_through_a_filter_on_the_device_and_runs_exported():
+    weights, losses, least_margin = exported_policy.train(steps=15, rollouts=64)
+    assert losses[-1] < losses[0] / 2 and least_margin > -1e-6
+    x = np.array([1.75, 0.25], np.float32)  # Beside an obstacle, so that the filter acts.
+    command = exported_policy.run_exported(weights, x)
+    assert_close(command, exported_policy.policy(weights, x), 1e-6)
+    closing = -2 * (x - exported_policy.CENTRES[0]) @ command
+    assert_close(closing, exported_policy.APPROACH * exported_policy.margins(x)[0], 1e-5)
 
 
 def test_two_processes_match_one():

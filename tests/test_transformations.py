@@ -11,9 +11,10 @@ from jax.test_util import check_grads
 from jax_dqp import solve_qp
 from jax_dqp._compat import enable_x64
 from jax_dqp._core.runtime.cache import clear_caches
-from jax_dqp._fast.proposers.proposer import Proposer
+from jax_dqp._fast.proposers.daqp_host import Proposer
 from jax_dqp._general import batch
 from jax_dqp._general.linalg import factor
+from jax_dqp._rules import autodiff
 from tests.problems import (
     assert_close,
     assert_matches_differences,
@@ -81,7 +82,7 @@ def test_a_batch_is_one_callback_that_copies_nothing_shared(monkeypatch):
 def test_a_batch_on_the_fast_path_is_one_callback_too(monkeypatch):
     calls = count_calls(monkeypatch, Proposer, "__call__")
     jax.block_until_ready(jax.jit(jax.vmap(jax.vmap(jax.grad(cubic))))(perturbed(Q, 4, 5)))
-    [(_, _, _, P, _, q, *_)] = calls
+    [(_, _, P, _, q, *_)] = calls
     assert (P.shape, q.shape) == ((1, 6, 6), (20, 6))
 
 
@@ -184,3 +185,21 @@ def test_float32(make):
         solution, gradient = solve_with_gradient(*problem.qp)
     assert solution.z.dtype == gradient.dtype == solution.duality_gap.dtype == np.float32
     assert_close((solution.z, gradient), (problem.z, reference_gradient(problem)), 2e-5)
+
+
+def test_the_custom_vjps_backward_rule_solves_the_reduced_system(monkeypatch):
+    step = jax.jit(jax.grad(lambda q: cubic(q, linear_solver="superlu", tol=1.5e-6)))
+    text = step.lower(Q).compile().as_text()
+    assert text.count("custom_call_target=") == text.count('python_cpu_callback"') == 2
+
+    # Without what the rule gives, there is no gradient.
+    monkeypatch.setattr(autodiff._implicit, "bwd", lambda *_: (None, None))
+    assert not jax.grad(lambda q: cubic(q, linear_solver="superlu", tol=2.5e-6))(Q).any()
+
+
+def test_one_eager_problem_compiles_no_fast_path(monkeypatch):
+    calls = count_calls(monkeypatch, Proposer, "__call__")
+    eager = jax.grad(cubic)(Q)
+    assert not calls
+    assert_close(jax.jit(jax.grad(cubic))(Q), eager)
+    assert len(calls) == 1

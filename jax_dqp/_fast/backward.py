@@ -18,8 +18,8 @@ from jax_dqp._fast.tolerances import FLAT
 
 # P less this many times its rounding has no factor if some curvature is only that rounding.
 _ROUNDING_MARGIN = 2
-# Times the regularisation and the multipliers: what refinement leaves of a z that rows pin.
-_PINNED = 1e-9
+_UNEVEN = 1e4  # Forces that span more than this need each equation met to its own terms.
+_PINNED = 1e-15  # Of the faintest force: what refinement leaves of a z that the rows pin.
 
 
 def apply_inverse(
@@ -70,19 +70,25 @@ def _solve(
     held &= (scaled.length > 0) | (soft > 0)
     rhs = where(usable, rhs.astype(np.float64), 0.0)
     top, bottom = rhs[..., :n] * scaled.column * unit, where(held, rhs[..., n:] * scaled.row, 0)
-    forces, drive = largest(top, jnp.abs(bottom) + soft)
+    forces, faintest, drive = largest(top, where(top == 0, 0.0, 1 / top), jnp.abs(bottom) + soft)
+    # Parts of z may be tiny beside y: those of a faint force, and where P is slight, those that
+    # the rows drive.
+    uneven = (forces * faintest > _UNEVEN) | (drive > 0)
 
     regularisation = linear.regularisation_for(
         scaled, curvature.least_pivot(scaled.P, tolerances.flat_curvature(options))
     )
     weights = linear.weights_for(scaled, held, soft, regularisation, equalities)
-    lessened = plus_diagonal(scaled.P, -_ROUNDING_MARGIN * options.curvature_rounding * scaled.P)
+    lessened = scaled.P
+    if options.curvature_rounding > FLAT:
+        lessened = plus_diagonal(
+            scaled.P, -_ROUNDING_MARGIN * options.curvature_rounding * scaled.P
+        )
     solve, pivot = linear.factorise(scaled._replace(P=lessened), weights, damped=False)
     system = refinement.System(scaled, weights, solve, soft, (top, bottom))
-    # Where P is slight, a z that the rows drive is tiny beside y, and needs further steps.
-    (z, y), error = refinement.refine(system, None, pivot > FLAT, thorough=drive > 0)
+    (z, y), error = refinement.refine(system, None, pivot > FLAT, thorough=uneven)
     reached = error <= 1
-    pinned = jnp.abs(z) <= _PINNED * regularisation * jnp.maximum(forces, *largest(y))
+    pinned = jnp.abs(z) * faintest <= _PINNED
     z = where(pinned & (drive == 0), 0.0, z)
     if equalities:  # The general path may have let go of a redundant one.
         reached &= ~anywhere((~held & (scaled.length > 0))[..., :equalities])

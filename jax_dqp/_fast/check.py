@@ -70,8 +70,8 @@ def is_moderate(
 ) -> tuple[jax.Array, jax.Array]:
     """For each entry of z and of y: the output holds it, and the data's rounding did not set it."""
     z, y = map(jnp.abs, point)
-    most_z = FRAGILE / options.curvature_rounding
-    most_z = where(posed.definite, max(most_z, FAR_OUT), most_z)
+    fragile_z = FRAGILE / options.curvature_rounding
+    most_z = where(posed.definite, max(fragile_z, FAR_OUT), fragile_z)
     most_y = min(FRAGILE / options.rounding, tolerances.LARGEST_MULTIPLIER)
     # Multipliers must balance the gradient, and a soft row's multiplier, whatever their size.
     forces = [times(scaled.P, point[0])]
@@ -107,14 +107,9 @@ def passes(
     return ~(faults[0] | faults[1])
 
 
-def margin(slacks: Slacks, tolerance: float) -> jax.Array:
-    """The slack that counts as none. That is all of it where the terms themselves are dust."""
-    return where(slacks.terms <= tolerances.DUST, slacks.terms, tolerance * slacks.terms)
-
-
 def sides_at(posed: Posed, y: jax.Array, slacks: Slacks) -> jax.Array:
     """Every constraint at a limit is held, with a multiplier or without."""
-    touching = margin(slacks, TOUCHING)
+    touching = TOUCHING * slacks.terms
     at_upper = (y > 0) | (y == 0) & ((slacks.upper <= touching) | (posed.lower == posed.upper))
     side = where(at_upper, 1, where((y < 0) | (slacks.lower <= touching), -1, 0))
     if posed.penalty is not None:

@@ -38,7 +38,7 @@ def made_convex(scaled: Scaled, options: Options) -> tuple[Scaled, jax.Array]:
     def ridged(ridge: jax.Array) -> jax.Array:
         return plus_diagonal(scaled.P, where(sums > 0, ridge, 0.0))
 
-    def attempt(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def attempt(state: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array, jax.Array]:
         ridge = state[0]
         pivot = least_pivot(ridged(ridge), FLAT)
         again = jnp.isnan(pivot) & (ridge < most) & (most < np.inf)

@@ -7,7 +7,7 @@ import numpy as np
 from jax_dqp._core.plan import Options, Plan
 from jax_dqp._core.tolerances import WEAK
 from jax_dqp._fast import lapack, linear, null_spaces, tolerances
-from jax_dqp._fast.check import Slacks, margin
+from jax_dqp._fast.check import Slacks
 from jax_dqp._fast.control import only_if
 from jax_dqp._fast.products import largest, plus_diagonal, times, times_with_terms, where
 from jax_dqp._fast.scaling import Posed, Scaled
@@ -32,7 +32,7 @@ def has_kink(
         on_edge |= posed.penalty - jnp.abs(y) <= force
     # A row of A with no multiplier may only depend on equalities that DAQP took before it.
     on_edge &= ~hard_A | (equality & ~hard_A).any(axis=-1, keepdims=True)
-    near = slacks.nearest <= margin(slacks, weak)
+    near = (slacks.nearest <= weak * slacks.terms) | (slacks.nearest <= tolerances.DUST)
     return (on_edge & near).any(axis=-1, keepdims=True)
 
 

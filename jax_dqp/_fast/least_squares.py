@@ -56,9 +56,16 @@ def _solve(options: Options, P: Any, column: Any, top: Any, rows: Any, bottom: A
     directions = null @ directions
     curved = curvature > _noise(P, directions, curvature, options)
     compliance = xp.where(curved, 1 / xp.where(curved, curvature, 1.0), 0.0)[..., None]
-    z = pseudoinverse @ bottom
-    z = z + directions @ (compliance * (directions.mT @ (top - P @ z)))
-    return z, pseudoinverse.mT @ (top - P @ z)
+
+    def step(top: Any, bottom: Any) -> tuple[Any, Any]:
+        z = pseudoinverse @ bottom
+        z = z + directions @ (compliance * (directions.mT @ (top - P @ z)))
+        return z, pseudoinverse.mT @ (top - P @ z)
+
+    # The second step keeps a huge entry's rounding out of the small ones.
+    z, y = step(top, bottom)
+    dz, dy = step(top - P @ z - rows.mT @ y, bottom - rows @ z)
+    return z + dz, y + dy
 
 
 def independent_mixtures(options: Options, rows: Any, column: Any) -> tuple[Any, Any]:

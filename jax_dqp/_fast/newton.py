@@ -6,7 +6,7 @@ has a slack variable t beside its slack s = gap + t, and t has the multiplier ρ
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,11 +27,10 @@ class Limits(NamedTuple):
     barrier: jax.Array
     equality: jax.Array  # It takes the first side, and its multiplier is free.
     kappa: jax.Array
-    penalty: jax.Array | None
+    penalty: Any
 
     @property
     def soft(self) -> jax.Array:
-        assert self.penalty is not None
         return self.barrier & (self.penalty < np.inf)
 
     def net(self, pushes: jax.Array) -> jax.Array:
@@ -44,8 +43,8 @@ class Point(NamedTuple):
     z: jax.Array
     slack: jax.Array
     push: jax.Array  # The limit's multiplier.
-    excess: jax.Array | None  # t, which is zero for a hard limit.
-    spare: jax.Array | None  # ρ - y.
+    excess: Any  # t, which is zero for a hard limit. It and the next are None if none is soft.
+    spare: Any  # ρ - y.
 
     @property
     def softness(self) -> jax.Array:
@@ -61,7 +60,7 @@ class Errors(NamedTuple):
     imbalance_terms: jax.Array
     gap: jax.Array
     gap_terms: jax.Array
-    unpaid: jax.Array | None  # ρ less the two multipliers that must add up to it.
+    unpaid: Any  # ρ less the two multipliers that must add up to it.
 
 
 Products = tuple[
@@ -144,7 +143,7 @@ def _direction(
     softness += least * one_side
     softness = where(limits.barrier, softness, regularisation * squares)
     weights = where((limits.barrier | limits.equality) & (softness > 0), 1 / softness, 0.0)
-    total, eased = weights, 1.0
+    total, eased = weights, jnp.ones(())
     if not one_side:
         # Only a row's net weight is capped, so that its two limits still share a step exactly.
         total = weights[:, :1] + weights[:, 1:]

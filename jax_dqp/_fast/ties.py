@@ -36,10 +36,10 @@ def settled(
 ) -> tuple[jax.Array, jax.Array]:
     """The multipliers and the sides that were `found`, with the ties settled."""
     options, (y, side) = plan.options, found
-    margin = check.margin(slacks, max(tolerances.parallel(options), TOUCHING))
+    margin = max(tolerances.parallel(options), TOUCHING) * slacks.terms
     state = where(jnp.abs(slacks.upper) <= margin, _AT_UPPER, 0)
     state += where(jnp.abs(slacks.lower) <= margin, _AT_LOWER, 0)
-    tied = anywhere((state > 0) & ~posed.hard_A & (jnp.abs(y) <= tolerances.DUST))
+    tied = anywhere((state > 0) & ~posed.hard_A & (y == 0))
     tied &= wanted
 
     def anew() -> tuple[jax.Array, jax.Array]:
@@ -143,7 +143,7 @@ def _groups(marks: Array, tolerance: float) -> Array | None:
 
 def _release(P: Array, M: Array, y: Array, side: Array, state: Array, flat: float) -> None:
     held, one_sided = np.abs(side) == 1, (state == _AT_UPPER) | (state == _AT_LOWER)
-    weak = side * (held & one_sided & (np.abs(y) <= tolerances.DUST))
+    weak = side * (held & one_sided & (y == 0))
     places = np.flatnonzero(weak.any(axis=1))
     P, M, held, weak = (x[places % len(x)] for x in (P, M, held, weak))
     bounds = np.broadcast_to(np.eye(P.shape[1]), P.shape)[:, : y.shape[1] - M.shape[1]]

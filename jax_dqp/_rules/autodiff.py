@@ -42,6 +42,11 @@ def has_point(outcome: Outcome) -> jax.Array:
     return outcome.status <= Status.INACCURATE.value
 
 
+def linearisation(problem: Problem, outcome: Outcome) -> Linearisation:
+    held = jnp.where(is_held(outcome.side), outcome.side, 0)
+    return Linearisation(problem.matrices, held, outcome.softness, has_point(outcome))
+
+
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _implicit(plan: Plan, residual: jax.Array, at: tuple[jax.Array, Problem, Outcome]) -> jax.Array:
     """The solution x, as a function of what moving the data leaves of F."""
@@ -68,7 +73,8 @@ def _zero_residual(plan: Plan, x: jax.Array, problem: Problem, outcome: Outcome)
 
 @partial(_zero_residual.defjvp, symbolic_zeros=True)
 def _(plan: Plan, primals: Any, tangents: Any) -> Any:
-    return _residual(plan, *primals), _change(plan, *primals, tangents[1])
+    x, problem, outcome = primals
+    return _residual(plan, *primals), _change(plan, x, problem, outcome, tangents[1])
 
 
 def _solve(plan: Plan, problem: Problem, guess: Guess | None) -> tuple[jax.Array, Outcome]:
@@ -129,8 +135,7 @@ def _inverse(
             return jax.vjp(of_x, x)[1](vector)[0]
         return jax.jvp(of_x, (x,), (vector,))[1]
 
-    held = jnp.where(is_held(outcome.side), outcome.side, 0)
-    at = Linearisation(problem.matrices, held, outcome.softness, has_point(outcome))
+    at = linearisation(problem, outcome)
 
     def solve(_: Any, rhs: jax.Array) -> jax.Array:
         return _paths.apply_inverse(at, rhs, plan)

@@ -64,11 +64,15 @@ class Concrete(NamedTuple):
         return solution, ""
 
 
-def concrete(positional: tuple[Any, ...], keywords: dict[str, Any]) -> Concrete:
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((positional, keywords))):
+def require_concrete(arguments: Any) -> None:
+    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(arguments)):
         raise TypeError(
             "The diagnostics need concrete arrays: call them outside jit, vmap and grad."
         )
+
+
+def concrete(positional: tuple[Any, ...], keywords: dict[str, Any]) -> Concrete:
+    require_concrete((positional, keywords))
     options = {name: value for name, value in keywords.items() if name not in Arguments._fields}
     given = {name: keywords.get(name) for name in Arguments._fields}
     given.update(zip(Arguments._fields, positional, strict=False))

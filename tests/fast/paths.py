@@ -1,5 +1,9 @@
 """A path's answers to a batch, and how much of it the general path did."""
 
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +12,17 @@ from jax.experimental.sparse import BCOO
 from jax_dqp import solve_qp
 from jax_dqp._general import batch
 from tests.problems import count_calls, weights
+
+FAST = ["auto", "device"]  # The fast path's two proposers.
+
+
+def run_as_users_do(module, *arguments, seconds=240):
+    """A module in a process with XLA's default flags, one device and float32. Gives its output."""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_ENABLE"))}
+    command = [sys.executable, "-m", module, *arguments]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=seconds)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
 
 
 def answers(sparse=False, **options):

@@ -10,7 +10,7 @@ from benchmarks import kinds
 from benchmarks.kinds import KINDS, ROWS, stack_of
 from jax_dqp import Status
 from jax_dqp._compat import enable_x64
-from tests.fast.paths import answers, count_fallbacks
+from tests.fast.paths import FAST, answers, count_fallbacks
 
 COUNT = 32
 SOME_HARD = {"C": [np.inf if row % 4 == 3 else 0.8 for row in range(ROWS)]}
@@ -26,8 +26,14 @@ MANY_IF_SOFT = kinds.repeated_rows, kinds.zero_rows
 
 
 @functools.cache
-def both_paths(name):
-    return answers(**OPTIONS[name]), answers(**OPTIONS[name], linear_solver="lapack")
+def answers_by(name, solver):
+    path = {"linear_solver": "lapack"} if solver == "general" else {"solver": solver}
+    return answers(**OPTIONS[name], **path)
+
+
+@functools.cache
+def general_answers(name, kind, dtype):
+    return jax.device_get(answers_by(name, "general")(stack_of(kind, COUNT, dtype)))
 
 
 def mismatches(found, expected, tolerance):
@@ -37,15 +43,16 @@ def mismatches(found, expected, tolerance):
     return np.flatnonzero(np.abs(found - expected).max(axis=1) > tolerance * sizes).tolist()
 
 
+@pytest.mark.parametrize("solver", FAST)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("name", OPTIONS)
-def test_the_paths_agree(monkeypatch, name, dtype):
+def test_the_paths_agree(monkeypatch, name, dtype, solver):
     tolerance, faults = 1e-6 if dtype == np.float64 else 2e-3, {}
-    fast, general = both_paths(name)
+    fast = answers_by(name, solver)
     for kind in KINDS:
         with enable_x64(dtype == np.float64), monkeypatch.context() as patch:
             problems = stack_of(kind, COUNT, dtype)
-            expected, expected_gradients = jax.device_get(general(problems))
+            expected, expected_gradients = general_answers(name, kind, dtype)
             fallbacks = count_fallbacks(patch)
             found, gradients = jax.device_get(fast(problems))
         np.testing.assert_array_equal(found.status, expected.status, kind.__name__)
@@ -66,14 +73,15 @@ def test_the_paths_agree(monkeypatch, name, dtype):
     assert not faults, "\n".join(f"{key}: {value}" for key, value in faults.items())
 
 
-def test_only_an_infeasible_member_leaves_the_fast_path(monkeypatch):
+@pytest.mark.parametrize("solver", FAST)
+def test_an_infeasible_member_is_proved_so_and_changes_no_other(monkeypatch, solver):
     good, bad = (stack_of(kind, COUNT, np.float64) for kind in (kinds.clean, kinds.infeasible))
     mixed = {name: np.concatenate([good[name][:-1], bad[name][-1:]]) for name in good}
-    fast, _ = both_paths("plain")
+    fast = answers_by("plain", solver)
     expected = jax.device_get(fast(good))
     fallbacks = count_fallbacks(monkeypatch)
     found = jax.device_get(fast(mixed))
-    assert fallbacks() == (1, 0)
+    assert fallbacks() == (0, 0)
     assert found[0].status[-1] == Status.INFEASIBLE
     for mine, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         np.testing.assert_array_equal(mine[:-1], theirs[:-1])

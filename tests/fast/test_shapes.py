@@ -9,7 +9,7 @@ from jax_dqp import solve_qp
 from jax_dqp._compat import enable_x64
 from jax_dqp._fast import stacks
 from jax_dqp._rules import callbacks
-from tests.fast.paths import count_fallbacks
+from tests.fast.paths import FAST, count_fallbacks
 from tests.problems import (
     assert_close,
     perturbed,
@@ -27,13 +27,16 @@ from tests.problems import (
     ],
     ids=str,
 )
-def test_a_batch_that_shares_its_matrices(monkeypatch, sizes):
+@pytest.mark.parametrize("solver", FAST)
+def test_a_batch_that_shares_its_matrices(monkeypatch, sizes, solver):
     problem = planted(**sizes)
     P, q, A, b, C, d = problem.qp
     shifts = np.random.default_rng(0).standard_normal((3, sizes["n"]))
 
     def shifted(shift):
-        return solve_with_gradient(P, q - P @ shift, A, b + A @ shift, C, d + C @ shift)
+        return solve_with_gradient(
+            P, q - P @ shift, A, b + A @ shift, C, d + C @ shift, solver=solver
+        )
 
     fallbacks = count_fallbacks(monkeypatch)
     solutions, gradients = jax.jit(jax.vmap(shifted))(shifts)
@@ -60,11 +63,12 @@ def test_chunks_of_a_nested_batch(monkeypatch, members):
     assert fallbacks() == (0, 0)
 
 
-def test_any_warm_start_gives_the_cold_answer(monkeypatch):
+@pytest.mark.parametrize("solver", FAST)
+def test_any_warm_start_gives_the_cold_answer(monkeypatch, solver):
     problem = planted(n=20, p=3, m=30, active=7)
     guesses = np.stack([problem.z, perturbed(problem.z), np.zeros(20), np.full(20, np.nan)])
     fallbacks = count_fallbacks(monkeypatch)
-    found = jax.jit(jax.vmap(lambda z: solve_qp(*problem.qp, warm_start=z)))(guesses)
+    found = jax.jit(jax.vmap(lambda z: solve_qp(*problem.qp, warm_start=z, solver=solver)))(guesses)
     assert_close((found.z, found.mu), (np.tile(problem.z, (4, 1)), np.tile(problem.mu, (4, 1))))
     assert fallbacks() == (0, 0)
 

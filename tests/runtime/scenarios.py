@@ -211,4 +211,5 @@ def fork_during_a_solve():
 
 if __name__ == "__main__":
     jax.config.update("jax_disable_most_optimizations", True)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     globals()[sys.argv[1]]()

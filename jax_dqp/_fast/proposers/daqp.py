@@ -36,9 +36,8 @@ def propose(
     if posed.penalty is not None:  # DAQP's soft rows are not quite ours.
         step = partial(polish.one_step, equalities=plan.hard_rows)
         vectors = posed, found._replace(z=point[0], y=point[1])
-        point = check.tidied(
-            scaled, posed, *in_smaller_chunks(step, scaled, vectors, n * (n + p + m), plan), DUST
-        )
+        z, y = in_smaller_chunks(step, scaled, vectors, n * (n + p + m), plan)
+        point = check.tidied(scaled, posed, z, y, DUST)
     far = curvature.has_run_far(scaled, posed, point[0], plan.options)
     passed = check.passes(scaled, posed, point, found.shift, plan.options) & ~far
     solved = jnp.full(passed.shape, Status.SOLVED.value, np.int32)

@@ -1,8 +1,7 @@
 """Mehrotra's predictor-corrector steps along the path of smoothed points, down to κ or to zero."""
 
-import functools
-from functools import partial
-from typing import NamedTuple
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +32,7 @@ def start(scaled: Scaled, posed: Posed, limits: Limits) -> Iterate:
     """Zero, with all products alike, so that a far limit hardly pushes."""
     gap = spread(limits.sign * limits.value, (len(posed.q), *limits.value.shape[1:]))
     slack = where(limits.barrier, jnp.maximum(gap, jnp.maximum(scaled.length, 1.0)), 1.0)
-    product, push, excess, spare = 1.0, 1 / slack, None, None
+    product, push, excess, spare = jnp.ones(()), 1 / slack, None, None
     if limits.penalty is not None:
         # Multipliers fall far faster than they rise, and a violated row's must reach its penalty.
         [penalty] = largest(where(posed.hard, 0.0, limits.penalty))
@@ -64,7 +63,7 @@ def step(
     predicted = towards((0.0, 0.0))
     pairs, changes = _pairs(limits, old), _pairs(limits, jax.tree.map(jnp.subtract, predicted, old))
     count, total, crossed, shrinkage = reduced(
-        sum(mask * 1.0 for mask, _, _ in pairs),
+        _products([(mask, 1.0, 1.0) for mask, _, _ in pairs]),
         _products(pairs),
         _products(changes),
         greatest=_shrinkage(limits, old, predicted),
@@ -94,8 +93,8 @@ def step(
     return found._replace(error=where(going, error, state.error))
 
 
-def _products(pairs: list[tuple[jax.Array, jax.Array, jax.Array]]) -> jax.Array:
-    return functools.reduce(jnp.add, (where(mask, x * y, 0.0) for mask, x, y in pairs))
+def _products(pairs: list[tuple[jax.Array, Any, Any]]) -> jax.Array:
+    return reduce(jnp.add, (where(mask, x * y, 0.0) for mask, x, y in pairs))
 
 
 def _pairs(limits: Limits, point: Point) -> list[tuple[jax.Array, jax.Array, jax.Array]]:
