@@ -104,7 +104,7 @@ def twelve_decades(rng):
 
 
 def nearly_parallel_rows(rng):
-    angle = 10 ** rng.uniform(-3.5, -2)
+    angle = 10 ** rng.uniform(-3, -2)
 
     def tilt(A, C):
         C[1] = C[0] + angle * C[1]

@@ -66,7 +66,8 @@ def _solve(arguments: tuple[Problem, Guess | None], batch: Shape, plan: Plan) ->
     fields = [(batch + shape, dtype) for shape, dtype in outcome_fields(plan)]
     if 0 in batch:
         return Outcome(*(jnp.zeros(*field) for field in fields))
-    return Outcome(*deferred(_solve_fast, (batch, plan), fields, arguments))
+    outcome = Outcome(*deferred(_solve_fast, batch, plan, fields, arguments))
+    return failures.reported(outcome, plan) if plan.options.on_device else outcome
 
 
 def _solve_generally(
@@ -76,12 +77,10 @@ def _solve_generally(
     return entry.solve(problem, guess, batch, plan, wanted)
 
 
-def _solve_fast(arguments: Any, batch: Shape, plan: Plan, for_cpu: bool) -> Any:
+def _solve_fast(arguments: Any, batch: Shape, plan: Plan) -> Any:
     problem, guess = arguments
-    outcome, doubt = forward.solve(problem, guess, batch, plan._replace(for_cpu=for_cpu))
-    if plan.options.on_device:
-        outcome = failures.reported(outcome, plan)
-    else:
+    outcome, doubt = forward.solve(problem, guess, batch, plan)
+    if not plan.options.on_device:
         wanted = doubt != forward.Doubt.NONE.value
         outcome = _redone(outcome, wanted, partial(_solve_generally, batch, plan), arguments)
     return outcome._replace(x=jnp.concatenate(outcome.x, axis=-1))
@@ -97,7 +96,7 @@ def _apply_inverse(
         return _on_host(general, [(shape, dtype)], arguments, batch)[0]
     if 0 in batch:
         return jnp.zeros(batch + shape, dtype)
-    return deferred(_invert_fast, (batch, plan), [(batch + shape, dtype)], arguments)[0]
+    return deferred(_invert_fast, batch, plan, [(batch + shape, dtype)], arguments)[0]
 
 
 def _invert_generally(batch: Shape, plan: Plan, arguments: Any) -> list[Array]:
@@ -105,9 +104,9 @@ def _invert_generally(batch: Shape, plan: Plan, arguments: Any) -> list[Array]:
     return [entry.apply_inverse(at, rhs, batch, plan)]
 
 
-def _invert_fast(arguments: Any, batch: Shape, plan: Plan, for_cpu: bool) -> list[jax.Array]:
+def _invert_fast(arguments: Any, batch: Shape, plan: Plan) -> list[jax.Array]:
     at, rhs = arguments
-    fast, reached = backward.apply_inverse(at, rhs, batch, plan._replace(for_cpu=for_cpu))
+    fast, reached = backward.apply_inverse(at, rhs, batch, plan)
     if singular.applies(plan):
         return [fast]
     wanted = at.usable & ~reached

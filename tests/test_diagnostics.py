@@ -14,7 +14,7 @@ from benchmarks import workloads
 from jax_dqp import solve_qp
 from jax_dqp._compat import enable_x64
 from jax_dqp._general import batch
-from jax_dqp.diagnostics import check_gradients, check_solution, profile_solvers
+from jax_dqp.diagnostics import check_gradients, check_solution, explain_path, profile_solvers
 from jax_dqp.diagnostics._concrete import concrete
 from jax_dqp.diagnostics._worker import Worker
 from tests.problems import planted, planted_sparse, with_all_limits
@@ -128,15 +128,15 @@ def test_the_path_report_names_the_examples_that_fall_back_and_why():
     Ps = np.stack([np.eye(2), -np.eye(2), np.eye(2), np.eye(2)])
     lb = np.array([[0.0, 0], [0, 0], [2, 0], [np.nan, 0]])
     problem = {"P": Ps, "q": np.ones(2), "C": np.ones((1, 2)), "d": 1.0, "lb": lb}
-    report = diagnostics.explain_path(**problem, throw=False)
+    report = explain_path(**problem, throw=False)
     assert report.path == "fast" and list(report.fallbacks) == [1, 3]
     assert "not convex" in report.fallbacks[1] and "NaN" in report.fallbacks[3]
     statuses = [row.status for row in report.rows]
     assert statuses == ["SOLVED", "NONCONVEX", "INFEASIBLE", "INVALID_INPUT"]
     assert "2 of 4 fall back" in str(report)
-    assert list(diagnostics.explain_path(**problem).fallbacks) == [1, 2, 3]
+    assert list(explain_path(**problem).fallbacks) == [1, 2, 3]
 
 
 def test_the_path_report_says_why_a_call_starts_on_the_general_path():
-    report = diagnostics.explain_path(*planted_sparse().qp)
+    report = explain_path(*planted_sparse().qp)
     assert (report.path, report.fallbacks) == ("general", {}) and "sparse" in report.reason

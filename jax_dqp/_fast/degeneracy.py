@@ -7,12 +7,14 @@ import numpy as np
 from jax_dqp._core.plan import Options, Plan
 from jax_dqp._core.tolerances import WEAK
 from jax_dqp._fast import lapack, linear, null_spaces, tolerances
-from jax_dqp._fast.check import Slacks
+from jax_dqp._fast.check import Slacks, imbalance
 from jax_dqp._fast.control import only_if
 from jax_dqp._fast.products import largest, plus_diagonal, times, times_with_terms, where
 from jax_dqp._fast.scaling import Posed, Scaled
 from jax_dqp._fast.stacks import in_smaller_chunks
 
+_DECIDED = 1e-4  # Of z: the error that slight curvature may leave without a flag.
+_MOST_UNSEEN = tolerances.CERTIFIED / _DECIDED
 _LEFT_OVER = 1e-4  # A random vector keeps far more than this in a null space, if there is one.
 
 
@@ -46,23 +48,38 @@ def firmly_held(
     return firm if posed.penalty is None else firm & (y < posed.penalty)
 
 
+def unseen_curvature(scaled: Scaled, posed: Posed, point: tuple[jax.Array, jax.Array]) -> jax.Array:
+    """The curvature along which the point's residual, small as it is, leaves z undecided."""
+    residual, size = largest(imbalance(scaled, posed, *point)[0], point[0])
+    return jnp.minimum(residual / (_DECIDED * size + tolerances.TINY), _MOST_UNSEEN)
+
+
 def is_not_unique(
-    scaled: Scaled, held: jax.Array, plan: Plan, wanted: jax.Array | None = None
+    scaled: Scaled,
+    held: jax.Array,
+    plan: Plan,
+    wanted: jax.Array | None = None,
+    unseen: jax.Array | None = None,
 ) -> jax.Array:
-    """Whether z can move at no cost along the held constraints, for the `wanted` examples."""
+    """Whether z can move at no cost along the held constraints, for the `wanted` examples.
+
+    A curvature up to `unseen` counts as none, too.
+    """
     flat, n = tolerances.flat_curvature(plan.options), plan.options.layout.n
 
-    def is_flat(matrix: jax.Array) -> jax.Array:
-        return jnp.isnan(lapack.cholesky(plus_diagonal(matrix, -flat))[1])
+    def is_flat(matrix: jax.Array, least: jax.Array | float) -> jax.Array:
+        return jnp.isnan(lapack.cholesky(plus_diagonal(matrix, -least))[1])
 
-    def along_held(scaled: Scaled, held: jax.Array) -> jax.Array:
-        found = is_flat(linear.with_weights(scaled, held * (flat / tolerances.FLAT)))
+    def along_held(scaled: Scaled, vectors: tuple[jax.Array, jax.Array]) -> jax.Array:
+        held, least = vectors
+        found = is_flat(linear.with_weights(scaled, held * (least / tolerances.FLAT)), least)
         return jnp.broadcast_to(found, (len(held), 1, 1))
 
-    wanted = is_flat(scaled.P) if wanted is None else wanted
+    vectors = held, jnp.full((1, 1, 1), flat) if unseen is None else jnp.maximum(flat, unseen)
+    wanted = is_flat(scaled.P, max(flat, _MOST_UNSEEN)) if wanted is None else wanted
     return wanted & only_if(
         wanted,
-        lambda: in_smaller_chunks(along_held, scaled, held, n * (n + scaled.M.shape[1]), plan),
+        lambda: in_smaller_chunks(along_held, scaled, vectors, n * (n + scaled.M.shape[1]), plan),
         lambda: jnp.zeros((len(held), 1, 1), bool),
     )
 

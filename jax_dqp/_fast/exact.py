@@ -22,8 +22,9 @@ def exact_fields(
     slacks = check.slacks_at(scaled, posed, z)
     side = touching = check.sides_at(posed, y, slacks)
     firm = degeneracy.firmly_held(scaled, posed, (z, y), options)
+    unseen = degeneracy.unseen_curvature(scaled, posed, (z, y))
     degenerate = dependent | degeneracy.has_kink(scaled, posed, (z, y), slacks, options)
-    degenerate |= degeneracy.is_not_unique(scaled, firm, plan)
+    degenerate |= degeneracy.is_not_unique(scaled, firm, plan, unseen=unseen)
     if options.on_device:
         side = touching = where(certified, side, _likely_sides(scaled, posed, z, y, slacks))
         degenerate |= degeneracy.are_dependent(scaled, jnp.abs(side) == 1, plan) | ~certified

@@ -10,7 +10,7 @@ import numpy as np
 from jax_dqp._core.plan import Plan
 from jax_dqp._fast import active_set, check, curvature, degeneracy, linear, refinement
 from jax_dqp._fast.control import at_all, loop
-from jax_dqp._fast.products import spread, where
+from jax_dqp._fast.products import anywhere, spread, where
 from jax_dqp._fast.refinement import Vectors
 from jax_dqp._fast.scaling import Posed, Scaled
 from jax_dqp._fast.tolerances import DUST, FINE_DUST, TINY
@@ -69,7 +69,7 @@ def polish(
         moving = going & (stalled == stiff)
         usual, thorough = linear.regularisation_for(scaled, pivot), found.rounds > 0
         regularisation = where(stiff, linear.LEAST_REGULARISATION, usual)
-        point, side, converged = correct(regularisation, posed, point, side, moving, thorough)
+        point, side, stuck = correct(regularisation, posed, point, side, moving, thorough)
         y = active_set.without_pull(posed.limits, side, point[1])
         tidy = check.tidied(scaled, posed, point[0], y, where(thorough, FINE_DUST, DUST))
         checked = Polished(
@@ -77,7 +77,7 @@ def polish(
         )
         found = jax.tree.map(partial(where, moving), checked, found)
         going &= ~found.certified & (found.rounds < most_rounds)
-        return _State(going, where(moving, ~converged & ~stiff, stalled), point, side, found)
+        return _State(going, where(moving, stuck & ~stiff, stalled), point, side, found)
 
     no = jnp.zeros(most_rounds.shape, bool)
     nothing = Polished((z, y), no, no.astype(np.int32))
@@ -124,6 +124,7 @@ def _corrected(
     """Solves on the active set, and changes the constraints that the solution shows to be wrong.
 
     If the equations conflict or the point leaps, it stops at the first, and changes only those.
+    Also tells where another round like this one would not help.
     """
     z, y = point[0], active_set.multipliers(posed.limits, side, point[1])
     system = _system(scaled, posed, side, 0.0, regularisation, equalities)
@@ -142,5 +143,6 @@ def _corrected(
         return where(moved, where(first < 1, old + first * (new - old), new), old)
 
     changed = active_set.changed(posed.limits, side, new_y, activity)
-    side = where(moved & wrong & (time <= _TIED * first), changed, side)
-    return (partway(z, new_z), partway(y, new_y)), side, error <= 1
+    wrong &= moved & (time <= _TIED * first)
+    stalled = ~(error <= 1) | thorough & ~anywhere(wrong)
+    return (partway(z, new_z), partway(y, new_y)), where(wrong, changed, side), stalled

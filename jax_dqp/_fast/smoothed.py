@@ -60,9 +60,11 @@ def _centre(scaled: Scaled, vectors: tuple[Posed, Proposal], plan: Plan) -> dict
     limits = newton.limits_of(posed, posed.smoothing, start.shift, posed.hard_A, plan)
     most = min(_STEPS, options.solver_options.get("max_iter", _STEPS) + 1)
     error = where(posed.smoothing > 0, 1 + 0 * start.z[..., :1], np.nan)
+    # Equalities that depend on each other only up to rounding part again as z moves.
+    leeway = where(start.shift != 0, options.rounding, 0.0)
     _, end, error = loop(
         lambda state: (state.steps < most) & at_all(state.error > 0),
-        lambda state: _step(scaled, posed, limits, state, start.shift, plan.hard_rows),
+        lambda state: _step(scaled, posed, limits, state, leeway, plan.hard_rows),
         _State(jnp.int32(0), _first_point(scaled, limits, start.z, start.y), error),
     )
     y, z, terms = limits.net(end.push), end.z, scaled.activity(end.z)[1]
@@ -120,10 +122,10 @@ def _first_point(scaled: Scaled, limits: Limits, z: jax.Array, y: jax.Array) -> 
     return Point(z, slack, where(limits.equality, limits.sign * y, push), excess, spare)
 
 
-def _error(limits: Limits, point: Point, errors: newton.Errors, shift: jax.Array) -> jax.Array:
+def _error(limits: Limits, point: Point, errors: newton.Errors, leeway: jax.Array) -> jax.Array:
     """The worst equation, over what it is allowed."""
     slacks = point.slack if point.excess is None else point.slack + point.excess
-    allowed = where(limits.barrier, CERTIFIED * slacks, jnp.abs(shift))
+    allowed = where(limits.barrier, CERTIFIED * slacks, leeway * errors.gap_terms)
     lacking = newton.lacking(limits, point, errors, (limits.kappa, limits.kappa))
     off = jnp.abs(lacking) / (allowed + DUST * errors.gap_terms + TINY)
     if errors.unpaid is not None:
@@ -133,11 +135,11 @@ def _error(limits: Limits, point: Point, errors: newton.Errors, shift: jax.Array
 
 
 def _step(
-    scaled: Scaled, posed: Posed, limits: Limits, state: _State, shift: jax.Array, equalities: int
+    scaled: Scaled, posed: Posed, limits: Limits, state: _State, leeway: jax.Array, equalities: int
 ) -> _State:
     steps, old, previous = state
     errors = newton.errors_at(scaled, posed, limits, old)
-    error = _error(limits, old, errors, shift)
+    error = _error(limits, old, errors, leeway)
     error = where(previous > 0, where(error <= 1, 0.0, error), previous)
     regularisation = where(steps < _USUAL_STEPS, linear.REGULARISATION, linear.LEAST_REGULARISATION)
     towards = newton.stepper(scaled, limits, old, errors, equalities, regularisation)

@@ -4,7 +4,7 @@
 `platform_dependent` traces every branch. Each would add much to the fast path's first call.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,8 @@ from jax.interpreters import mlir
 
 from jax_dqp._compat import enable_x64
 from jax_dqp._core.outcome import Field
+from jax_dqp._core.plan import Plan
+from jax_dqp._core.problem import Shape
 from jax_dqp._rules.sharding import vary, varying_axes
 
 _deferred = Primitive("solve_qp_fast_path")
@@ -22,16 +24,17 @@ _deferred.multiple_results = True
 
 def deferred(
     function: Callable[..., Sequence[jax.Array]],
-    static: tuple[Hashable, ...],
+    batch: Shape,
+    plan: Plan,
     fields: Sequence[Field],
     arguments: Any,
 ) -> list[jax.Array]:
-    """`function(arguments, *static, for_cpu)`, whose results `fields` describe.
+    """`function(arguments, batch, plan)`, whose results `fields` describe.
 
     JAX can neither differentiate nor batch it, so it belongs inside the innermost batching rule.
     """
     arrays, tree = jax.tree.flatten(arguments)
-    call = function, tree, static
+    call = function, tree, batch, plan
     return vary(_deferred.bind(*arrays, call=call, fields=tuple(fields)), varying_axes(arrays))
 
 
@@ -51,16 +54,34 @@ def _compiled(arrays: Sequence[jax.Array], **parameters: Any) -> list[jax.Array]
     return _deferred.bind(*arrays, **parameters)
 
 
-def _lowered(for_cpu: bool, context: Any, *operands: Any, call: Any, fields: Any) -> Any:
-    function, tree, static = call
+def _lowered(platform: str | None, context: Any, *operands: Any, call: Any, fields: Any) -> Any:
+    function, tree, batch, plan = call
+    plan = plan._replace(for_cpu=platform == "cpu")
+
+    def flat(*arrays: jax.Array) -> list[jax.Array]:
+        return list(function(jax.tree.unflatten(tree, arrays), batch, plan))
 
     def traced(*arrays: jax.Array) -> list[jax.Array]:
-        return list(function(jax.tree.unflatten(tree, arrays), *static, for_cpu))
+        # The caller's precision and rules of promotion are for the caller's arrays.
+        with (
+            enable_x64(True),
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+        ):
+            if platform == "tpu" and plan.options.on_device:
+                return _lowered_here(flat, platform, arrays)
+            return flat(*arrays)
 
-    # The caller's precision and rules of promotion are for the caller's arrays.
-    with enable_x64(True), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        return mlir.lower_fun(traced)(context, *operands)
+    return mlir.lower_fun(traced)(context, *operands)
 
 
-mlir.register_lowering(_deferred, partial(_lowered, False))
-mlir.register_lowering(_deferred, partial(_lowered, True), platform="cpu")
+def _lowered_here(function: Callable[..., Any], platform: str, arrays: Sequence[jax.Array]) -> Any:
+    """A TPU's SVD is JAX code, traced as it is lowered. That too must happen in float64."""
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays]
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        exported = jax.export.export(jax.jit(function), platforms=[platform])(*shapes)
+    return exported.call(*arrays)
+
+
+for _platform in (None, "cpu", "tpu"):
+    mlir.register_lowering(_deferred, partial(_lowered, _platform), platform=_platform)

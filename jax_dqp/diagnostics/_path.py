@@ -126,12 +126,12 @@ def _trace_of(plan: Plan, problem: Any, guess: Any) -> tuple[jax.Array, ...]:
 
     def on_batch(arguments: Any, batch: Shape) -> list[jax.Array]:
         fields = [(batch, np.dtype(np.int32)), (batch, np.dtype(bool))]
-        return deferred(_verdicts, (batch, plan), fields, arguments)
+        return deferred(_verdicts, batch, plan, fields, arguments)
 
     return outcome.status, *on_whole_batch(on_batch, arguments)
 
 
-def _verdicts(arguments: Any, batch: Shape, plan: Plan, for_cpu: bool) -> list[jax.Array]:
+def _verdicts(arguments: Any, batch: Shape, plan: Plan) -> list[jax.Array]:
     problem, guess, at, rhs = arguments
     doubt = forward.solve(problem, guess, batch, plan)[1]
     reached = backward.apply_inverse(at, rhs, batch, plan)[1]

@@ -30,6 +30,10 @@ P, Q, A, B, C, D = PROBLEM.qp
 EVERYTHING = {"smoothing": 0.05, "elastic": {"C": 0.9}, "exact_value": True}
 
 
+def in_float32(q):
+    return np.float32(P), q, *map(np.float32, (A, B, C, D))
+
+
 def lowered(function, *arguments, platform):
     return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
 
@@ -131,10 +135,12 @@ def test_a_traced_smoothing_and_penalty_have_their_gradients():
 
 def test_a_sharded_batch():
     mesh = jax.make_mesh((4,), ("data",))
-    solve = jax.vmap(lambda q: solve_with_gradient(P, q, A, B, C, D, solver="device")[1])
+    solve = jax.vmap(lambda q: solve_with_gradient(*in_float32(q), solver="device", throw=False)[1])
     sharded = jax.shard_map(solve, mesh=mesh, in_specs=jax.P("data"), out_specs=jax.P("data"))
     stack = jax.device_put(np.tile(Q, (8, 1)), jax.NamedSharding(mesh, jax.P("data")))
-    assert_close(jax.jit(sharded)(stack), np.tile(reference_gradient(PROBLEM), (8, 1)))
+    assert_close(jax.jit(sharded)(stack), np.tile(reference_gradient(PROBLEM), (8, 1)), 1e-4)
+    with enable_x64(False):
+        assert "f64" in lowered(sharded, stack.astype(np.float32), platform="tpu")
 
 
 @pytest.mark.parametrize(
@@ -163,7 +169,7 @@ def run(code, *arguments):
 
 def test_an_exported_layer_and_its_gradient_run_without_the_library(tmp_path):
     with enable_x64(False):
-        layer = jax.jit(jax.vmap(lambda q: on_device(P, q, A, B, C, D, throw=False).z))
+        layer = jax.jit(jax.vmap(lambda q: on_device(*in_float32(q), throw=False).z))
         shape = jax.ShapeDtypeStruct((2, 8), np.float32)
         exported = jax.export.export(layer, platforms=["cpu", "cuda", "tpu"])(shape)
         (tmp_path / "layer").write_bytes(exported.serialize(vjp_order=1))

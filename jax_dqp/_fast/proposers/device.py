@@ -236,8 +236,12 @@ def _best(scaled: Scaled, posed: Posed, *points: Vectors) -> Vectors:
     # At a solution, each multiplier is the projection of itself plus its violation.
     pushed = jnp.clip(y - slacks.upper, 0, penalty) - jnp.clip(-y - slacks.lower, 0, penalty)
     error = jnp.maximum(*largest(check.imbalance(scaled, posed, z, y)[0], y - pushed))
-    best = where(jnp.isnan(error), np.inf, error).argmin(axis=1, keepdims=True)
-    return jnp.take_along_axis(z, best, 1), jnp.take_along_axis(y, best, 1)
+    best, least = points[0], error[:, :1]
+    for place, point in enumerate(points[1:], 1):
+        own = error[:, place, None]
+        best = jax.tree.map(partial(where, own < least), point, best)
+        least = where(own < least, own, least)
+    return best
 
 
 def _guessed(scaled: Scaled, posed: Posed, guess: Guess) -> tuple[Vectors, jax.Array]:
