@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import export
 
 from jax_dqp import solve_qp
 
@@ -24,7 +25,7 @@ APPROACH = 2.0  # The rate at which a margin may shrink.
 
 # What a user of the file runs.
 RUNNER = """
-import sys, jax, numpy as np
+import sys, jax.export, numpy as np
 policy = jax.export.deserialize(bytearray(open(sys.argv[1], "rb").read()))
 np.save(sys.argv[2], policy.call(np.load(sys.argv[2])))
 assert "jax_dqp" not in sys.modules
@@ -81,7 +82,7 @@ def train(steps=40, rollouts=ROLLOUTS):
 def run_exported(weights, x):
     """The policy's command at x, from a file, in a process that never imports jax_dqp."""
     deployed = jax.jit(lambda x: policy(weights, x))
-    exported = jax.export.export(deployed, platforms=["cpu", "cuda", "tpu"])(x)
+    exported = export.export(deployed, platforms=["cpu", "cuda", "tpu"])(x)
     with tempfile.TemporaryDirectory() as folder:
         program, vector = Path(folder, "policy.bin"), Path(folder, "vector.npy")
         program.write_bytes(exported.serialize())

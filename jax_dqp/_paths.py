@@ -47,15 +47,20 @@ def solve(problem: Problem, guess: Guess | None, plan: Plan) -> Outcome:
         mesh = mesh_around(arguments)
         if plan.on_failure == "raise" and mesh is not None:
             described = partial(_solve, plan=plan._replace(on_failure="describe"))
-            return once_on_mesh(described, arguments, batch, failures.raise_on_every_device)
-        return once_on_mesh(partial(_solve, plan=plan), arguments, batch)
+            return once_on_mesh(mesh, described, arguments, batch, failures.raise_on_every_device)
+        return once_on_mesh(mesh, partial(_solve, plan=plan), arguments, batch)
 
     return on_whole_batch(on_batch, (problem, guess))
 
 
 def apply_inverse(at: Linearisation, rhs: jax.Array, plan: Plan) -> jax.Array:
     """K⁻¹ rhs, in the least-squares sense."""
-    return on_whole_batch(partial(once_on_mesh, partial(_apply_inverse, plan=plan)), (at, rhs))
+
+    def on_batch(arguments: Any, batch: Shape) -> jax.Array:
+        inverse = partial(_apply_inverse, plan=plan)
+        return once_on_mesh(mesh_around(arguments), inverse, arguments, batch)
+
+    return on_whole_batch(on_batch, (at, rhs))
 
 
 @partial(jax.jit, static_argnums=(1, 2))

@@ -4,8 +4,6 @@ Constraints that only this corner touches must not be held: they would pin entri
 unique. They are those that some move within the set leaves.
 """
 
-import contextlib
-
 import daqp
 import numpy as np
 
@@ -16,18 +14,30 @@ _LEAVES = 1e-7  # A speed, along a move of about unit length, that is above DAQP
 _SETTINGS = {"primal_tol": 1e-10}
 
 
+def curvature_along(P: Array, held: Array, flat: float) -> Array:
+    """A matrix that is definite unless z can move along the held rows with a `flat` curvature."""
+    return P + flat / FLAT * held.mT @ held - flat * np.eye(P.shape[-1])
+
+
+def is_definite(matrices: Array) -> bool:
+    try:
+        np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
 def needless(P: Array, rows: Array, firm: Array, weak: Array, flat: float) -> Array:
     """For a stack of examples, the weak constraints that some solution does not touch.
 
     `firm` marks the constraints that every solution touches. `weak` is +1 or -1 for one that
     this solution touches at that limit, with no multiplier.
     """
-    matrix = P + (rows.mT * (flat / FLAT * firm[:, None])) @ rows
-    with contextlib.suppress(np.linalg.LinAlgError):
-        np.linalg.cholesky(matrix - flat * np.eye(P.shape[1]))
-        return np.zeros(weak.shape, bool)  # Each z is unique.
+    matrix = curvature_along(P, rows * firm[..., None], flat)
+    if is_definite(matrix):  # Each z is unique.
+        return np.zeros(weak.shape, bool)
     curvature, directions = np.linalg.eigh(matrix)
-    free = directions * (curvature <= flat)[:, None]
+    free = directions * (curvature <= 0)[:, None]
     speeds = weak[..., None] * (rows @ free)
     speeds[np.abs(speeds).max(axis=2) <= np.sqrt(flat)] = 0.0
     moving = speeds.any(axis=2)

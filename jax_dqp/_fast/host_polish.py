@@ -11,7 +11,7 @@ from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array
 from jax_dqp._core.runtime.threads import blas_setting
 from jax_dqp._core.tolerances import FLOAT64_ROUNDING
-from jax_dqp._fast import active_set, least_squares, tolerances
+from jax_dqp._fast import active_set, faces, least_squares, tolerances
 
 _ROUNDS = 8  # They must cost far less than the general path.
 _REFINEMENTS = 3
@@ -24,6 +24,7 @@ def polish(options: Options, outputs: list[Array], P: Array, M: Array, *vectors:
     z is NaN if it ran far and is not unique.
     """
     n, rows = options.layout.n, options.layout.constraints - M.shape[1]
+    flat = tolerances.flat_curvature(options)
     outputs[2][...] = False
     with np.errstate(all="ignore"), blas_setting(len(outputs[0]), options):
         for i in np.flatnonzero(vectors[0]).tolist():
@@ -34,7 +35,7 @@ def polish(options: Options, outputs: list[Array], P: Array, M: Array, *vectors:
             G = np.concatenate([G, np.eye(n)]) if rows else G
             limits = active_set.Limits(lower, upper, penalty[0] if penalty else None)
             z, y = _corrected(own_P, G, q, limits, z, y, side)
-            if far[0] and _is_flat(own_P, G[y != 0], tolerances.flat_curvature(options)):
+            if far[0] and not faces.is_definite(faces.curvature_along(own_P, G[y != 0], flat)):
                 z = z * np.nan
             outputs[0][i, 0], outputs[1][i, 0] = z, y
             if options.rounding > FLOAT64_ROUNDING and np.isfinite(z).all() and y.any():
@@ -76,9 +77,3 @@ def _solved(P: Array, rows: Array, rhs: Array, x: Array) -> Array:
     for _ in range(_REFINEMENTS):
         x = x + lapack.dgetrs(factors, pivots, rhs - K @ x)[0]
     return x
-
-
-def _is_flat(P: Array, rows: Array, flat: float) -> bool:
-    return bool(
-        lapack.dpotrf(P + flat / tolerances.FLAT * rows.T @ rows - flat * np.eye(len(P)))[1]
-    )

@@ -73,7 +73,7 @@ def anywhere(flags: jax.Array) -> jax.Array:
     if flags.shape[2] <= _ONE_KERNEL:
         return flags.any(axis=2, keepdims=True)
     some, not_all = largest(flags, ~flags)
-    return some | ~not_all
+    return some | ~not_all  # The second adds nothing, but two reductions stay one kernel.
 
 
 def reduced(*summed: jax.Array, greatest: jax.Array | None = None) -> list[jax.Array]:

@@ -44,7 +44,8 @@ def redone(
     arrays = [scaled.P, scaled.M, scaled.column, held, *rhs]
     arrays += [softness] if isinstance(softness, jax.Array) else []
     if plan.options.on_device:
-        return _in_xla(plan.options, x, wanted, arrays)
+        # XLA would hoist one example's work out of a loop that never runs.
+        return only_if(wanted, lambda: _in_xla(plan.options, x, wanted, arrays), lambda: x)
     fill, field = partial(_on_host, plan.options), (x.shape, np.dtype(np.float64))
     return only_if(
         wanted, lambda: callbacks.in_place(fill, [field], [x, wanted, *arrays])[0], lambda: x

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import jax
+from jax import export
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
@@ -79,7 +80,7 @@ def _lowered_here(function: Callable[..., Any], platform: str, arrays: Sequence[
     """A TPU's SVD is JAX code, traced as it is lowered. That too must happen in float64."""
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays]
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-        exported = jax.export.export(jax.jit(function), platforms=[platform])(*shapes)
+        exported = export.export(jax.jit(function), platforms=[platform])(*shapes)
     return exported.call(*arrays)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,18 +27,21 @@ def vary(tree: Any, axes: frozenset[Any]) -> Any:
     return jax.tree.map(mark, tree) if axes else tree
 
 
-def mesh_around(tree: Any) -> Any:
+class OpenMesh(NamedTuple):
+    mesh: Any
+    axes: tuple[Any, ...]  # Those that no `shard_map` or `vmap` around this code has taken.
+
+
+def mesh_around(tree: Any) -> OpenMesh | None:
     """The mesh of several devices that XLA will partition this code over, if JAX knows of one."""
     meshes = [jax.sharding.get_abstract_mesh()]
     meshes += [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree)]
     mesh = next((mesh for mesh in meshes if not mesh.empty), None)
-    return mesh if mesh is not None and any(mesh.shape[x] > 1 for x in _open_axes(mesh)) else None
-
-
-def _open_axes(mesh: Any) -> tuple[Any, ...]:
-    """Those that no `shard_map` or `vmap` around this code has taken."""
+    if mesh is None:
+        return None
     unmapped = (name for name in mesh.axis_names if name not in mesh.manual_axes)
-    return tuple(name for name in unmapped if not _is_taken_by_vmap(mesh, name))
+    axes = tuple(name for name in unmapped if not _is_taken_by_vmap(mesh, name))
+    return OpenMesh(mesh, axes) if any(mesh.shape[name] > 1 for name in axes) else None
 
 
 def _is_taken_by_vmap(mesh: Any, name: Any) -> bool:
@@ -54,6 +57,7 @@ def _is_taken_by_vmap(mesh: Any, name: Any) -> bool:
 
 
 def once_on_mesh(
+    around: OpenMesh | None,
     function: Callable[[Any, Shape], Any],
     arguments: Any,
     batch: Shape,
@@ -65,10 +69,9 @@ def once_on_mesh(
     does it, where XLA would have each repeat it. Every device then runs `afterwards` on its
     results and the axes' names.
     """
-    mesh = mesh_around(arguments)
-    if mesh is None:
+    if around is None:
         return gathered(function(arguments, batch))
-    (arrays, tree), axes = jax.tree.flatten(arguments), _open_axes(mesh)
+    (arrays, tree), (mesh, axes) = jax.tree.flatten(arguments), around
     given = [jax.typeof(x).sharding.spec for x in arrays]
     names = [next(filter(None, (spec[i] for spec in given)), None) for i in range(len(batch))]
     spare = tuple(name for name in axes if name not in jax.tree.leaves(names))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from jax import export
 
 from jax_dqp import QPError, Status, solve_qp
 from jax_dqp._compat import enable_x64
@@ -171,11 +172,11 @@ def test_an_exported_layer_and_its_gradient_run_without_the_library(tmp_path):
     with enable_x64(False):
         layer = jax.jit(jax.vmap(lambda q: on_device(*in_float32(q), throw=False).z))
         shape = jax.ShapeDtypeStruct((2, 8), np.float32)
-        exported = jax.export.export(layer, platforms=["cpu", "cuda", "tpu"])(shape)
+        exported = export.export(layer, platforms=["cpu", "cuda", "tpu"])(shape)
         (tmp_path / "layer").write_bytes(exported.serialize(vjp_order=1))
     np.save(tmp_path / "q.npy", np.float32([Q, Q]))
     code = """
-import sys, jax, numpy as np
+import sys, jax, jax.export, numpy as np
 layer = jax.export.deserialize(bytearray(open(sys.argv[1] + "/layer", "rb").read())).call
 z, pullback = jax.vjp(layer, np.load(sys.argv[1] + "/q.npy"))
 np.save(sys.argv[1] + "/found.npy", [z, *pullback(0 * z + np.cos(1.0 + np.arange(8)))])

@@ -12,6 +12,7 @@ from jax_dqp._core.runtime import cache
 from jax_dqp._core.runtime.threads import blas_setting, run_all
 from jax_dqp._core.tolerances import FLOAT64_ROUNDING
 from jax_dqp._fast import tolerances
+from jax_dqp._fast.faces import is_definite
 from jax_dqp._fast.proposers import elimination, equalities, farkas
 from jax_dqp._fast.tolerances import LARGE, OPEN
 
@@ -28,7 +29,7 @@ _SOFT = {"primal_tol": 1e-10, "dual_tol": 1e-15, "eta_prox": 1e-9, "rho_soft": 1
 # An ill-conditioned P magnifies rounding, which at a degenerate vertex then passes for a conflict.
 # It also makes rows look parallel, and proximal iterations slow. The polish mends what this misses.
 _TOLERANT = {"primal_tol": 1e-8, "sing_tol": 1e-14, "eta_prox": 1e-9, "eps_prox": -1e-6}
-_COARSE_PROXIMAL = -1e-5  # Just above float32's rounding of P, through which they must also pass.
+_COARSE_PROXIMAL = -2e-6  # Just above float32's rounding of P, through which they must also pass.
 _LEAST_ITERATIONS, _ITERATIONS_A_SIZE = 200, 10
 
 _CLEAR = 1e-9  # A slack or a multiplier that no start could have changed to zero.
@@ -156,7 +157,7 @@ class Proposer:
             return
         p = rows.stop - rows.start
         hard = (stack.sense[:, rows] != SOFT) & stack.M[:, :p].any(axis=2)
-        if not np.isnan(z[:, 0]).any() and equalities.are_independent(stack.M[:, :p], hard):
+        if not np.isnan(z[:, 0]).any() and is_definite(equalities.gram(stack.M[:, :p], hard)):
             return
         projector, dependent[:] = equalities.projector(stack.M[:, :p], hard, self._dependent)
         if failed := _failed(stack, z):

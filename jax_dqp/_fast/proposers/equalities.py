@@ -25,14 +25,6 @@ def gram(A: Any, hard: Any) -> Any:
     return A @ A.mT + np.eye(A.shape[1]) * (~hard[..., None] - _INDEPENDENT)
 
 
-def are_independent(A: Array, hard: Array) -> bool:
-    try:
-        np.linalg.cholesky(gram(A, hard))
-    except np.linalg.LinAlgError:
-        return False
-    return True
-
-
 def projector(A: Any, hard: Any, tolerance: float) -> tuple[Any, Any]:
     """The projector onto the range of the hard rows, and whether those are dependent.
 
