@@ -95,3 +95,4 @@ LAYERS: dict[str, Callable[[Arrays], Solve | None]] = {
     # Its default for small problems, an active-set method, fails on dependent equalities.
     "Moreau IPM": partial(_moreau, method="ipm"),
 }
+COLOURS = {name: f"C{place}" for place, name in enumerate(LAYERS)}  # The same in every plot.

@@ -6,16 +6,18 @@ import importlib.util
 import itertools
 import multiprocessing
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from benchmarks.application_layers import DEVICE, LAYERS, Solve
+from benchmarks.application_layers import COLOURS, DEVICE, LAYERS, Solve
 from benchmarks.application_workloads import APPLICATIONS, Application, Arrays
-from benchmarks.common import print_table, timed
+from benchmarks.common import print_table, save_plot, timed
 from benchmarks.layers import OURS
 from benchmarks.workloads import slope_vectors
 
@@ -149,20 +151,34 @@ def _row(name: str, peers: list[str], seconds: float) -> list[Any]:
     return [name, float(np.median(own.milliseconds)), *cells, *figures, own.first_call, qpax_first]
 
 
+def plot(layers: list[str], rows: list[list[Any]]) -> Figure:
+    """Each layer's time where its z is ours. The rows are those of the table."""
+    figure = Figure(figsize=(7, 5), layout="constrained")
+    axes = figure.subplots()
+    for column, (layer, marker) in enumerate(zip(layers, "osD^v", strict=False), 1):
+        times = [row[column] if isinstance(row[column], float) else np.nan for row in rows]
+        axes.plot(times, range(len(rows)), marker, color=COLOURS[layer], label=layer, alpha=0.85)
+    axes.set(xscale="log", xlabel="value and gradients, ms")
+    axes.set_yticks(range(len(rows)), [row[0] for row in rows])
+    axes.invert_yaxis()
+    axes.grid(axis="y", alpha=0.3)
+    figure.legend(loc="outside upper center", ncols=len(layers))
+    return figure
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="workloads to run; the default is all")
     parser.add_argument("--seconds", type=float, default=1.0, help="time spent on each figure")
+    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for the plot")
     options = parser.parse_args()
-    peers = [
-        x
-        for x in LAYERS
-        if x not in (OURS, DEVICE) and importlib.util.find_spec(x.split()[0].lower())
-    ]
+    others = [x for x in LAYERS if x not in (OURS, DEVICE)]
+    peers = [x for x in others if importlib.util.find_spec(x.split()[0].lower())]
     rows = [_row(name, peers, options.seconds) for name in tqdm(options.names or APPLICATIONS)]
     times = [f"{name}, ms" for name in (OURS, *peers)]
     rest = ["lead", "float32 over float64", "first call, s", "qpax's, s"]
     print_table(["workload", *times, *rest], rows)
+    save_plot(plot([OURS, *peers], rows), options.out, "workloads")
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ Shape: TypeAlias = tuple[int, ...]
 NO_LIMIT = 1e20 * (1 - 1e-6)
 # With more than this share of its entries, a matrix is better stored dense.
 FILLED = 0.15
-MAX_DENSE_VARIABLES = 5000  # An active-set method is too slow beyond.
+MAX_DENSE_VARIABLES = 5000  # For DAQP, whose iterations grow with the active set.
 HARD = 1e30  # A penalty of this or more, infinity included, keeps its row hard.
 _SMALL_ENTRIES = 16_384
 

@@ -1,7 +1,7 @@
 """Which solver runs, and what follows if its point cannot be made exact."""
 
 from jax_dqp._core.plan import Options
-from jax_dqp._core.problem import is_small
+from jax_dqp._core.problem import MAX_DENSE_VARIABLES, is_small
 from jax_dqp._core.tolerances import TIGHT
 from jax_dqp._general.linalg.fill import THICK, THIN
 from jax_dqp._general.prepare.structure import Structure
@@ -9,7 +9,6 @@ from jax_dqp._general.solvers.handoff import Call
 from jax_dqp._general.solvers.registry import SIMPLEX
 from jax_dqp._general.solvers.simplex import FEW_PIVOTS
 
-DAQP_MAX_VARIABLES = 5000  # Its iterations grow with the active set; PIQP's hardly grow.
 # Up to here the simplex method is about as quick as PIQP, and its vertex needs no refinement.
 _SIMPLEX_MAX_ROWS = 5000
 _FEW_NEWTON_STEPS = 60  # A linear program that needs more is better left to the simplex method.
@@ -48,7 +47,7 @@ def calls_for(structure: Structure, options: Options) -> list[Call]:
     elif _suits_osqp(length, structure.n, rows):
         # It gets as many iterations as take about half of the others' time.
         calls.insert(0, Call("osqp", tol, patience=int(min(length, THICK))))
-    elif structure.dense and structure.n <= DAQP_MAX_VARIABLES and structure.definite:
+    elif structure.dense and structure.n <= MAX_DENSE_VARIABLES and structure.definite:
         calls.insert(0, Call("daqp", tight))
     return list(dict.fromkeys(calls))
 
