@@ -117,9 +117,9 @@ def _moreau(family: Family) -> Callable[[Arrays], jax.Array]:
 LAYERS = {OURS: _ours, "Moreau": _moreau}
 # Each with the least lead that we accept.
 FAMILIES = {
-    "control": (control, 1.7),
-    "control, 256 examples": (lambda: control(256), 1.7),
-    "denoise": (denoise, 4.0),
+    "control": control,
+    "control, 256 examples": lambda: control(256),
+    "denoise": denoise,
 }
 
 
@@ -145,7 +145,7 @@ def step_of(family: Family, layer: str = OURS) -> Callable[[Arrays], Any]:
 
 
 def measure(name: str, layer: str, seconds: float) -> tuple[float, np.ndarray]:
-    family = FAMILIES[name][0]()
+    family = FAMILIES[name]()
     step = step_of(family, layer)
     return _median_call(lambda drawn: jax.block_until_ready(step(drawn))[1], family, seconds)
 
@@ -191,14 +191,14 @@ def main() -> None:
     options = parser.parse_args()
     if options.table == "loop":
         runs = [isolated(300.0, measure_closed_loop, warm) for warm in (True, False)]
-        print_table(["warm, ms", "cold, ms", "lead", "target"], [[*_compared(*runs), 3.0]])
+        print_table(["warm, ms", "cold, ms", "lead"], [_compared(*runs)])
         return
     rows, has_peer = [], importlib.util.find_spec("moreau") is not None
-    for name, (_, target) in FAMILIES.items():
+    for name in FAMILIES:
         ours = isolated(60.0, measure, name, OURS, options.seconds)
         peer = isolated(60.0, measure, name, "Moreau", options.seconds) if has_peer else "absent"
-        rows.append([name, *_compared(ours, peer), target])
-    print_table(["workload", f"{OURS}, ms", "Moreau, ms", "lead", "target"], rows)
+        rows.append([name, *_compared(ours, peer)])
+    print_table(["workload", f"{OURS}, ms", "Moreau, ms", "lead"], rows)
 
 
 if __name__ == "__main__":

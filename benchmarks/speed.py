@@ -26,26 +26,25 @@ AGREEMENT = 1e-3  # In w·z, relative to |z|. The bare solver is only accurate t
 class Case(NamedTuple):
     name: str
     build: Callable[[], Workload]
-    target: float | None = None
     drift: float | None = None  # With a warm start: each step of q, relative to its spread.
     moving: bool = False  # Our matrices' values change at every call.
 
 
 SIMPLEX, CHAIN = partial(workloads.simplex, 100_000), partial(workloads.chain, 100_000)
 CASES = [
-    Case("simplex 1e4", partial(workloads.simplex, 10_000), 0.8),
-    Case("simplex 1e5", SIMPLEX, 0.7),
-    Case("chain 1e4", partial(workloads.chain, 10_000), 0.95),
-    Case("chain 1e5", CHAIN, 0.85),
-    Case("simplex 1e5, warm", SIMPLEX, 0.10, drift=1e-3),
-    Case("chain 1e5, warm", CHAIN, 0.25, drift=1e-3),
-    Case("layer 10 x 256", partial(workloads.layer, 10, 256), 0.75),
-    Case("layer 50 x 128", partial(workloads.layer, 50, 128), 1.0),
+    Case("simplex 1e4", partial(workloads.simplex, 10_000)),
+    Case("simplex 1e5", SIMPLEX),
+    Case("chain 1e4", partial(workloads.chain, 10_000)),
+    Case("chain 1e5", CHAIN),
+    Case("simplex 1e5, warm", SIMPLEX, drift=1e-3),
+    Case("chain 1e5, warm", CHAIN, drift=1e-3),
+    Case("layer 10 x 256", partial(workloads.layer, 10, 256)),
+    Case("layer 50 x 128", partial(workloads.layer, 50, 128)),
     Case("layer 10 x 256, own matrices", partial(workloads.layer, 10, 256, True)),
     Case("layer 50 x 128, own matrices", partial(workloads.layer, 50, 128, True)),
     Case("dense 20", partial(workloads.random_dense, 20)),
-    Case("dense 100", partial(workloads.random_dense, 100), 3.0),
-    Case("dense 450", partial(workloads.random_dense, 450), 1.5),
+    Case("dense 100", partial(workloads.random_dense, 100)),
+    Case("dense 450", partial(workloads.random_dense, 450)),
 ]
 TRAINING = (
     "simplex 1e5",
@@ -149,8 +148,8 @@ def compare(cases: list[Case], names: list[str], seconds: float) -> bool:
         agreed &= isinstance(own, Measurement) and own.error <= AGREEMENT
         milliseconds = 1e3 * own.seconds if isinstance(own, Measurement) else None
         cells = [_ratio_cell(result, own) for result in results]
-        rows.append([case.name, case.target, milliseconds, *cells])
-    print_table(["workload", "target", f"{OURS}, ms", *names], rows)
+        rows.append([case.name, milliseconds, *cells])
+    print_table(["workload", f"{OURS}, ms", *names], rows)
     print("*: the gradient is more than 1% away from ours.\n")
     return agreed
 

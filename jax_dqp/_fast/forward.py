@@ -92,12 +92,13 @@ def _solve(
     definite = pivot > tolerances.clear_curvature(options)
     usable = pivot > 0
     if options.layout.n > LARGE and not options.on_device:
-        usable = pivot > _CLEARLY * tolerances.flat_curvature(
-            options
-        )  # Proximal iterations are too slow.
+        # DAQP's proximal iterations would be too slow.
+        usable = pivot > _CLEARLY * tolerances.flat_curvature(options)
     posed = pose(scaled, problem, usable | options.on_device, definite, options)
     find = device.propose if options.on_device else daqp.propose
     found, status = find(scaled, posed, pivot, guess, plan)
+    if options.on_device:  # Or smoothing would hold the batch for a problem with no solution.
+        found = found._replace(z=where(status > Status.INACCURATE.value, np.nan, found.z))
     fields = _fields(given, scaled, posed, found, status == Status.SOLVED.value, plan)
 
     certified = fields.pop("certified") & (status <= Status.INACCURATE.value)
