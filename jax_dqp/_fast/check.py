@@ -70,8 +70,7 @@ def is_moderate(
 ) -> tuple[jax.Array, jax.Array]:
     """For each entry of z and of y: the output holds it, and the data's rounding did not set it."""
     z, y = map(jnp.abs, point)
-    fragile_z = FRAGILE / options.curvature_rounding
-    most_z = where(posed.definite, max(fragile_z, FAR_OUT), fragile_z)
+    most_z = max(FRAGILE / options.curvature_rounding, FAR_OUT)
     most_y = min(FRAGILE / options.rounding, tolerances.LARGEST_MULTIPLIER)
     # Multipliers must balance the gradient, and a soft row's multiplier, whatever their size.
     forces = [times(scaled.P, point[0])]

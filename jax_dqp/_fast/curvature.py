@@ -14,7 +14,7 @@ from jax_dqp._fast.tolerances import FLAT, flat_curvature
 
 _LEAST_RIDGE = FLOAT32_ROUNDING / 8  # Half a unit in float32's last place.
 _GROWTH = 4.0
-_REAL_SLOPE = 1e-4  # Of q: more than rounding leaves along a flat direction.
+_REAL_SLOPE = 1e-3  # Of q. The bound on P's rounding is some twenty times its usual size.
 
 
 def least_pivot(P: jax.Array, flat: float) -> jax.Array:

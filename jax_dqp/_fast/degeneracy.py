@@ -18,6 +18,12 @@ _MOST_UNSEEN = tolerances.CERTIFIED / _DECIDED
 _LEFT_OVER = 1e-4  # A random vector keeps far more than this in a null space, if there is one.
 
 
+def _least_noticed(scaled: Scaled, sizes: jax.Array) -> jax.Array:
+    """For each constraint, the multiplier that shows beside these sizes in one of its variables."""
+    lengths, weights = (scaled.activity(x)[1] for x in (jnp.ones_like(sizes), 1 / sizes))
+    return lengths / (weights + tolerances.TINY)
+
+
 def has_kink(
     scaled: Scaled,
     posed: Posed,
@@ -27,7 +33,9 @@ def has_kink(
 ) -> jax.Array:
     """Whether a constraint is about to join or leave the active set, or is held needlessly."""
     (z, y), weak = point, max(WEAK, options.rounding)
-    force = weak * jnp.maximum(*largest(times(scaled.P, z), posed.q))
+    Pz = times(scaled.P, z)
+    least = where(scaled.curved, *largest(Pz, posed.q)) + tolerances.DUST
+    force = weak * _least_noticed(scaled, jnp.maximum(jnp.abs(Pz) + jnp.abs(posed.q), least))
     equality, hard_A = posed.lower == posed.upper, posed.hard_A
     on_edge = where(equality, y == 0, jnp.abs(y) <= force)
     if posed.penalty is not None:
@@ -43,8 +51,8 @@ def firmly_held(
 ) -> jax.Array:
     """The constraints whose multiplier is more than curvature that counts as none could give."""
     z, y = point[0], jnp.abs(point[1])
-    noise = tolerances.flat_curvature(options) * largest(times_with_terms(scaled.P, z)[1])[0]
-    firm = (y > noise + tolerances.DUST) | (posed.lower == posed.upper)
+    noise = tolerances.flat_curvature(options) * times_with_terms(scaled.P, z)[1]
+    firm = (y > _least_noticed(scaled, noise + tolerances.DUST)) | (posed.lower == posed.upper)
     return firm if posed.penalty is None else firm & (y < posed.penalty)
 
 

@@ -8,11 +8,13 @@ on NumPy's arrays and on JAX's.
 from typing import Any
 
 import numpy as np
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 
 from jax_dqp._core.plan import Options
 from jax_dqp._fast import tolerances
 
+_ANCHOR = 1e-6  # Settles the one factor that all rows and columns could trade.
+_LEAST_CURVATURE = 1e-13  # Far below what the forward pass flags, so that none is dropped unseen.
 _EIGENVALUE_NOISE = 1e-14  # What the decompositions themselves leave of a zero.
 # Rounding errors add up at random along a direction, to this many times their typical size.
 _ROUNDING_MARGIN = 1.5
@@ -69,30 +71,48 @@ def _solve(options: Options, P: Any, column: Any, top: Any, rows: Any, bottom: A
 
 
 def independent_mixtures(options: Options, rows: Any, column: Any) -> tuple[Any, Any]:
-    """Orthonormal columns that mix the rows into independent ones, and which are not zero."""
-    svd = rows.__array_namespace__().linalg.svd
-    mixing, sizes, _ = svd(_equilibrated(rows, column, options), full_matrices=False)
-    independent = (sizes > tolerances.parallel(options) * sizes[:, :1])[:, None]
-    return mixing * independent, independent
-
-
-def _equilibrated(rows: Any, column: Any, options: Options) -> Any:
-    """With each column as large as the others, unless it is rounding in the caller's units too.
+    """Columns that mix the rows into independent ones, and which of those are not zero.
 
     Our units come from P, and in them rows that differ only in a costly variable look parallel.
+    Rounding is the same in any units, so rows that are independent in some are independent.
     """
-    xp, sizes = rows.__array_namespace__(), abs(rows)
+    xp, tolerance, sizes = rows.__array_namespace__(), tolerances.parallel(options), abs(rows)
     given = sizes / column
-    given = (given / (given.max(axis=2, keepdims=True) + tolerances.TINY)).max(
-        axis=1, keepdims=True
+    real = (sizes > tolerance) | (given > tolerance * given.max(axis=2, keepdims=True))
+    factors = xp.stack([xp.ones_like(rows[..., :1]), _balancing(sizes, real)])
+    # Each column becomes as large as the others, unless all of it is rounding.
+    largest = xp.where(real.any(axis=1, keepdims=True), sizes * factors, factors).max(
+        2, keepdims=True
     )
-    ours = sizes.max(axis=1, keepdims=True)
-    return rows / xp.where(xp.maximum(ours, given) > tolerances.parallel(options), ours, 1.0)
+    mixing, singular, _ = xp.linalg.svd(rows * factors / largest, full_matrices=False)
+    independent = (singular > tolerance * singular[..., :1])[:, :, None]
+    mixing = mixing * factors * independent
+    better = (independent[1] & ~independent[0]).any(axis=2, keepdims=True)
+    return xp.where(better, mixing[1], mixing[0]), independent[0] | independent[1]
+
+
+def _balancing(sizes: Any, real: Any) -> Any:
+    """Factors for the rows that, with some for the columns, bring the `real` entries near one."""
+    xp = sizes.__array_namespace__()
+    logarithms, pattern = xp.log(xp.where(real, sizes, 1.0)), 1.0 * real
+    # Least squares in the logarithms, as Curtis and Reid scale. The rows' are eliminated.
+    shares = pattern / xp.maximum(pattern.sum(axis=2, keepdims=True), 1.0)
+    means = (shares * logarithms).sum(axis=2, keepdims=True)
+    laplacian = xp.eye(sizes.shape[2]) * (pattern.sum(axis=1, keepdims=True) + _ANCHOR)
+    unmet = (pattern * (logarithms - means)).sum(axis=1)[..., None]
+    columns = _divided(laplacian - pattern.mT @ shares, unmet)
+    return xp.exp(shares @ columns - means)
+
+
+def _divided(definite: Any, vectors: Any) -> Any:
+    if isinstance(definite, np.ndarray):
+        return np.linalg.solve(definite, vectors)
+    return cho_solve(cho_factor(definite, lower=True), vectors)
 
 
 def _noise(P: Any, directions: Any, curvature: Any, options: Options) -> Any:
     """The curvature that rounding may have put along each direction. It pushes both ways."""
     xp, squares = P.__array_namespace__(), directions**2
-    rounding = max(_ROUNDING_MARGIN * options.curvature_rounding, tolerances.FLAT)
+    rounding = max(_ROUNDING_MARGIN * options.curvature_rounding, _LEAST_CURVATURE)
     typical = xp.sqrt((squares * (P**2 @ squares)).sum(axis=1))
     return xp.maximum(rounding * typical, -2 * curvature[:, :1]) + _EIGENVALUE_NOISE

@@ -14,9 +14,9 @@ import numpy as np
 
 from jax_dqp._core.plan import Plan
 from jax_dqp._fast import check, linear
-from jax_dqp._fast.products import where
+from jax_dqp._fast.products import largest, where
 from jax_dqp._fast.scaling import Posed, Scaled
-from jax_dqp._fast.tolerances import OPEN
+from jax_dqp._fast.tolerances import DUST, OPEN
 
 _LEAST_SOFTNESS = 1e-12  # Larger weights would leave nothing of P.
 
@@ -74,7 +74,7 @@ def sides_of(plan: Plan) -> tuple[int, ...]:
 
 
 def limits_of(
-    posed: Posed, kappa: jax.Array, shift: jax.Array | float, fixed: jax.Array, plan: Plan
+    posed: Posed, kappa: Any, shift: jax.Array | float, fixed: jax.Array, plan: Plan
 ) -> Limits:
     """The `fixed` constraints are equalities, and have no barrier."""
     sides = sides_of(plan)
@@ -91,7 +91,9 @@ def errors_at(scaled: Scaled, posed: Posed, limits: Limits, point: Point) -> Err
     activity, terms = scaled.activity(point.z)
     unpaid = None
     if limits.penalty is not None:
-        unpaid = where(limits.soft, limits.penalty - point.push - point.spare, 0.0)
+        unpaid = limits.penalty - point.push - point.spare
+        # Its rounding would swamp the spare part of a violated row's penalty.
+        unpaid = where(limits.soft & (jnp.abs(unpaid) > DUST * limits.penalty), unpaid, 0.0)
     return Errors(*imbalance, limits.sign * (limits.value - activity), terms, unpaid)
 
 
@@ -112,8 +114,11 @@ def stepper(
     regularisation: jax.Array,
 ) -> Callable[[Products], Point]:
     """Factorises once. The result gives the end of the full step towards any products."""
+    # A z far above its unit takes long steps along flat directions, which large weights would damp.
+    size, force = largest(point.z, errors.imbalance_terms)
+    stretch = jnp.maximum(size / (force + 1), 1.0)
     direction = _direction(
-        scaled, limits, point.softness, errors.imbalance, equalities, regularisation
+        scaled, limits, point.softness, errors.imbalance, stretch, equalities, regularisation
     )
 
     def step(wanted: Products) -> Point:
@@ -134,12 +139,13 @@ def _direction(
     limits: Limits,
     softness: jax.Array,
     imbalance: jax.Array,
+    stretch: jax.Array,
     equalities: int,
     regularisation: jax.Array,
 ) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
     """From what the gaps lack to the step in z and in each limit's multiplier."""
     sign, one_side, squares = limits.sign, limits.sign.shape[1] == 1, scaled.length**2
-    least = jnp.minimum(_LEAST_SOFTNESS, regularisation) * squares
+    least = jnp.minimum(_LEAST_SOFTNESS, regularisation) * squares * stretch
     softness += least * one_side
     softness = where(limits.barrier, softness, regularisation * squares)
     weights = where((limits.barrier | limits.equality) & (softness > 0), 1 / softness, 0.0)
@@ -157,7 +163,7 @@ def _direction(
             return dz, sign * dy
         target = -limits.net(weights * lacking) / where(total > 0, total, 1.0)
         dz, _ = solve(-imbalance, target)
-        stretch = eased * (scaled.activity(dz)[0] - target)
-        return dz, weights * ((lacking + sign * target) + sign * stretch)
+        yielded = eased * (scaled.activity(dz)[0] - target)
+        return dz, weights * ((lacking + sign * target) + sign * yielded)
 
     return direction

@@ -13,10 +13,12 @@ from jax_dqp._fast.control import at_all, loop
 from jax_dqp._fast.products import anywhere, spread, where
 from jax_dqp._fast.refinement import Vectors
 from jax_dqp._fast.scaling import Posed, Scaled
-from jax_dqp._fast.tolerances import DUST, FINE_DUST, TINY
+from jax_dqp._fast.tolerances import DUST, FINE_DUST, OPEN, TINY
 
 _LEAP = 1e-3  # Of a step: a constraint that blocks it this early is all that it tells of.
-_TIED = 2.0  # Constraints that block a step within this factor of the first one change with it.
+_TIED = (
+    1.000001  # Constraints that block a step within this factor of the first one change with it.
+)
 
 
 class Proposal(NamedTuple):
@@ -134,13 +136,17 @@ def _corrected(
     room = active_set.room(posed.limits, side, new_y, activity)
     wrong = active_set.is_wrong(side, room, terms) & (scaled.length > 0)
     before = jnp.maximum(active_set.room(posed.limits, side, y, scaled.activity(z)[0]), 0.0)
-    time = where(wrong, before / (before - room + TINY), 1.0)
-    first = time.min(axis=-1, keepdims=True, initial=1.0)
-    first = where((error <= 1) & ((first > _LEAP) | (first == 0)), 1.0, first)
+    # A repeated solve that still does not converge only drifts, and may have far to go.
+    drifting = thorough & ~(error <= 1) & ~anywhere(wrong)
+    wrong |= drifting & (room < before) & (before < OPEN / 2) & (scaled.length > 0)
+    time = where(wrong, before / (before - room + TINY), np.inf)
+    first = time.min(axis=-1, keepdims=True, initial=np.inf)
+    whole = (first == np.inf) | (error <= 1) & ((first > _LEAP) | (first == 0))
+    first = where(whole, 1.0, first)
     moved = going & (error < np.inf)
 
     def partway(old: jax.Array, new: jax.Array) -> jax.Array:
-        return where(moved, where(first < 1, old + first * (new - old), new), old)
+        return where(moved, where(whole, new, old + first * (new - old)), old)
 
     changed = active_set.changed(posed.limits, side, new_y, activity)
     wrong &= moved & (time <= _TIED * first)

@@ -13,7 +13,7 @@ from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import HARD, NO_LIMIT, Layout, Matrices, Matrix, Problem
 from jax_dqp._core.tolerances import CROSSING
 from jax_dqp._fast.active_set import Limits
-from jax_dqp._fast.products import diagonal_of, joined, largest, times_with_terms, where
+from jax_dqp._fast.products import anywhere, diagonal_of, joined, largest, times_with_terms, where
 from jax_dqp._fast.tolerances import OPEN
 
 _EXPONENT_BITS = np.int64(0x7FF << 52)
@@ -100,15 +100,25 @@ def scale(matrices: Matrices, layout: Layout) -> Scaled:
     curved = steepest > 0
     diagonal = where(diagonal > 0, diagonal, where(curved, steepest, 1.0))
     column = 1 / power_of_two_below(jnp.sqrt(diagonal))
-    M = joined([A, C], axis=1) * column
+    # With no positive diagonal entry, P is zero or it is not convex, however small it is.
+    P = (P + P.mT) * (column * column.mT * where(curved, 0.5, _MAGNIFIED))
+    M = joined([A, C], axis=1)
+    if p + m:
+        column = _by_rows(jnp.abs(M), column, flat=~anywhere(P != 0).mT)
+    M *= column
     length = jnp.abs(M).max(axis=2)[:, None]
     row = 1 / power_of_two_below(where(length > 0, length, 1.0))
     M, length = M * row.mT, length * row
     if boxed:
         row, length = joined([row, 1 / column]), joined([length, jnp.ones_like(column)])
-    # With no positive diagonal entry, P is zero or it is not convex, however small it is.
-    P = (P + P.mT) * (column * column.mT * where(curved, 0.5, _MAGNIFIED))
     return Scaled(P, M, column, row, length, curved)
+
+
+def _by_rows(sizes: jax.Array, column: jax.Array, flat: jax.Array) -> jax.Array:
+    """A variable with no curvature gets the unit at which it counts as much as its rows' others."""
+    others = (sizes * where(flat, 0.0, column)).max(axis=2, keepdims=True)
+    share = where(others > 0, sizes / others, 0.0).max(axis=1, keepdims=True)
+    return where(flat & (share > 0), 1 / power_of_two_below(share), column)
 
 
 def pose(

@@ -28,7 +28,7 @@ _REASONS = {
     Doubt.MOSTLY_ZEROS: "the matrices are large and mostly zeros",
     Doubt.CURVATURE: f"P is not convex, or is singular with more than {LARGE} variables",
     Doubt.INVALID_INPUT: "an argument is NaN or out of range",
-    Doubt.NO_POINT: "DAQP found no point; with throw=False, a proof of infeasibility would do",
+    Doubt.NO_POINT: "DAQP found no point (with throw=False, nor a proof that there is none)",
     Doubt.FAILED_CHECK: "the polished point failed the KKT check",
 }
 _SINGULAR = "the reduced system is singular, or nearly so"

@@ -23,6 +23,7 @@ from tests.problems import (
     planted,
     reference_gradient,
     solve_with_gradient,
+    weights,
 )
 
 on_device = functools.partial(solve_qp, solver="device")
@@ -83,6 +84,26 @@ def test_each_failure_has_its_status_and_spoils_no_other_member():
     assert found.status.tolist() == [status for _, status in changes]
     assert_close((found.z[0], gradients["d"][0]), (np.array([1.0, 0]), np.array([0, -1.0])))
     assert np.isnan(found.z[1:]).all() and not any(x[1:].any() for x in gradients.values())
+
+
+def test_no_constraints():
+    found, gradient = solve_with_gradient(2 * np.eye(2), np.ones(2), solver="device")
+    assert_close((found.z, gradient), (np.full(2, -0.5), -weights(2) / 2))
+
+
+def test_caps_that_add_up_to_the_budget_only_to_rounding():
+    budgets = np.float32(10 ** np.linspace(0, 7, 16))
+    P, q, A = np.eye(20, dtype="f4"), np.float32(weights(20)), np.ones((1, 20), "f4")
+    found = jax.vmap(lambda b: on_device(P, q, A, b, lb=0.0, ub=np.float32(0.05) * b))(budgets)
+    np.testing.assert_allclose(found.z, np.tile(budgets[:, None] / 20, 20), rtol=2e-5)
+
+
+def test_a_row_violated_far_beyond_its_smoothing():
+    """At z near 0.01, the multiplier of z >= 1 is ρ less κ over the violation."""
+    kappas = 10.0 ** -np.arange(6, 12)
+    solve = functools.partial(on_device, np.eye(1), np.zeros(1), C=-np.eye(1), d=-1.0, elastic=0.01)
+    found = jax.vmap(lambda kappa: solve(smoothing=kappa))(kappas)
+    np.testing.assert_allclose(0.01 - found.z[:, 0], kappas / 0.99, rtol=1e-3)
 
 
 def test_a_failure_raises_with_its_place():

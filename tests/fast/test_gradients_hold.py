@@ -54,6 +54,18 @@ def test_inside_a_ball_the_projection_is_the_identity(monkeypatch, solver, dtype
     assert fallbacks() == (0, 0)
 
 
+@both_precisions
+def test_a_norm_ball_holds_variables_of_very_different_weights(solver, dtype):
+    """Only the first two are worth their share of the radius, and the second is stiff."""
+    ball, P = one_norm_ball(4, dtype=dtype), np.diag([1, 1e5, 1e-6, 1e-2, 0, 0, 0, 0]).astype(dtype)
+    q = -np.array([3, 5e4, 1, 0.5, 0, 0, 0, 0], dtype)
+
+    def first(radius):
+        return solve_qp(P, q, C=ball["C"], d=radius * ball["d"], solver=solver).z[0]
+
+    assert_close(jax.jit(jax.grad(first))(np.ones((), dtype)), 1 / (1 + 1e-5), 1e-6)
+
+
 def test_limits_that_no_solution_can_leave_stay_held(solver):
     """Three rows with no multipliers pin (x, s, t) to s = t = x; u is free to leave its own."""
     C = np.array([[1.0, -1, 0, 0], [0, 1, -1, 0], [-1, 0, 1, 0], [1, 0, 0, -1]])
@@ -68,13 +80,17 @@ def test_limits_that_no_solution_can_leave_stay_held(solver):
 def test_lost_curvature_is_right_or_flagged(solver):
     rng = np.random.default_rng(0)
     J, e = rng.standard_normal((200, 2, 3)), rng.standard_normal((200, 2, 1))
-    ridge = np.repeat([1e-8, 1e-10, 1e-12, 1e-14], 50)[:, None, None]
+    ridge = np.repeat([1e-8, 1e-10, 2e-11, 1e-12, 1e-14], 40)[:, None, None]
     damped = (J.mT @ np.linalg.solve(J @ J.mT + ridge * np.eye(2), e))[..., 0]
     solve = partial(solve_qp, lb=-1.0, ub=2.0, solver=solver)
-    found = jax.vmap(solve)(J.mT @ J + ridge * np.eye(3), -(J.mT @ e)[..., 0])
+    P, q = J.mT @ J + ridge * np.eye(3), -(J.mT @ e)[..., 0]
+    found = jax.vmap(solve)(P, q)
+    slopes = jax.vmap(jax.grad(lambda P, q: solve(P, q).z[0], 1))(P, q)
     judged = ((damped > -1) & (damped < 2)).all(axis=1) & ~np.asarray(found.degenerate)
-    assert judged[:50].sum() > 20
+    assert judged[:40].sum() > 20
     assert np.abs(found.z - damped)[judged].max() < 1e-3
+    expected = -np.linalg.inv(P[judged])[:, 0]
+    assert (1e-2 * np.abs(expected).max(axis=1) > np.abs(slopes[judged] - expected).T).all()
 
 
 def epigraph(rng):

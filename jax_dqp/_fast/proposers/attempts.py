@@ -9,6 +9,7 @@ import numpy as np
 
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Guess
+from jax_dqp._core.tolerances import FLOAT32_ROUNDING, FLOAT64_ROUNDING
 from jax_dqp._fast import (
     active_set,
     certificates,
@@ -30,7 +31,9 @@ from jax_dqp._status import Status
 _MAX_ITER = 80  # Factorisations for one example, unless `solver_options` says otherwise.
 # The first error is one at which the active set usually shows. Each next attempt asks for more.
 _FIRST_ERROR, _TIGHTENING = 1e-7, 1e-3
-_ATTEMPTS, _STEPS_AN_ATTEMPT, _ROUNDS = 4, 20, 6
+_LEAST_ERROR = 1e-16  # Rounding allows no less.
+_STEPS_AN_ATTEMPT, _ROUNDS = 20, 6
+_EXACT_ATTEMPTS = 2  # After these, inequalities may conflict by the rounding of their type.
 _SUSPECT_SIZE = 1e4  # A larger point may be diverging, and is worth a look for a proof.
 _BOUNDED_PART = 1e-4  # Of a diverging point's largest entry.
 _GUESSED_SLACK = 1e-4  # Of a row's terms: about what other solvers leave at an active row.
@@ -47,7 +50,7 @@ class _Search(NamedTuple):
 
     @property
     def is_open(self) -> jax.Array:
-        return (self.status == _UNKNOWN) & (self.budget > 0) & (self.attempt <= _ATTEMPTS)
+        return (self.status == _UNKNOWN) & (self.budget > 0)
 
 
 def search(
@@ -55,12 +58,9 @@ def search(
 ) -> tuple[Vectors, jax.Array]:
     """The best point and its status, for consistent equalities and a mask of known failures."""
     (scaled, pivot), (posed, guess, infeasible) = matrices, vectors
-    kappa = jnp.zeros((1, 1, 1))
-    if plan.only_smoothed and posed.smoothing is not None:
-        kappa, guess = posed.smoothing, None  # A smoothed point has no active set to try.
-    limits = newton.limits_of(posed, kappa, 0.0, posed.hard & (posed.lower == posed.upper), plan)
-    warm = None if guess is None else _guessed(scaled, posed, guess)
-    iterate = interior.start(scaled, posed, limits)
+    # A smoothed point has no active set to try.
+    warm = None if guess is None or plan.only_smoothed else _guessed(scaled, posed, guess)
+    iterate = interior.start(scaled, posed, _limits(posed, plan))
     most = plan.options.solver_options.get("max_iter", _MAX_ITER)
     first = _Search(
         attempt=jnp.int32(warm is None),
@@ -69,23 +69,41 @@ def search(
         status=where(infeasible, _INFEASIBLE, _UNKNOWN),
         budget=where(jnp.isnan(posed.q[..., :1]), 0, int(most)),
     )
-    attempt = partial(_attempt, scaled, posed, pivot, limits, warm, plan)
+    attempt = partial(_attempt, scaled, posed, pivot, warm, plan)
     end = loop(lambda state: at_all(state.is_open), attempt, first)
-    return end.point, end.status
+    z, y = end.point
+    if scaled.boxed and not plan.only_smoothed:
+        z = jnp.clip(z, *(limit[..., -z.shape[-1] :] for limit in (posed.lower, posed.upper)))
+    return (z, y), end.status
+
+
+def _limits(posed: Posed, plan: Plan) -> newton.Limits:
+    kappa = posed.smoothing if plan.only_smoothed else jnp.zeros((1, 1, 1))
+    return newton.limits_of(posed, kappa, 0.0, posed.hard & (posed.lower == posed.upper), plan)
+
+
+def _widened(scaled: Scaled, posed: Posed, state: _Search, plan: Plan) -> Posed:
+    """With room between inequalities that should touch, such as twenty caps of a twentieth."""
+    if plan.options.rounding <= FLOAT64_ROUNDING or plan.only_smoothed:
+        return posed
+    margin = FLOAT32_ROUNDING / 2 * scaled.activity(state.point[0])[1]
+    margin = where((state.attempt > _EXACT_ATTEMPTS) & (posed.lower < posed.upper), margin, 0.0)
+    return posed._replace(lower=posed.lower - margin, upper=posed.upper + margin)
 
 
 def _attempt(
     scaled: Scaled,
     posed: Posed,
     pivot: jax.Array,
-    limits: newton.Limits,
     warm: tuple[Vectors, jax.Array] | None,
     plan: Plan,
     state: _Search,
 ) -> _Search:
     """Steps towards a finer error than the last attempt, and polishes. Number zero is warm."""
     cold, status = state.is_open & (state.attempt > 0), state.status
-    goal = _FIRST_ERROR * _TIGHTENING ** (state.attempt - 1.0)
+    posed = _widened(scaled, posed, state, plan)
+    limits = _limits(posed, plan)
+    goal = jnp.maximum(_FIRST_ERROR * _TIGHTENING ** (state.attempt - 1.0), _LEAST_ERROR)
     most = jnp.minimum(where(cold, _STEPS_AN_ATTEMPT, 0), state.budget - 1)  # One is the polish's.
     iterate, steps = _iterated(scaled, posed, limits, state, goal, most, plan)
     rough, arrived = (iterate.point.z, limits.net(iterate.point.push)), iterate.error <= goal
@@ -114,7 +132,10 @@ def _attempt(
         point = only_if(state.is_open & ~solved, best, lambda: state.point)
         point = jax.tree.map(partial(where, solved), found.point, point)
     point = jax.tree.map(partial(where, state.is_open), point, state.point)
-    status, budget = where(solved, _SOLVED, status), state.budget - steps - found.rounds
+    status, budget = (
+        where(solved, _SOLVED, status),
+        state.budget - jnp.maximum(steps + found.rounds, 1),
+    )
     return _Search(state.attempt + 1, iterate, point, status, budget)
 
 
@@ -128,12 +149,14 @@ def _iterated(
     plan: Plan,
 ) -> tuple[interior.Iterate, jax.Array]:
     """Up to `most` steps towards an error of `goal`, and how many each example took."""
-    # Later attempts take equalities at a smaller angle, at the price of hiding slight curvature.
-    regularisation = where(search.attempt > 1, linear.LEAST_REGULARISATION, linear.REGULARISATION)
+    # Every other attempt takes rows at a smaller angle, at the price of hiding slight curvature.
+    regularisation = where(
+        search.attempt % 2 == 0, linear.LEAST_REGULARISATION, linear.REGULARISATION
+    )
 
     def is_going(state: tuple[interior.Iterate, jax.Array]) -> jax.Array:
         iterate, steps = state
-        return (iterate.error > goal) & (iterate.size * goal < 1) & (steps < most)
+        return ((iterate.error > goal) | (steps == 0)) & (iterate.size * goal < 1) & (steps < most)
 
     def step(state: tuple[interior.Iterate, jax.Array]) -> tuple[interior.Iterate, jax.Array]:
         going = is_going(state)

@@ -84,7 +84,7 @@ def step(
     y = limits.net(point.push)
     z_size, y_size, hard_size = (x + _LEAST_SIZE for x in largest(point.z, y, y * posed.hard))
     [total] = reduced(_products(_pairs(limits, point)))
-    beyond = total / count - _NEAR_KAPPA * limits.kappa[..., -1:]
+    beyond = total / count - _NEAR_KAPPA * limits.kappa.max(axis=2, keepdims=True, initial=0.0)
     error = jnp.maximum(infeasibility, beyond / (z_size * y_size))
     size = jnp.maximum(z_size, hard_size)
     found = Iterate(point, _sides(limits, old, new), infeasibility, error, size)
