@@ -54,7 +54,10 @@ def is_wrong(side: Any, room: Any, terms: Any) -> Any:
 def changed(limits: Limits, side: Any, y: Any, activity: Any) -> Any:
     """The side that each constraint takes if it has no room."""
     xp = y.__array_namespace__()
-    pulling = (side * y < 0) & (limits.lower < limits.upper)
-    held = xp.where(pulling, 0.0, VIOLATED * xp.sign(y))
-    free = xp.where(side == 0, xp.where(activity > limits.upper, 1.0, -1.0), xp.sign(side))
+    held = 0.0
+    if limits.penalty is not None:
+        letting_go = (2 * side * y < limits.penalty) & (limits.lower < limits.upper)
+        held = xp.where(letting_go, 0.0, VIOLATED * xp.sign(y))
+    nearer = xp.where(limits.upper - activity < activity - limits.lower, 1.0, -1.0)
+    free = xp.where(side == 0, nearer, xp.sign(side))
     return xp.where(abs(side) == 1, held, free)

@@ -24,7 +24,6 @@ def polish(options: Options, outputs: list[Array], P: Array, M: Array, *vectors:
     z is NaN if it ran far and is not unique.
     """
     n, rows = options.layout.n, options.layout.constraints - M.shape[1]
-    flat = tolerances.flat_curvature(options)
     outputs[2][...] = False
     with np.errstate(all="ignore"), blas_setting(len(outputs[0]), options):
         for i in np.flatnonzero(vectors[0]).tolist():
@@ -35,13 +34,19 @@ def polish(options: Options, outputs: list[Array], P: Array, M: Array, *vectors:
             G = np.concatenate([G, np.eye(n)]) if rows else G
             limits = active_set.Limits(lower, upper, penalty[0] if penalty else None)
             z, y = _corrected(own_P, G, q, limits, z, y, side)
-            if far[0] and not faces.is_definite(faces.curvature_along(own_P, G[y != 0], flat)):
+            if far[0] and not _is_unique(own_P, G, z, y, options):
                 z = z * np.nan
             outputs[0][i, 0], outputs[1][i, 0] = z, y
             if options.rounding > FLOAT64_ROUNDING and np.isfinite(z).all() and y.any():
                 pushing = G[None, y != 0]
                 independent = least_squares.independent_mixtures(options, pushing, column)[1]
                 outputs[2][i] = independent.sum() < pushing.shape[1]
+
+
+def _is_unique(P: Array, G: Array, z: Array, y: Array, options: Options) -> bool:
+    """A constraint holds z only if it pushes harder than the rounding in P could."""
+    firm = np.abs(y) > options.curvature_rounding * (np.abs(P) @ np.abs(z)).max()
+    return faces.is_definite(faces.curvature_along(P, G[firm], tolerances.flat_curvature(options)))
 
 
 def _corrected(

@@ -17,7 +17,7 @@ from jax_dqp._fast.tolerances import DUST, FINE_DUST, OPEN, TINY
 
 _LEAP = 1e-3  # Of a step: a constraint that blocks it this early is all that it tells of.
 _TIED = (
-    1.000001  # Constraints that block a step within this factor of the first one change with it.
+    1 + 1e-12  # Constraints that block a step within this factor of the first one change with it.
 )
 
 
@@ -72,14 +72,15 @@ def polish(
         usual, thorough = linear.regularisation_for(scaled, pivot), found.rounds > 0
         regularisation = where(stiff, linear.LEAST_REGULARISATION, usual)
         point, side, stuck = correct(regularisation, posed, point, side, moving, thorough)
-        y = active_set.without_pull(posed.limits, side, point[1])
+        y, rounds = active_set.without_pull(posed.limits, side, point[1]), found.rounds + moving
         tidy = check.tidied(scaled, posed, point[0], y, where(thorough, FINE_DUST, DUST))
-        checked = Polished(
-            tidy, check.passes(scaled, posed, tidy, 0.0, plan.options), found.rounds + 1
-        )
-        found = jax.tree.map(partial(where, moving), checked, found)
-        going &= ~found.certified & (found.rounds < most_rounds)
-        return _State(going, where(moving, stuck & ~stiff, stalled), point, side, found)
+        checked = Polished(tidy, check.passes(scaled, posed, tidy, 0.0, plan.options), rounds)
+        taken = moving & (checked.certified | ~found.certified)
+        found = jax.tree.map(partial(where, taken), checked, found._replace(rounds=rounds))
+        # A point that passed before its solve converged gets one more, for its multipliers' sake.
+        stalled = where(moving, stuck & ~stiff, stalled)
+        going &= (~found.certified | stalled & (rounds == 1)) & (rounds < most_rounds)
+        return _State(going, stalled, point, side, found)
 
     no = jnp.zeros(most_rounds.shape, bool)
     nothing = Polished((z, y), no, no.astype(np.int32))
@@ -135,7 +136,8 @@ def _corrected(
     activity, terms = scaled.activity(new_z)
     room = active_set.room(posed.limits, side, new_y, activity)
     wrong = active_set.is_wrong(side, room, terms) & (scaled.length > 0)
-    before = jnp.maximum(active_set.room(posed.limits, side, y, scaled.activity(z)[0]), 0.0)
+    start = scaled.activity(z)[0]
+    before = jnp.maximum(active_set.room(posed.limits, side, y, start), 0.0)
     # A repeated solve that still does not converge only drifts, and may have far to go.
     drifting = thorough & ~(error <= 1) & ~anywhere(wrong)
     wrong |= drifting & (room < before) & (before < OPEN / 2) & (scaled.length > 0)
@@ -148,7 +150,7 @@ def _corrected(
     def partway(old: jax.Array, new: jax.Array) -> jax.Array:
         return where(moved, where(whole, new, old + first * (new - old)), old)
 
-    changed = active_set.changed(posed.limits, side, new_y, activity)
+    changed = active_set.changed(posed.limits, side, partway(y, new_y), partway(start, activity))
     wrong &= moved & (time <= _TIED * first)
     stalled = ~(error <= 1) | thorough & ~anywhere(wrong)
     return (partway(z, new_z), partway(y, new_y)), where(wrong, changed, side), stalled

@@ -25,6 +25,7 @@ _SLOWEST = 0.5  # Errors that shrink less than this in a step will not get there
 _RESIDUAL = 1e-13
 # A row whose terms are all zero is met once the next step would move the multipliers this little.
 _MULTIPLIER_STEP = 1e-12
+_GOAL = 0.05  # Of what is allowed. Slow steps come from small angles, which magnify what is left.
 _SHARED_ROUNDING = 1e-15  # Of the largest row: dependent rows share out each other's rounding.
 _NEGLIGIBLE = 1e-30  # Of the forces: a thorough refinement leaves what is below this.
 
@@ -85,7 +86,7 @@ def _step(system: System, thorough: jax.Array, state: _State) -> _State:
     )
     error = where(going, jnp.maximum(imbalance / (_RESIDUAL * forces + TINY), rows), state.error)
     remainder = jnp.maximum(*remainders)
-    gaining = (error > 1) & _is_shrinking(error, state.error)
+    gaining = (error > _GOAL) & _is_shrinking(error, state.error)
     gaining |= thorough & (remainder > 0) & _is_shrinking(remainder, state.remainder)
     return _State(state.steps + 1, point, residuals, error, remainder, going & gaining)
 
