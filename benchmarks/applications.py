@@ -157,7 +157,16 @@ def plot(layers: list[str], rows: list[list[Any]]) -> Figure:
     axes = figure.subplots()
     for column, (layer, marker) in enumerate(zip(layers, "osD^v", strict=False), 1):
         times = [row[column] if isinstance(row[column], float) else np.nan for row in rows]
-        axes.plot(times, range(len(rows)), marker, color=COLOURS[layer], label=layer, alpha=0.85)
+        axes.plot(
+            times,
+            range(len(rows)),
+            marker,
+            color=COLOURS[layer],
+            label=layer,
+            alpha=0.85,
+            zorder=3 if layer == OURS else 2,
+            markersize=8 if layer == OURS else 6,
+        )
     axes.set(xscale="log", xlabel="value and gradients, ms")
     axes.set_yticks(range(len(rows)), [row[0] for row in rows])
     axes.invert_yaxis()

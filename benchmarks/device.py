@@ -19,7 +19,7 @@ from benchmarks.layers import OURS
 from jax_dqp import solve_qp
 
 # The share that is solved is of this many problems, or of those that fit in these seconds.
-CHECKED, PATIENCE = 4000, 20.0
+CHECKED, PATIENCE = 4000, 10.0
 
 
 def solved_share(application: Application, problems: int = CHECKED) -> float:

@@ -25,6 +25,8 @@ def polish(options: Options, outputs: list[Array], P: Array, M: Array, *vectors:
     """
     n, rows = options.layout.n, options.layout.constraints - M.shape[1]
     outputs[2][...] = False
+    if not vectors[0].any():
+        return
     with np.errstate(all="ignore"), blas_setting(len(outputs[0]), options):
         for i in np.flatnonzero(vectors[0]).tolist():
             _, far, column, q, z, y, side, lower, upper, *penalty = (

@@ -50,7 +50,7 @@ def _unsplit(function: Callable[..., Any], cost: int, *stacks: jax.Array) -> Any
     if count <= most:
         return function(*stacks)
     # A divisor of the batch needs no padding, which would copy the whole stack twice.
-    size = next((size for size in range(most, most // 8, -1) if count % size == 0), most)
+    size = next((size for size in range(most, most // 3, -1) if count % size == 0), most)
 
     def in_pieces(*stacks: jax.Array) -> Any:
         padded = (jnp.concatenate([x, x[: -count % size]]) for x in stacks)

@@ -60,10 +60,11 @@ def refine(
     shape = (*top.shape[:2], 1)
     if start is None:
         residuals = top, spread(bottom, (*shape[:2], bottom.shape[-1]))
-        start = jnp.zeros_like(top), jnp.zeros_like(residuals[1])
+        # Constants would be ready from the start, and with many such XLA wakes a second thread.
+        start = 0 * top, 0 * residuals[1]
     else:
         residuals = residuals_at(system, start)[0]
-    unknown = jnp.full(shape, np.inf)
+    unknown = jnp.abs(residuals[0][..., :1]) + np.inf
     first = _State(jnp.int32(0), start, residuals, unknown, unknown, spread(wanted, shape))
     end = loop(
         lambda state: (state.steps < _STEPS) & at_all(state.going),

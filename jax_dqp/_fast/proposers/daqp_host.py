@@ -29,7 +29,10 @@ _SOFT = {"primal_tol": 1e-10, "dual_tol": 1e-15, "eta_prox": 1e-9, "rho_soft": 1
 # An ill-conditioned P magnifies rounding, which at a degenerate vertex then passes for a conflict.
 # It also makes rows look parallel, and proximal iterations slow. The polish mends what this misses.
 _TOLERANT = {"primal_tol": 1e-8, "sing_tol": 1e-14, "eta_prox": 1e-9, "eps_prox": -1e-6}
-_COARSE_PROXIMAL = -2e-6  # Just above float32's rounding of P, through which they must also pass.
+# Proximal iterations must pass through curvature as slight as float32's rounding of P. Along a flat
+# direction they may never settle, and then the polish needs only the first.
+_COARSE = {"eps_prox": -2e-6}
+_COARSE_TOLERANT = _COARSE | {"eta_prox": _ROUGH["eta_prox"]}
 _LEAST_ITERATIONS, _ITERATIONS_A_SIZE = 200, 10
 
 _CLEAR = 1e-9  # A slack or a multiplier that no start could have changed to zero.
@@ -69,11 +72,7 @@ class Proposer:
         limit = _LEAST_ITERATIONS + _ITERATIONS_A_SIZE * (n + options.layout.constraints)
         self._settings = _SETTINGS | (_SOFT if soft else _ROUGH if self._rough else {})
         self._settings["iter_limit"] = limit
-        self._tolerant = self._settings | _TOLERANT
-        if options.curvature_rounding > FLOAT64_ROUNDING:
-            self._settings["eps_prox"] = _COARSE_PROXIMAL
-            # Along a flat direction they may never settle. The polish needs only the first.
-            self._tolerant |= {"eps_prox": _COARSE_PROXIMAL, "eta_prox": _ROUGH["eta_prox"]}
+        self._coarse = options.curvature_rounding > FLOAT64_ROUNDING
         self._no_flags = np.zeros((1, options.layout.constraints), np.intc)
         # DAQP eliminates many equalities by itself only where it solves once.
         self._reduction = {"eq_reduction": int(p > max(5, n / 10))}
@@ -127,7 +126,9 @@ class Proposer:
     ) -> None:
         P, M, q, lower, upper, sense, penalty, reusable, tolerant, eliminated = stack
         own_P, own_M, own_sense, z, y = len(P) > 1, len(M) > 1, len(sense) > 1, *outputs[:2]
-        settings = self._tolerant if tolerant else self._settings
+        settings = self._settings | _TOLERANT if tolerant else self._settings
+        if self._coarse and not self._rough:
+            settings = settings | (_COARSE_TOLERANT if tolerant else _COARSE)
         model, ready = None, False
         if reusable or penalty is not None:
             model = daqp.Model()
