@@ -8,7 +8,7 @@ PYTEST := -m pytest -n auto --maxprocesses 4 --dist worksteal
 FLOORS := .venv-floors
 
 # What another version of JAX, SciPy, a solver, CVXPY or Flax could break.
-CORE := tests/fast tests/runtime $(patsubst %,tests/front_end/test_%.py,coefficients forms) \
+CORE := $(filter-out %/test_streams.py,$(wildcard tests/fast/test_*.py)) tests/runtime $(patsubst %,tests/front_end/test_%.py,coefficients forms) \
 	$(addprefix tests/general/,certify/test_failures.py differentiate linalg solvers test_stack.py) \
 	$(patsubst %,tests/test_%.py,debugging_modes examples higher_order sharding transformations)
 

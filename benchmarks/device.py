@@ -13,16 +13,16 @@ from tqdm import tqdm
 
 from benchmarks.application_layers import DEVICE
 from benchmarks.application_workloads import APPLICATIONS, Application, filters
-from benchmarks.applications import ROUNDS, agrees, prepare
-from benchmarks.common import print_table, timed
+from benchmarks.applications import ROUNDS, TIME_LIMIT, agrees, prepare
+from benchmarks.common import isolated, print_table, timed
 from benchmarks.layers import OURS
 from jax_dqp import solve_qp
 
-# The share that is solved is of this many problems, or of those that fit in these seconds.
-CHECKED, PATIENCE = 4000, 10.0
+# The share that is solved is of this many problems. Checks and rounds end after these seconds.
+CHECKED, PATIENCE = 4000, 4.0
 
 
-def solved_share(application: Application, problems: int = CHECKED) -> float:
+def solved_share(application: Application, problems: int = CHECKED) -> str:
     def is_solved(arrays: Any) -> jax.Array:
         def one(own: Any) -> jax.Array:
             given = application.fixed | arrays | own
@@ -32,28 +32,44 @@ def solved_share(application: Application, problems: int = CHECKED) -> float:
         return (jax.vmap(one) if own else one)(own).ravel()
 
     rng, step, found = np.random.default_rng(1), jax.jit(is_solved), []
+    found.append(np.asarray(step(application.draw(rng))))
     deadline = time.perf_counter() + PATIENCE
     while sum(map(len, found)) < problems and time.perf_counter() < deadline:
         found.append(np.asarray(step(application.draw(rng))))
-    return float(np.concatenate(found).mean())
+    return f"{np.concatenate(found).sum()} of {sum(map(len, found))}"
 
 
-def _row(name: str, layers: list[str], seconds: float) -> list[Any]:
-    """One process, since some accelerators admit no more. The layers take turns."""
+def _measured(name: str, layers: list[str], seconds: float, x64: bool) -> list[Any]:
+    """All in one process, since some accelerators admit no more. The layers take turns."""
+    jax.config.update("jax_enable_x64", x64)
+    jax.block_until_ready(jnp.zeros(2) + 1)  # Starts XLA, which is no part of a first call.
     application, found, timers = APPLICATIONS[name](), {}, {}
     for layer in layers:
         jax.clear_caches()
         found[layer], timers[layer] = prepare(application, layer)
-    for _ in range(ROUNDS):
+    deadline = time.perf_counter() + PATIENCE
+    while len(found[DEVICE].milliseconds) < ROUNDS and time.perf_counter() < deadline:
         for layer in layers:
             found[layer].milliseconds.append(timers[layer](seconds / ROUNDS))
-    cells: list[Any] = [float(np.median(x.milliseconds)) for x in found.values()]
-    if "qpax" in found:
-        ours, qpax = found[DEVICE], found["qpax"]
+    ours, qpax = found[DEVICE], found.get("qpax")
+    cells: list[Any] = [float(np.median(found[x].milliseconds)) for x in (OURS, DEVICE)]
+    if qpax is None:
+        cells += [None] * 3
+    else:
         lead = float(np.median(np.divide(qpax.milliseconds, ours.milliseconds)))
+        cells.append(float(np.median(qpax.milliseconds)))
         cells.append(lead if agrees(application, qpax.z, ours.z) else "its z differs")
         cells.append(ours.first_call / qpax.first_call)
-    return [name, *cells, found[DEVICE].first_call, f"{solved_share(application):.2%}"]
+    return [name, *cells, ours.first_call, solved_share(application)]
+
+
+def _row(name: str, seconds: float, x64: bool) -> list[Any]:
+    """qpax can meet jaxlib's deadlock, and then the row is made without it."""
+    for peers in [["qpax"]] * bool(importlib.util.find_spec("qpax")) + [[]]:
+        found = isolated(TIME_LIMIT, _measured, name, [OURS, DEVICE, *peers], seconds, x64)
+        if not isinstance(found, str):
+            return found
+    raise SystemExit(f"{name}: {found}")
 
 
 def closed_loop(warm: bool, problem: Any) -> jax.Array:
@@ -91,14 +107,14 @@ def main() -> None:
     parser.add_argument("--float32", action="store_true", help="leave jax_enable_x64 off")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", not options.float32)
-    print(f"On {jax.devices()[0].device_kind}:")
     names = options.names or [*APPLICATIONS, "loop"]
-    layers = [OURS, DEVICE, *filter(importlib.util.find_spec, ["qpax"])]
-    header = ["auto, ms", "device, ms", "qpax, ms", "lead over qpax", "first call over qpax's"]
-    rows = [_row(name, layers, options.seconds) for name in tqdm(names) if name != "loop"]
-    print_table(
-        ["workload", *header[: 5 if "qpax" in layers else 2], "first call, s", "solved"], rows
+    rows = [_row(x, options.seconds, not options.float32) for x in tqdm(names) if x != "loop"]
+    print(f"On {jax.devices()[0].device_kind}:")
+    times, first = (
+        ["auto, ms", "device, ms", "qpax, ms"],
+        ["first call over qpax's", "first call, s"],
     )
+    print_table(["workload", *times, "lead over qpax", *first, "solved"], rows)
     if "loop" in names:
         rows = [_loop_row(count, gradient) for count in (0, 64) for gradient in (False, True)]
         print_table(["closed loop", "cold, ms", "warm, ms", "ratio"], rows)
