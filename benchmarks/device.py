@@ -45,7 +45,6 @@ def _measured(name: str, layers: list[str], seconds: float, x64: bool) -> list[A
     jax.block_until_ready(jnp.zeros(2) + 1)  # Starts XLA, which is no part of a first call.
     application, found, timers = APPLICATIONS[name](), {}, {}
     for layer in layers:
-        jax.clear_caches()
         found[layer], timers[layer] = prepare(application, layer)
     deadline = time.perf_counter() + PATIENCE
     while len(found[DEVICE].milliseconds) < ROUNDS and time.perf_counter() < deadline:
