@@ -11,7 +11,7 @@ from benchmarks.common import isolated, print_table, timed
 from jax_dqp import solve_qp
 
 STEPS = 30
-PATHS = {"default": {}, "general": {"linear_solver": "lapack"}, "device": {"solver": "device"}}
+PATHS = {"default": {}, "general": {"linear_solver": "lapack"}}
 
 
 def seconds(case: str, options: dict[str, Any]) -> float:
