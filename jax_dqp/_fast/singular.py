@@ -84,8 +84,8 @@ def _in_xla(
 ) -> jax.Array:
     def some(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         x, waiting = state
-        chosen, places = jax.lax.top_k(waiting.astype(np.float32), min(_GROUP, len(x)))
-        places = where(chosen > 0, places, places[0])
+        order = jax.lax.sort((~waiting, jnp.arange(len(x), dtype=np.int32)))[1][:_GROUP]
+        places = where(waiting[order], order, order[0])
         solve = partial(least_squares.solve, options)
         z, y = lapack.with_decompositions(solve, x.shape[-1], *_operands(places, arrays))
         return x.at[places].set(joined([z.mT, y.mT])), waiting.at[places].set(False)
