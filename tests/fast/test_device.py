@@ -198,6 +198,8 @@ def test_an_exported_layer_and_its_gradient_run_without_the_library(tmp_path):
     np.save(tmp_path / "q.npy", np.float32([Q, Q]))
     code = """
 import sys, jax, jax.export, numpy as np
+if jax.__version_info__ < (0, 10):  # Older versions load LAPACK only when they lower a call to it.
+    jax.numpy.linalg.cholesky(np.eye(1))
 layer = jax.export.deserialize(bytearray(open(sys.argv[1] + "/layer", "rb").read())).call
 z, pullback = jax.vjp(layer, np.load(sys.argv[1] + "/q.npy"))
 np.save(sys.argv[1] + "/found.npy", [z, *pullback(0 * z + np.cos(1.0 + np.arange(8)))])
