@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from jax.experimental import sparse
 
 from jax_dqp._core.problem import Layout, Matrix
-from jax_dqp._core.tolerances import rounding_of
+from jax_dqp._core.rounding import rounding_of
 from jax_dqp._solution import Solution
 
 _BATCH_HINT = "solve_qp takes one problem; use jax.vmap for a batch."

@@ -178,10 +178,7 @@ def _solve(
     x = _assemble.join([z, with_penalties(y, problem, outcome.side)])
     objective = conditions.objective(problem, outcome, layout)
     if plan.exact_value:
-        exact = outcome._replace(x=outcome.exact_x, side=outcome.exact_side)
-        value = conditions.objective(problem._replace(smoothing=None), exact, layout)
-        x = exact.x + conditions.as_zero(x)
-        objective = jax.lax.stop_gradient(value) + conditions.as_zero(objective)
+        x = outcome.exact_x + conditions.as_zero(x)
 
     def or_nan(values: jax.Array) -> jax.Array:
         return jnp.where(autodiff.has_point(outcome), values, jnp.nan).astype(dtype)

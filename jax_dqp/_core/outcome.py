@@ -25,9 +25,9 @@ class Outcome(NamedTuple):
     side: Any  # ±1 for a constraint in the reduced system at that limit, ±2 if violated, else 0.
     softness: Any  # With smoothing, the diagonal block of the KKT matrix.
     gaps: Any  # With smoothing and elastic, each row's distance to its upper and lower limit.
-    exact_x: Any  # With exact_value, x and side without smoothing.
-    exact_side: Any
+    exact_x: Any  # With exact_value, x without smoothing.
     active: Any
+    objective: Any  # Of the point that is returned. In float32 its terms could cancel.
     residuals: Any  # Primal, dual, gap.
     status: Any
     degenerate: Any
@@ -44,8 +44,8 @@ def outcome_fields(plan: Plan) -> Outcome:
         softness=((rows * smoothed,), real),
         gaps=((2 * (layout.p + layout.m) * (smoothed and plan.lifting is not None),), real),
         exact_x=(((layout.n + rows) * plan.exact_value,), real),
-        exact_side=((rows * plan.exact_value,), sign),
         active=((layout.m,), flag),
+        objective=((), real),
         residuals=((3,), real),
         status=((), np.dtype(np.int32)),
         degenerate=((), flag),

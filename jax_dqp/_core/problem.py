@@ -73,6 +73,11 @@ class Guess(NamedTuple):
     y: Any = None
 
 
+def is_smoothed(problem: Problem) -> bool:
+    """For one problem on the host."""
+    return problem.smoothing is not None and bool(problem.smoothing > 0)
+
+
 def entries_within(indices: Array, shape: tuple[int, int]) -> tuple[Array, Array, Array]:
     """The rows and columns of sparse entries, and which of them are not padding."""
     rows, columns = (np.where(i < 0, i + n, i) for i, n in zip(indices.T, shape, strict=True))

@@ -3,28 +3,15 @@
 All are relative to the terms of the one condition that they judge, unless they say otherwise.
 """
 
-from typing import Any
-
-import numpy as np
-
 TINY = 1e-300  # Absolute: keeps a divisor from zero, and changes no other.
 
 # The data.
 
-# What a few operations leave in data of each type.
-FLOAT64_ROUNDING = 1e-14
-FLOAT32_ROUNDING = 5e-7
-# Of P's norm. Covers a product such as L @ L.T formed in float32, whatever type it arrives in.
-CONVEXITY = 1e-5
 DEFINITE = 1e-10  # A P whose eigenvalues are all above this can be inverted by a solver.
-# Times the rounding: how far an eigenvalue strays, and the most that a flat direction turns.
-EIGENVALUE_NOISE, MAX_TILT = 1.5, 30
 # Limits that cross by this little were meant to meet, also in float64.
 CROSSING = 1e-9
 # Absolute: however coarse the type, an all-zero row that misses its limit by this is meant to.
 ZERO_ROW = 1e-3
-# A unit row this close to the span of others is in it, up to float32 rounding.
-DEPENDENT = 3e-7
 
 # Limits that stand for "no limit". They are checked like any other, but set no unit, and a solver
 # sees them only once they prove to matter.
@@ -45,8 +32,9 @@ FLOOR = 1e-3
 CANCELLED = 1e-4
 NOISE = 1e-13  # A violation or a wrong sign below this is our own rounding.
 HARMLESS = 10 * NOISE  # An error or a drift that a few steps of our own rounding add up to.
-TOUCHING = 1e-12  # A constraint this close to its limit is active.
-WEAK = 1e-10  # A slack or multiplier below this marks a kink.
+# A slack or a multiplier below this is zero: the constraint is active, and the solution has a kink.
+# It is above the error of a checked point, so that the last bits decide neither.
+WEAK = 1e-10
 EXACT = 1e-9  # The error allowed to a point from the right active set.
 ROUGH = 1e-7  # The noise in a solve of the reduced system that was not refined.
 AT_LIMIT = 10 * ROUGH  # A warm start this close to a limit was on it, before float32 rounded it.
@@ -82,13 +70,3 @@ CENTRE_ACCEPTED = 1e-8  # Thin slacks keep Newton's method from doing better.
 THIN_SLACK = 1e-2  # Of its row's terms: a thinner slack is known no better than one this thick.
 RUNAWAY = 1e6  # Times its start: the barrier pushed z this far only if nothing stops it.
 INTERIOR = 1e-9  # A feasible set no thicker than this has no interior.
-
-
-def rounding_of(dtype: np.dtype[Any]) -> float:
-    """The relative error that a few operations in this type leave in the data."""
-    if dtype.itemsize >= 4:
-        return FLOAT32_ROUNDING if dtype.itemsize < 8 else FLOAT64_ROUNDING
-    # Narrower types are accumulated in float32 and rounded once or twice: one unit in the last
-    # place, which is the first step from 1 that the type can hold.
-    steps = 2.0 ** -np.arange(24)
-    return float(steps[(1 + steps).astype(dtype).astype(float) == 1 + steps].min())

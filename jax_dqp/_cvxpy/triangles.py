@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jax_dqp._core.tolerances import FLOAT64_ROUNDING
+from jax_dqp._core.rounding import FLOAT64_ROUNDING
 
 
 def triangle(M: jax.Array, c: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -11,7 +11,7 @@ from jax.experimental import sparse
 
 from jax_dqp._arguments import as_array, as_matrix, floating_type
 from jax_dqp._core.problem import NO_LIMIT, Matrix
-from jax_dqp._core.tolerances import rounding_of
+from jax_dqp._core.rounding import rounding_of
 from jax_dqp._cvxpy.model import Parameter
 
 # How far past zero rounding may carry a value that has a declared sign. What is left of a

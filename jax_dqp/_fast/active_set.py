@@ -6,7 +6,7 @@ A side is ±1 for a constraint held at that limit, ±2 for a violated soft one, 
 from typing import Any, NamedTuple
 
 from jax_dqp._core.outcome import VIOLATED
-from jax_dqp._core.tolerances import TOUCHING
+from jax_dqp._core.tolerances import HARMLESS
 from jax_dqp._fast.tolerances import DUST, FINE_DUST, OPEN
 
 
@@ -48,7 +48,7 @@ def room(limits: Limits, side: Any, y: Any, activity: Any) -> Any:
 
 
 def is_wrong(side: Any, room: Any, terms: Any) -> Any:
-    return room < -TOUCHING * terms * (abs(side) != 1) - FINE_DUST
+    return room < -HARMLESS * terms * (abs(side) != 1) - FINE_DUST
 
 
 def changed(limits: Limits, side: Any, y: Any, activity: Any) -> Any:

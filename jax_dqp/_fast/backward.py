@@ -9,6 +9,7 @@ import numpy as np
 from jax_dqp._core.outcome import Linearisation
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Matrices, Shape
+from jax_dqp._core.rounding import ABOVE_NOISE
 from jax_dqp._fast import curvature, linear, refinement, singular, stacks, tolerances
 from jax_dqp._fast.control import only_if
 from jax_dqp._fast.forward import worth_trying
@@ -16,8 +17,6 @@ from jax_dqp._fast.products import anywhere, joined, largest, plus_diagonal, whe
 from jax_dqp._fast.scaling import power_of_two_below, scale
 from jax_dqp._fast.tolerances import FLAT
 
-# P less this many times its rounding has no factor if some curvature is only that rounding.
-_LESSENING = 2
 _UNEVEN = 1e4  # Forces that span more than this need each equation met to its own terms.
 _PINNED = 1e-15  # Of the faintest force: what refinement leaves of a z that the rows pin.
 
@@ -81,7 +80,7 @@ def _solve(
     weights = linear.weights_for(scaled, held, soft, regularisation, equalities)
     lessened = scaled.P
     if options.curvature_rounding > FLAT:
-        lessened = plus_diagonal(scaled.P, -_LESSENING * options.curvature_rounding * scaled.P)
+        lessened = plus_diagonal(scaled.P, -ABOVE_NOISE * options.curvature_rounding * scaled.P)
     solve, pivot = linear.factorise(scaled._replace(P=lessened), weights, damped=False)
     system = refinement.System(scaled, weights, solve, soft, (top, bottom))
     (z, y), error = refinement.refine(system, None, pivot > FLAT, thorough=uneven)

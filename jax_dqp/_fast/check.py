@@ -9,7 +9,8 @@ import numpy as np
 
 from jax_dqp._core.outcome import VIOLATED
 from jax_dqp._core.plan import Options
-from jax_dqp._core.tolerances import CANCELLED, FAR_OUT, FRAGILE, TOUCHING
+from jax_dqp._core.rounding import scale_with_floor
+from jax_dqp._core.tolerances import CANCELLED, FAR_OUT, FRAGILE, WEAK
 from jax_dqp._fast import tolerances
 from jax_dqp._fast.products import joined, largest, times, times_with_terms, where
 from jax_dqp._fast.scaling import Posed, Scaled
@@ -22,6 +23,7 @@ class Slacks(NamedTuple):
     upper: jax.Array
     lower: jax.Array
     terms: jax.Array
+    floored_terms: jax.Array  # For telling a slack from zero, also where the terms are all zero.
 
     @property
     def nearest(self) -> jax.Array:
@@ -30,7 +32,8 @@ class Slacks(NamedTuple):
 
 def slacks_at(scaled: Scaled, posed: Posed, z: jax.Array) -> Slacks:
     activity, terms = scaled.activity(z)
-    return Slacks(posed.upper - activity, activity - posed.lower, terms)
+    floored = scale_with_floor(terms, jnp.minimum(largest(z)[0], 1.0))
+    return Slacks(posed.upper - activity, activity - posed.lower, terms, floored)
 
 
 def tidied(
@@ -108,13 +111,29 @@ def passes(
 
 def sides_at(posed: Posed, y: jax.Array, slacks: Slacks) -> jax.Array:
     """Every constraint at a limit is held, with a multiplier or without."""
-    touching = TOUCHING * slacks.terms
+    touching = WEAK * slacks.floored_terms
     at_upper = (y > 0) | (y == 0) & ((slacks.upper <= touching) | (posed.lower == posed.upper))
     side = where(at_upper, 1, where((y < 0) | (slacks.lower <= touching), -1, 0))
     if posed.penalty is not None:
         beyond = jnp.minimum(slacks.upper, slacks.lower) < -touching
         side = where(beyond & (jnp.abs(y) >= posed.penalty), VIOLATED * side, side)
     return side.astype(np.int8)
+
+
+def objective(
+    scaled: Scaled, posed: Posed, z: jax.Array, cost_of_slacks: jax.Array | float
+) -> jax.Array:
+    """½z'Pz + q'z and the penalties, in the caller's units.
+
+    Where z is far along a flat direction, the terms of Pz cancel. So z is split into its leading
+    24 bits, whose products with a float32 or integer P are exact, and the small rest.
+    """
+    leading = jax.lax.reduce_precision(z, exponent_bits=11, mantissa_bits=23)
+    Pz = times(scaled.P, leading) + times(scaled.P, z - leading)
+    value = (z * (Pz / 2 + posed.q)).sum(axis=-1, keepdims=True)
+    if isinstance(cost_of_slacks, jax.Array):
+        value += cost_of_slacks.sum(axis=-1, keepdims=True)
+    return value * posed.primal * posed.dual
 
 
 def residuals(

@@ -5,16 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_dqp._core.plan import Options
-from jax_dqp._core.tolerances import CONVEXITY, FLOAT32_ROUNDING
+from jax_dqp._core.rounding import CONVEXITY, FLOAT32_ROUNDING, FLOAT64_ROUNDING, SUSPECT
 from jax_dqp._fast import lapack
 from jax_dqp._fast.control import at_all, loop
-from jax_dqp._fast.products import largest, plus_diagonal, times_with_terms, where
+from jax_dqp._fast.products import anywhere, largest, plus_diagonal, times_with_terms, where
 from jax_dqp._fast.scaling import Posed, Scaled
 from jax_dqp._fast.tolerances import FLAT, flat_curvature
 
 _LEAST_RIDGE = FLOAT32_ROUNDING / 8  # Half a unit in float32's last place.
 _GROWTH = 4.0
-_REAL_SLOPE = 1e-3  # Of q. The bound on P's rounding is some twenty times its usual size.
 
 
 def least_pivot(P: jax.Array, flat: float) -> jax.Array:
@@ -54,4 +53,12 @@ def made_convex(scaled: Scaled, options: Options) -> tuple[Scaled, jax.Array]:
 def has_run_far(scaled: Scaled, posed: Posed, z: jax.Array, options: Options) -> jax.Array:
     """Whether z is so large that, along a flat direction, only P's rounding may have stopped it."""
     [terms] = largest(times_with_terms(scaled.P, z)[1])
-    return ~posed.definite & (options.curvature_rounding * terms > _REAL_SLOPE)
+    return ~posed.definite & (options.curvature_rounding * terms > SUSPECT)
+
+
+def may_have_run_away(scaled: Scaled, posed: Posed, z: jax.Array, options: Options) -> jax.Array:
+    """Whether the terms of some row are large and cancel. `_core/runaway.py` can then tell why."""
+    if options.rounding <= FLOAT64_ROUNDING or not scaled.M.shape[1]:
+        return jnp.zeros((1, 1, 1), bool)
+    activity, terms = scaled.activity(z)
+    return ~posed.definite & anywhere(options.rounding * terms > SUSPECT * (1 + jnp.abs(activity)))

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_dqp._core.plan import Options, Plan
-from jax_dqp._core.tolerances import WEAK
+from jax_dqp._core.rounding import resolution
+from jax_dqp._core.tolerances import TINY, WEAK
 from jax_dqp._fast import lapack, linear, null_spaces, tolerances
 from jax_dqp._fast.check import Slacks, imbalance
 from jax_dqp._fast.control import only_if
@@ -21,7 +22,7 @@ _LEFT_OVER = 1e-4  # A random vector keeps far more than this in a null space, i
 def _least_noticed(scaled: Scaled, sizes: jax.Array) -> jax.Array:
     """For each constraint, the multiplier that shows beside these sizes in one of its variables."""
     lengths, weights = (scaled.activity(x)[1] for x in (jnp.ones_like(sizes), 1 / sizes))
-    return lengths / (weights + tolerances.TINY)
+    return lengths / (weights + TINY)
 
 
 def has_kink(
@@ -32,7 +33,7 @@ def has_kink(
     options: Options,
 ) -> jax.Array:
     """Whether a constraint is about to join or leave the active set, or is held needlessly."""
-    (z, y), weak = point, max(WEAK, options.rounding)
+    (z, y), weak = point, max(WEAK, resolution(options.rounding))
     Pz = times(scaled.P, z)
     least = where(scaled.curved, *largest(Pz, posed.q)) + tolerances.DUST
     force = weak * _least_noticed(scaled, jnp.maximum(jnp.abs(Pz) + jnp.abs(posed.q), least))
@@ -42,7 +43,7 @@ def has_kink(
         on_edge |= posed.penalty - jnp.abs(y) <= force
     # A row of A with no multiplier may only depend on equalities that DAQP took before it.
     on_edge &= ~hard_A | (equality & ~hard_A).any(axis=-1, keepdims=True)
-    near = (slacks.nearest <= weak * slacks.terms) | (slacks.nearest <= tolerances.DUST)
+    near = (slacks.nearest <= weak * slacks.floored_terms) | (slacks.nearest <= tolerances.DUST)
     return (on_edge & near).any(axis=-1, keepdims=True)
 
 
@@ -59,7 +60,7 @@ def firmly_held(
 def unseen_curvature(scaled: Scaled, posed: Posed, point: tuple[jax.Array, jax.Array]) -> jax.Array:
     """The curvature along which the point's residual, small as it is, leaves z undecided."""
     residual, size = largest(imbalance(scaled, posed, *point)[0], point[0])
-    return jnp.minimum(residual / (_DECIDED * size + tolerances.TINY), _MOST_UNSEEN)
+    return jnp.minimum(residual / (_DECIDED * size + TINY), _MOST_UNSEEN)
 
 
 def is_not_unique(

@@ -8,6 +8,7 @@ import numpy as np
 
 from jax_dqp._core.outcome import VIOLATED
 from jax_dqp._core.plan import Plan
+from jax_dqp._core.rounding import is_at_limit
 from jax_dqp._fast import check, degeneracy, ties, tolerances
 from jax_dqp._fast.polish import Proposal
 from jax_dqp._fast.products import largest, times, where
@@ -20,25 +21,26 @@ def exact_fields(
     """Fields of an `Outcome`, but with the scaled z and y, and the cost of the slack variables."""
     (z, y, _, dependent), options, (_, p, m, _) = found, plan.options, plan.options.layout
     slacks = check.slacks_at(scaled, posed, z)
-    side = touching = check.sides_at(posed, y, slacks)
+    side = check.sides_at(posed, y, slacks)
     firm = degeneracy.firmly_held(scaled, posed, (z, y), options)
     unseen = degeneracy.unseen_curvature(scaled, posed, (z, y))
     degenerate = dependent | degeneracy.has_kink(scaled, posed, (z, y), slacks, options)
     degenerate |= degeneracy.is_not_unique(scaled, firm, plan, unseen=unseen)
     if options.on_device:
-        side = touching = where(certified, side, _likely_sides(scaled, posed, z, y, slacks))
+        side = where(certified, side, _likely_sides(scaled, posed, z, y, slacks))
         degenerate |= degeneracy.are_dependent(scaled, jnp.abs(side) == 1, plan) | ~certified
     if y.shape[-1] > plan.hard_rows:
         y, side = ties.settled(scaled, posed, (y, side), slacks, certified, plan)
     cost: jax.Array | float = 0.0
     if posed.penalty is not None:
         cost = where(jnp.abs(side) > 1, -jnp.abs(y) * jnp.minimum(*slacks[:2]), 0.0)
+    at_limit = is_at_limit(slacks.nearest, slacks.floored_terms, options.rounding)
     return {
         "z": z,
         "y": y,
         "cost": cost,
         "side": side,
-        "active": ((touching != 0) | (side != 0))[..., p : p + m],
+        "active": (at_limit | (side != 0))[..., p : p + m],
         "degenerate": degenerate,
         "certified": certified,
     }

@@ -144,7 +144,9 @@ def _fields(
     def restored(fields: dict[str, Any]) -> dict[str, Any]:
         point, cost = (fields.pop("z"), fields.pop("y")), fields.pop("cost")
         residuals = check.residuals(given, posed, point, cost, plan.options)
-        return fields | {"x": restore(scaled, posed, *point), "residuals": residuals}
+        objective = check.objective(given, posed, point[0], cost)
+        x = restore(scaled, posed, *point)
+        return fields | {"x": x, "residuals": residuals, "objective": objective}
 
     exact = {}
     if not plan.only_smoothed:
@@ -157,7 +159,7 @@ def _fields(
         at_zero, smoothed = {**exact, "softness": 0.0, "gaps": FAR_GAP}, posed.smoothing > 0
         fields = jax.tree.map(partial(where, smoothed), fields, {x: at_zero[x] for x in fields})
     if plan.exact_value:
-        fields |= {"exact_x": joined(exact["x"]), "exact_side": exact["side"]}
-        fields |= {"active": exact["active"], "residuals": exact["residuals"]}
+        fields |= {"exact_x": joined(exact["x"])}
+        fields |= {name: exact[name] for name in ("active", "objective", "residuals")}
         fields["certified"] &= exact["certified"]
     return fields

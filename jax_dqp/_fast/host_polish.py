@@ -7,10 +7,11 @@ of the reduced system costs less there than the steps of `polish.py` would in Nu
 import numpy as np
 from scipy.linalg import lapack
 
+from jax_dqp._core import runaway
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array
+from jax_dqp._core.rounding import FLOAT64_ROUNDING
 from jax_dqp._core.runtime.threads import blas_setting
-from jax_dqp._core.tolerances import FLOAT64_ROUNDING
 from jax_dqp._fast import active_set, faces, least_squares, tolerances
 
 _ROUNDS = 8  # They must cost far less than the general path.
@@ -21,7 +22,7 @@ _REGULARISATION = 1e-12  # Far above rounding, so that dependent rows and flat d
 def polish(options: Options, outputs: list[Array], P: Array, M: Array, *vectors: Array) -> None:
     """Fills z and y of the wanted examples, and whether rows push that only rounding tells apart.
 
-    z is NaN if it ran far and is not unique.
+    z is NaN if rounding may have put it where it is. The general path then repairs the problem.
     """
     n, rows = options.layout.n, options.layout.constraints - M.shape[1]
     outputs[2][...] = False
@@ -37,6 +38,9 @@ def polish(options: Options, outputs: list[Array], P: Array, M: Array, *vectors:
             limits = active_set.Limits(lower, upper, penalty[0] if penalty else None)
             z, y = _corrected(own_P, G, q, limits, z, y, side)
             if far[0] and not _is_unique(own_P, G, z, y, options):
+                z = z * np.nan
+            given = runaway.QP(own_P, q, M[i % len(M)], lower, upper)
+            if runaway.find_runaway(given, z, options.rounding) is not None:
                 z = z * np.nan
             outputs[0][i, 0], outputs[1][i, 0] = z, y
             if options.rounding > FLOAT64_ROUNDING and np.isfinite(z).all() and y.any():

@@ -11,13 +11,12 @@ import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 
 from jax_dqp._core.plan import Options
+from jax_dqp._core.rounding import curvature_noise
+from jax_dqp._core.tolerances import NOISE
 from jax_dqp._fast import tolerances
 
 _ANCHOR = 1e-6  # Settles the one factor that all rows and columns could trade.
-_LEAST_CURVATURE = 1e-13  # Far below what the forward pass flags, so that none is dropped unseen.
-_EIGENVALUE_NOISE = 1e-14  # What the decompositions themselves leave of a zero.
-# Rounding errors add up at random along a direction, to this many times their typical size.
-_ROUNDING_MARGIN = 1.5
+_DECOMPOSITION_NOISE = 1e-14  # What the decompositions themselves leave of a zero.
 
 
 def solve(
@@ -56,7 +55,9 @@ def _solve(options: Options, P: Any, column: Any, top: Any, rows: Any, bottom: A
 
     curvature, directions = xp.linalg.eigh(null.mT @ P @ null)
     directions = null @ directions
-    curved = curvature > _noise(P, directions, curvature, options)
+    noise = curvature_noise(P, directions, curvature, max(options.curvature_rounding, NOISE))
+    # Rounding in the rows tilts a flat direction, which then picks up the tilt's square from P.
+    curved = curvature > noise + max(_DECOMPOSITION_NOISE, tolerances.parallel(options) ** 2)
     compliance = xp.where(curved, 1 / xp.where(curved, curvature, 1.0), 0.0)[..., None]
 
     def step(top: Any, bottom: Any) -> tuple[Any, Any]:
@@ -108,11 +109,3 @@ def _divided(definite: Any, vectors: Any) -> Any:
     if isinstance(definite, np.ndarray):
         return np.linalg.solve(definite, vectors)
     return cho_solve(cho_factor(definite, lower=True), vectors)
-
-
-def _noise(P: Any, directions: Any, curvature: Any, options: Options) -> Any:
-    """The curvature that rounding may have put along each direction. It pushes both ways."""
-    xp, squares = P.__array_namespace__(), directions**2
-    rounding = max(_ROUNDING_MARGIN * options.curvature_rounding, _LEAST_CURVATURE)
-    typical = xp.sqrt((squares * (P**2 @ squares)).sum(axis=1))
-    return xp.maximum(rounding * typical, -2 * curvature[:, :1]) + _EIGENVALUE_NOISE

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_dqp._core.plan import Plan
+from jax_dqp._core.tolerances import TINY
 from jax_dqp._fast import active_set, check, curvature, degeneracy, linear, refinement
 from jax_dqp._fast.control import at_all, loop
 from jax_dqp._fast.products import anywhere, spread, where
 from jax_dqp._fast.refinement import Vectors
 from jax_dqp._fast.scaling import Posed, Scaled
-from jax_dqp._fast.tolerances import DUST, FINE_DUST, OPEN, TINY
+from jax_dqp._fast.tolerances import DUST, FINE_DUST, OPEN
 
 _LEAP = 1e-3  # Of a step: a constraint that blocks it this early is all that it tells of.
 _TIED = (

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_dqp._core.tolerances import TINY
 from jax_dqp._fast.control import at_all, loop
 from jax_dqp._fast.linear import Solve, Weights
 from jax_dqp._fast.products import largest, spread, times_with_terms, where
 from jax_dqp._fast.scaling import Scaled
-from jax_dqp._fast.tolerances import TINY
 
 _STEPS = 30
 _SLOWEST = 0.5  # Errors that shrink less than this in a step will not get there.

@@ -11,6 +11,7 @@ import numpy as np
 
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import HARD, NO_LIMIT, Layout, Matrices, Matrix, Problem
+from jax_dqp._core.rounding import resolution
 from jax_dqp._core.tolerances import CROSSING
 from jax_dqp._fast.active_set import Limits
 from jax_dqp._fast.products import anywhere, diagonal_of, joined, largest, times_with_terms, where
@@ -132,7 +133,7 @@ def pose(
     lower = where(jnp.abs(lower) >= NO_LIMIT, -np.inf, lower)
     upper = where(jnp.abs(upper) >= NO_LIMIT, np.inf, upper)
     # Limits that cross by rounding were meant to meet.
-    meeting = lower - upper <= max(CROSSING, options.rounding) * jnp.abs(upper)
+    meeting = lower - upper <= max(CROSSING, resolution(options.rounding)) * jnp.abs(upper)
     lower = where(meeting, jnp.minimum(lower, upper), lower)
     violation = jnp.maximum(jnp.maximum(lower, -upper), 0.0)
     forced = violation * row * scaled.length

@@ -10,7 +10,7 @@ import numpy as np
 from jax_dqp._core.outcome import FAR_GAP
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import HARD
-from jax_dqp._core.tolerances import WEAK
+from jax_dqp._core.tolerances import TINY, WEAK
 from jax_dqp._fast import check, curvature, degeneracy, linear, newton
 from jax_dqp._fast.control import at_all, loop
 from jax_dqp._fast.newton import Limits, Point
@@ -18,7 +18,7 @@ from jax_dqp._fast.polish import Proposal
 from jax_dqp._fast.products import largest, times, where
 from jax_dqp._fast.scaling import Posed, Scaled
 from jax_dqp._fast.stacks import in_smaller_chunks
-from jax_dqp._fast.tolerances import CERTIFIED, DUST, TINY
+from jax_dqp._fast.tolerances import CERTIFIED, DUST
 
 _STEPS = 60
 _USUAL_STEPS = 12  # After these, it is likely the regularisation that holds the point back.
@@ -42,6 +42,7 @@ def smoothed_fields(scaled: Scaled, posed: Posed, start: Proposal, plan: Plan) -
     if posed.penalty is not None:
         fields["gaps"] = jnp.minimum(gaps * posed.primal / scaled.row, FAR_GAP)[..., : p + m]
     doubted = curvature.has_run_far(scaled, posed, fields["z"], plan.options)
+    doubted |= curvature.may_have_run_away(scaled, posed, fields["z"], plan.options)
     if plan.options.on_device:
         doubted = degeneracy.is_not_unique(scaled, fields["active"] | posed.hard_A, plan, doubted)
     fields["certified"] &= ~doubted

@@ -14,7 +14,7 @@ import numpy as np
 
 from jax_dqp._core.plan import Options, Plan
 from jax_dqp._core.problem import Array
-from jax_dqp._core.tolerances import TOUCHING
+from jax_dqp._core.tolerances import TINY, WEAK
 from jax_dqp._fast import check, faces, tolerances
 from jax_dqp._fast.control import only_if
 from jax_dqp._fast.products import anywhere, times, where
@@ -36,7 +36,7 @@ def settled(
 ) -> tuple[jax.Array, jax.Array]:
     """The multipliers and the sides that were `found`, with the ties settled."""
     options, (y, side) = plan.options, found
-    margin = max(tolerances.parallel(options), TOUCHING) * slacks.terms
+    margin = max(tolerances.parallel(options), WEAK) * slacks.floored_terms
     state = where(jnp.abs(slacks.upper) <= margin, _AT_UPPER, 0)
     state += where(jnp.abs(slacks.lower) <= margin, _AT_LOWER, 0)
     tied = anywhere((state > 0) & ~posed.hard_A & (y == 0))
@@ -70,7 +70,7 @@ def _marks(M: Any, length: Any, column: Any) -> tuple[Any, Any]:
     """
     xp, probes, bounds = M.__array_namespace__(), _probes(M.shape[2]), length.shape[1] - M.shape[1]
     given = M / column
-    given = given / (abs(given).max(axis=2, keepdims=True) + tolerances.TINY)
+    given = given / (abs(given).max(axis=2, keepdims=True) + TINY)
     marks = xp.stack(
         [M @ probes[:, 0] / xp.maximum(length[:, : M.shape[1]], 1.0), given @ probes[:, 1]], 2
     )

@@ -4,9 +4,9 @@ Each is on the safe side of the general path's, so that the two agree on what bo
 that decide the active set are the general path's own.
 """
 
-import numpy as np
-
 from jax_dqp._core.plan import Options
+from jax_dqp._core.rounding import FLOAT32_ROUNDING, resolution
+from jax_dqp._core.tolerances import NOISE
 
 # Below this a proposed entry is the proposer's rounding of zero, or of a bound.
 DUST = 1e-14
@@ -18,8 +18,6 @@ CERTIFIED = 1e-11
 LARGEST_MULTIPLIER = 1e6
 # An eigenvalue of the scaled P below this leaves a residual that the check cannot see.
 FLAT = CERTIFIED
-# Keeps a ratio finite where all of a condition's terms are zero.
-TINY = 1e-300
 # The limit that stands for none. DAQP reads it so.
 OPEN = 1e30
 # With more variables, DAQP wins only on a dense and definite problem, and needs LAPACK's help.
@@ -38,4 +36,4 @@ def clear_curvature(options: Options) -> float:
 
 def parallel(options: Options) -> float:
     """Unit rows that agree to this are one row. Half precision would merge too many."""
-    return float(np.clip(4 * options.rounding, 1e-13, 2e-6))
+    return max(resolution(min(options.rounding, FLOAT32_ROUNDING)), NOISE)

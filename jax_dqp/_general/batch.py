@@ -11,7 +11,7 @@ from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array, Guess, Matrices, Matrix, Problem, Shape, is_small
 from jax_dqp._core.runtime import cache, heap
 from jax_dqp._core.runtime.threads import blas_setting, run_all
-from jax_dqp._general import single, stack
+from jax_dqp._general import repair, single, stack
 from jax_dqp._general.broadcasting import columns, example, map_arrays, owners
 from jax_dqp._general.differentiate import inverse
 from jax_dqp._general.linalg.factor import Factoriser
@@ -32,7 +32,9 @@ def _as_float64(array: Array) -> Array:
 
 
 def _failed(status: Status) -> Result:
-    return Result(0.0, 0, 0.0, active=False, residuals=np.nan, status=status, degenerate=False)
+    return Result(
+        0.0, 0, 0.0, active=False, objective=0.0, residuals=np.nan, status=status, degenerate=False
+    )
 
 
 def solve(
@@ -69,7 +71,7 @@ def solve(
         own = example(vectors._replace(matrices=matrices), batch, index)
         factoriser = _factoriser(options, workspace, [index])
         try:
-            result, cause = single.solve(
+            result, cause = repair.solve(
                 own, example(guess, batch, index), options, factoriser, waiting[index]
             )
         except SolveError as error:

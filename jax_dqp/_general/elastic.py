@@ -12,7 +12,7 @@ import numpy as np
 
 from jax_dqp._core.outcome import FAR_GAP, VIOLATED
 from jax_dqp._core.plan import Lifting
-from jax_dqp._core.problem import HARD, Array, Guess, Matrices, Matrix, Problem
+from jax_dqp._core.problem import HARD, NO_LIMIT, Array, Guess, Matrices, Matrix, Problem
 from jax_dqp._general.result import Result
 
 _OUTSIDE = 2**30  # An index that stays padding after a shift.
@@ -94,6 +94,13 @@ def lift_guess(guess: Guess, problem: Problem, lifting: Lifting) -> Guess:
     on_slacks = np.where(soft, np.minimum(pushes - penalty, 0), -1.0)
     mu_box = guess.y[..., p + m :] if boxed else np.zeros(n)
     return Guess(z, join([guess.y[..., :p], *copies, mu_box, on_slacks]))
+
+
+def idle_slacks(problem: Problem, lifting: Lifting) -> Array:
+    """How many slack variables belong to a hard row or to no limit. Smoothing makes each cost κ."""
+    rows = lifting.slack_rows
+    limit = np.where(lifting.slack_signs > 0, problem.upper[..., rows], problem.lower[..., rows])
+    return np.sum((problem.elastic[..., rows] >= HARD) | (np.abs(limit) >= NO_LIMIT), axis=-1)
 
 
 def zero_rows(matrix: Matrix, shape: tuple[int, int]) -> Array:

@@ -91,12 +91,14 @@ def _solve(
     if exact is not None:
         exact = for_caller(exact)
         status = np.where(result.status == Status.SOLVED, exact.status, result.status)
-        result = result._replace(active=exact.active, residuals=exact.residuals, status=status)
-        fields.update(exact_x=exact.x, exact_side=exact.side)
+        result = result._replace(
+            active=exact.active, objective=exact.objective, residuals=exact.residuals, status=status
+        )
+        fields.update(exact_x=exact.x)
 
     fields.update({name: getattr(result, name) for name in fields.keys() & set(result._fields)})
     failed = (result.status > Status.INACCURATE)[..., None]
-    for name in ("x", "side", "softness", "exact_x", "exact_side", "active"):
+    for name in ("x", "side", "softness", "exact_x", "active"):
         if failed.any():
             fields[name] = np.where(failed, 0, fields[name])
     fields["residuals"] = np.where(failed, np.nan, fields["residuals"])
@@ -117,4 +119,7 @@ def _with_softness(
     side = np.where(result.x[..., n:] < 0, -1, 1) * held
     smoothed = problem.smoothing[..., None] > 0
     side, softness = np.where(smoothed, side, result.side), np.where(smoothed, softness, 0.0)
-    return result._replace(side=side, softness=softness), gaps
+    idle_cost = problem.smoothing * elastic.idle_slacks(problem, lifting)
+    return result._replace(
+        side=side, softness=softness, objective=result.objective - idle_cost
+    ), gaps

@@ -16,6 +16,7 @@ class Result(NamedTuple):
     side: Any  # +1 or -1 for a constraint that is in the reduced system at that limit, else 0.
     softness: Any  # With smoothing, the diagonal block of the KKT matrix.
     active: Any
+    objective: Any
     residuals: Any  # Primal, dual, gap.
     status: Any
     degenerate: Any
@@ -37,6 +38,7 @@ def result_fields(layout: Layout, real: np.dtype[Any], smoothed: bool) -> Result
         side=((layout.constraints,), np.dtype(np.int8)),
         softness=((layout.constraints * smoothed,), real),
         active=((layout.m,), np.dtype(bool)),
+        objective=((), real),
         residuals=((3,), real),
         status=((), np.dtype(np.int32)),
         degenerate=((), np.dtype(bool)),

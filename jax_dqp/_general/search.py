@@ -9,13 +9,8 @@ import numpy as np
 
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array, is_small
-from jax_dqp._core.tolerances import (
-    EXACT,
-    FLOAT32_ROUNDING,
-    HOPELESS,
-    LEAST_ALLOWED,
-    SOLVER_ALLOWANCE,
-)
+from jax_dqp._core.rounding import FLOAT32_ROUNDING
+from jax_dqp._core.tolerances import EXACT, HOPELESS, LEAST_ALLOWED, SOLVER_ALLOWANCE
 from jax_dqp._general.certify import active_set
 from jax_dqp._general.certify.active_set import Candidate, Settled
 from jax_dqp._general.certify.diagnosis import diagnosed, raise_if_rows_conflict

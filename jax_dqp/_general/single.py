@@ -1,15 +1,15 @@
-"""Solves any one problem."""
+"""Solves one reduced problem, exactly or with smoothing."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from jax_dqp._core.plan import Options
-from jax_dqp._core.problem import Guess, Matrices, Problem, largest
+from jax_dqp._core.problem import Guess, Matrices, Problem, is_smoothed
 from jax_dqp._general import search, smoothing
 from jax_dqp._general.certify import active_set
 from jax_dqp._general.certify.optimality import Check
-from jax_dqp._general.certify.result import result_at, with_residuals
+from jax_dqp._general.certify.result import Answer, answer_at, result_at
 from jax_dqp._general.differentiate.inverse import system_of
 from jax_dqp._general.linalg.factor import Factoriser
 from jax_dqp._general.prepare.reduction import (
@@ -32,33 +32,35 @@ _MAX_SOFTNESS = 1e30  # Beyond this a limit has no effect, and float32 would ove
 
 def solve(
     problem: Problem,
+    qp: ScaledQP,
     guess: Guess | None,
     options: Options,
     factoriser: Factoriser,
     first: Proposal | None = None,
-) -> tuple[Result, str | None]:
-    """The result, and the cause if it is inaccurate. Other failures raise `SolveError`.
+) -> Answer:
+    """`qp` is the reduced form of `problem`, with its P as given or repaired.
 
     `first` is the proposal of the first attempt, in the caller's units, if that was made already.
     """
-    smoothed = problem.smoothing is not None and problem.smoothing > 0
-    qp = reduce(problem, options, merge=not smoothed)
     if guess is not None and not all(np.isfinite(x).all() for x in guess if x is not None):
         guess = None
-    if smoothed:
-        result, complaint = _smoothed(qp, problem, guess, options, factoriser), None
-    else:
-        settled, complaint = _find(qp, problem, guess, options, factoriser, first)
-        check, side, exact, system = settled.candidate
-        assert system is not None
-        system.keep()
-        qp, result = check.qp, result_at(check.qp, check.point, side, exact, options)
-        status = Status.SOLVED if complaint is None else Status.INACCURATE
-        result = result._replace(status=status, degenerate=result.degenerate | settled.degenerate)
-    if not largest(result.x) <= options.output_limit:
-        cause = f"the solution overflows its type, which ends at {options.output_limit:.5g}"
-        raise SolveError(Status.INVALID_INPUT, cause)
-    return with_residuals(result, qp, problem.q, options), complaint
+    if is_smoothed(problem):
+        return Answer(qp, _smoothed(qp, problem, guess, options, factoriser))
+    settled, complaint = _find(qp, problem, guess, options, factoriser, first)
+    return answer_at(settled, complaint, options)
+
+
+def corrected(
+    near: Answer, problem: Problem, qp: ScaledQP, options: Options, factoriser: Factoriser
+) -> Answer | None:
+    """The solution of `qp` from that of a problem which differs by rounding, with no solver."""
+    start = reduce_point(qp.structure, *np.split(near.result.x, [qp.structure.n]))
+    if is_smoothed(problem):
+        kappa = float(qp.structure.scaling.cost * problem.smoothing)
+        centre = smoothing.centre_from_guess(qp, start, kappa, factoriser)
+        return centre and Answer(qp, _result_at_centre(qp, centre, options, factoriser))
+    settled = search.from_warm_start(qp, start, factoriser) if options.refine else None
+    return settled and answer_at(settled, None, options)
 
 
 def lets_go_of_gil(matrices: Matrices, options: Options) -> bool:
@@ -111,7 +113,7 @@ def _find(
 def _smoothed(
     qp: ScaledQP, problem: Problem, guess: Guess | None, options: Options, factoriser: Factoriser
 ) -> Result:
-    structure, (n, p, m, _) = qp.structure, options.layout
+    structure, (n, p, _, _) = qp.structure, options.layout
     kappa = float(structure.scaling.cost * problem.smoothing)
     filled = ~structure.empty
     if qp.limits.dropped_constant_rows or (qp.equality[structure.group] & filled)[p:].any():
@@ -127,13 +129,21 @@ def _smoothed(
         )
         centre = find(qp, start, kappa, factoriser)
     if centre is None:
-        found = _find(reduce(problem, options), problem, None, options, factoriser)
+        found = _find(
+            reduce(problem, options, repair=structure.repaired), problem, None, options, factoriser
+        )
         check, side, exact, _ = found.settled.candidate
-        x = result_at(check.qp, check.point, side, exact, options).x
+        x = result_at(check, side, exact, options).x
         start = reduce_point(structure, x[:n], x[n:])
         centre = smoothing.centre_from_solution(qp, start, kappa, factoriser)
+    return _result_at_centre(qp, centre, options, factoriser)
 
-    point = centre.point
+
+def _result_at_centre(
+    qp: ScaledQP, centre: smoothing.Centre, options: Options, factoriser: Factoriser
+) -> Result:
+    structure, (_, p, m, _), point = qp.structure, options.layout, centre.point
+    filled = ~structure.empty
     softness = centre.softness[structure.group] * structure.factor**2 * structure.scaling.cost
     held = filled & (softness < _MAX_SOFTNESS)
     softness = np.where(held, softness, 0.0).astype(options.dtype).astype(float)
@@ -142,5 +152,7 @@ def _smoothed(
     active = (pressing[structure.group] & filled)[p : p + m]
     system = system_of(structure, held, softness, factoriser)
     degenerate = system.null_direction() is not None
+    if structure.curvature_rounding:
+        degenerate |= bool(system.least_curvature < structure.curvature_rounding)
     x = restore(structure, point, shares(structure, filled))
-    return Result(x, sides, softness, active, None, Status.SOLVED, degenerate)
+    return Result(x, sides, softness, active, None, None, Status.SOLVED, degenerate)

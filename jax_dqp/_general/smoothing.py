@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jax_dqp._core.problem import Array, largest
+from jax_dqp._core.rounding import FLOAT32_ROUNDING
 from jax_dqp._core.tolerances import (
     CENTRE_ACCEPTED,
     CENTRE_CONVERGED,
-    FLOAT32_ROUNDING,
     LINEAR_CONVERGED,
     RUNAWAY,
     THIN_SLACK,

@@ -11,6 +11,7 @@ import numpy as np
 
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array, Guess, Problem, peak
+from jax_dqp._core.rounding import resolution
 from jax_dqp._core.tolerances import WEAK
 from jax_dqp._general.certify import active_set
 from jax_dqp._general.certify.active_set import Candidate
@@ -62,10 +63,24 @@ def solve(
     waiting = np.flatnonzero(progress.margin == 0)
     proposals = _from_solver(qp, waiting, options, factoriser, progress) if waiting.size else {}
 
-    result = result_at(qp, progress.point, progress.side, True, options)
-    result = result._replace(degenerate=result.degenerate | (progress.margin <= options.rounding))
+    result = result_at(Check(qp, progress.point), progress.side, True, options)
+    result = result._replace(
+        degenerate=result.degenerate | (progress.margin <= resolution(options.rounding))
+    )
     certified = (progress.margin > 0) & (peak(result.x) <= options.output_limit)
+    certified &= ~_has_run_away(qp, progress.point.z * certified)
     return Answers(with_residuals(result, qp, problem.q, options), certified, proposals)
+
+
+def _has_run_away(qp: ScaledQP, z: Array) -> Array:
+    """The examples whose z has run along a direction that only rounding sees."""
+    away = (
+        None
+        if qp.structure.surely_definite
+        else qp.structure.find_runaway(qp.q, qp.lower, qp.upper, z)
+    )
+    sizes = np.zeros(z.shape) if away is None else away.natural_size.reshape(z.shape)
+    return sizes.max(axis=0) > 0
 
 
 def _from_solver(

@@ -19,7 +19,7 @@ from jax_dqp import _paths
 from jax_dqp._core.outcome import Linearisation, Outcome
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Guess, Problem
-from jax_dqp._rules.conditions import conditions, is_held, keeping_rule
+from jax_dqp._rules.conditions import conditions, derivative_along, is_held, keeping_rule
 from jax_dqp._rules.sharding import vary, varying_axes
 from jax_dqp._status import Status
 
@@ -102,19 +102,8 @@ def _change(
     plan: Plan, x: jax.Array, problem: Problem, outcome: Outcome, tangents: Problem
 ) -> jax.Array:
     """∂F/∂data times the data's tangents."""
-    arrays, tree = jax.tree.flatten(problem)
-    moving = {
-        place: tangent
-        for place, tangent in enumerate(jax.tree.leaves(tangents))
-        if not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
-        and jnp.issubdtype(arrays[place].dtype, jnp.floating)
-    }
-
-    def of_data(moved: dict[int, jax.Array]) -> jax.Array:
-        data = jax.tree.unflatten(tree, [moved.get(i, array) for i, array in enumerate(arrays)])
-        return conditions(x, data, outcome, plan.options.layout)
-
-    return jax.jvp(of_data, ({place: arrays[place] for place in moving},), (moving,))[1]
+    of_data = partial(conditions, x, outcome=outcome, layout=plan.options.layout)
+    return derivative_along(of_data, problem, tangents)
 
 
 def _inverse(

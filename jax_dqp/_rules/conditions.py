@@ -1,5 +1,7 @@
 """The reduced KKT conditions F(x, data) = 0 and the objective, as JAX functions."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -46,7 +48,60 @@ def conditions(x: jax.Array, problem: Problem, outcome: Outcome, layout: Layout)
 
 
 def objective(problem: Problem, outcome: Outcome, layout: Layout) -> jax.Array:
-    n, x = layout.n, outcome.x
+    """The value that the path found in float64, with the derivatives of the Lagrangian."""
+    x, rest = outcome.x, outcome._replace(x=None)
+    return keeping_rule(partial(_optimal_value, layout))(x, problem, rest)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _optimal_value(layout: Layout, x: jax.Array, problem: Problem, outcome: Outcome) -> jax.Array:
+    return outcome.objective
+
+
+@partial(_optimal_value.defjvp, symbolic_zeros=True)
+def _(layout: Layout, primals: Any, tangents: Any) -> Any:
+    """The envelope theorem: where the Lagrangian is stationary in x, x's tangent adds nothing.
+
+    It is left out there, since in float32 it would add the residual of F times K⁻¹. Smoothing
+    makes the Lagrangian depend on the multipliers, and with soft rows on z as well.
+    """
+    (x, problem, outcome), (dx, d_problem, _), n = primals, tangents, layout.n
+
+    def lagrangian(moving: tuple[jax.Array, Problem]) -> jax.Array:
+        moved, data = moving
+        if problem.smoothing is None:
+            moved = x
+        elif problem.elastic is None:
+            moved = join([x[:n], moved[n:]])
+        return _lagrangian(moved, data, outcome, layout)
+
+    change = derivative_along(lagrangian, (x, problem), (dx, d_problem))
+    return objective(problem, outcome._replace(x=x), layout), change
+
+
+def derivative_along(function: Callable[[Any], jax.Array], point: Any, tangents: Any) -> jax.Array:
+    """`jax.jvp` for a pytree whose tangents may be symbolic zeros, or belong to integers."""
+    arrays, tree = jax.tree.flatten(point)
+    moving = {
+        place: tangent
+        for place, tangent in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+        and jnp.issubdtype(arrays[place].dtype, jnp.floating)
+    }
+
+    def of_moving(moved: dict[int, jax.Array]) -> jax.Array:
+        return function(jax.tree.unflatten(tree, [moved.get(i, x) for i, x in enumerate(arrays)]))
+
+    return jax.jvp(of_moving, ({place: arrays[place] for place in moving},), (moving,))[1]
+
+
+def _lagrangian(x: jax.Array, problem: Problem, outcome: Outcome, layout: Layout) -> jax.Array:
+    """½z'Pz + q'z + penalties + y'F_y, where F_y is the constraints' part of F.
+
+    The last term is zero. It makes the gradient in the limits the returned multipliers, even
+    where those are not unique.
+    """
+    n = layout.n
     z, P = x[:n], _finite(problem.matrices).P
     value = jnp.sum(z * (matvec(P, z, n) / 2 + zero_if_not_finite(problem.q)))
     if problem.elastic is not None:
@@ -57,8 +112,6 @@ def objective(problem: Problem, outcome: Outcome, layout: Layout) -> jax.Array:
             smoothed = elastic.smoothed_penalty(gaps, problem, layout)
             penalty = jnp.where(problem.smoothing > 0, smoothed, penalty)
         value += penalty
-    # With this term it is the Lagrangian, whose gradient is the returned multipliers even where
-    # they are not unique. The term is zero, so XLA need only compute its derivatives.
     return value + jnp.sum(x[n:] * as_zero(conditions(x, problem, outcome, layout)[n:]))
 
 

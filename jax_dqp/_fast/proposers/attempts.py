@@ -9,7 +9,7 @@ import numpy as np
 
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Guess
-from jax_dqp._core.tolerances import FLOAT32_ROUNDING, FLOAT64_ROUNDING
+from jax_dqp._core.rounding import FLOAT32_ROUNDING, FLOAT64_ROUNDING
 from jax_dqp._fast import (
     active_set,
     certificates,

@@ -9,6 +9,7 @@ import numpy as np
 from jax_dqp._core.outcome import Field
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Guess
+from jax_dqp._core.tolerances import AT_LIMIT
 from jax_dqp._fast import active_set, certificates, check, curvature, host_polish, polish
 from jax_dqp._fast.control import only_if
 from jax_dqp._fast.polish import Proposal
@@ -22,7 +23,6 @@ from jax_dqp._rules import callbacks
 from jax_dqp._status import Status
 
 _WARM_VARIABLES = 16  # With fewer, a cold solve costs less than the care that a warm one needs.
-_GUESSED_SLACK = 1e-6  # Of a row's terms: float32's rounding of an active row.
 
 
 def propose(
@@ -40,6 +40,7 @@ def propose(
         point = check.tidied(scaled, posed, z, y, DUST)
     far = curvature.has_run_far(scaled, posed, point[0], plan.options)
     passed = check.passes(scaled, posed, point, found.shift, plan.options) & ~far
+    passed &= ~curvature.may_have_run_away(scaled, posed, point[0], plan.options)
     solved = jnp.full(passed.shape, Status.SOLVED.value, np.int32)
     (z, y), status, dependent = only_if(
         ~passed,
@@ -117,7 +118,7 @@ def _flags_of(scaled: Scaled, posed: Posed, guess: Guess) -> jax.Array:
     """Where DAQP should start. A start could choose among the solutions of a singular P."""
     if guess.y is None:
         slacks = check.slacks_at(scaled, posed, guess.z / (scaled.column * posed.primal))
-        at_upper, at_lower = (jnp.abs(x) <= _GUESSED_SLACK * slacks.terms for x in slacks[:2])
+        at_upper, at_lower = (jnp.abs(x) <= AT_LIMIT * slacks.terms for x in slacks[:2])
     else:
         at_upper, at_lower = guess.y > 0, guess.y < 0
     at_upper, at_lower = at_upper & (posed.upper < OPEN), at_lower & (posed.lower > -OPEN)

@@ -8,9 +8,9 @@ import numpy as np
 
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Array
+from jax_dqp._core.rounding import FLOAT64_ROUNDING
 from jax_dqp._core.runtime import cache
 from jax_dqp._core.runtime.threads import blas_setting, run_all
-from jax_dqp._core.tolerances import FLOAT64_ROUNDING
 from jax_dqp._fast import tolerances
 from jax_dqp._fast.faces import is_definite
 from jax_dqp._fast.proposers import elimination, equalities, farkas

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_dqp._core.outcome import VIOLATED
+from jax_dqp._core.tolerances import TINY
 from jax_dqp._fast import newton
 from jax_dqp._fast.newton import Limits, Point
 from jax_dqp._fast.products import largest, reduced, spread, where
 from jax_dqp._fast.scaling import Posed, Scaled
-from jax_dqp._fast.tolerances import TINY
 
 _TO_BOUNDARY = 0.99  # Of the longest step that keeps slacks and multipliers positive.
 _MOST_PRODUCT = 1e5  # A larger penalty is meant to keep its row from being violated.

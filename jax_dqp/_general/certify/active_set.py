@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jax_dqp._core.problem import Array, largest, peak
+from jax_dqp._core.rounding import resolution
 from jax_dqp._core.tolerances import (
     AT_LIMIT,
     EXACT,
@@ -14,8 +15,6 @@ from jax_dqp._core.tolerances import (
     NULL_PART,
     ROUGH,
     STILL,
-    TINY,
-    TOUCHING,
     WEAK,
 )
 from jax_dqp._general.certify.face import relative_interior
@@ -34,7 +33,6 @@ _SHORTCUT_ROUNDS = 6  # A failed shortcut must stay well below the cost of a sol
 # To end within those rounds, the corrections must start this far below the number of groups, and
 # then shrink by this in each.
 _FIRST_SHRINK, _SHRINK = 8, 4
-_INVERSE_STEPS = 3  # Enough for the order of magnitude of the least curvature.
 _WORTH_CHECKING = 8  # Fewer examples do not repay the fixed cost of a check.
 
 
@@ -223,9 +221,9 @@ def settle(candidate: Candidate, factoriser: Factoriser) -> Settled:
     """Takes the choices that a degenerate solution leaves open, so that no solver makes them."""
     check, side, exact, system = candidate
     qp = check.qp
-    if exact and ((check.relative_slack <= TOUCHING) & (side == 0)).any():
+    if exact and ((check.relative_slack <= WEAK) & (side == 0)).any():
         # The paper's active set: every constraint at its limit, with a multiplier or without.
-        side = np.where(side != 0, side, sides_by_slack(check, TOUCHING * check.primal_terms))
+        side = np.where(side != 0, side, sides_by_slack(check, WEAK * check.primal_terms))
     corner = check
     check, side = relative_interior(check, side, factoriser)
     if system is None or not np.array_equal(system.held, side != 0):
@@ -251,7 +249,7 @@ def settle(candidate: Candidate, factoriser: Factoriser) -> Settled:
             least = system.solve_least_norm(-qp.q, qp.limits.at(side)).y
             other = Check(qp, Point(check.point.z, np.where(qp.equality, least, check.point.y)))
             check = other if other.error <= max(2 * check.error, NOISE) else check
-    degenerate = null is not None or not unique or bool(margin <= qp.structure.rounding)
+    degenerate = null is not None or not unique or bool(margin <= resolution(qp.structure.rounding))
     degenerate = degenerate or bool(rests_on_rounding(check, system))
     side = sides(qp, side < 0, side > 0, check.point.y)
     return Settled(Candidate(check, side, exact, system), degenerate, unique)
@@ -260,21 +258,16 @@ def settle(candidate: Candidate, factoriser: Factoriser) -> Settled:
 def rests_on_rounding(check: Check, system: ReducedSystem) -> Array:
     """Whether the curvature that a coarse type left in P decides the solution.
 
-    It either fixes some direction alone, as inverse iteration shows, or pushes z to a limit.
+    It either fixes some direction alone, or pushes z to a limit.
     """
     structure, (z, y) = check.qp.structure, check.point
     if not structure.curvature_rounding:
         return np.zeros(structure.shape[1:], dtype=bool)
-    root, nothing = np.sqrt(np.abs(structure.curvature)), np.zeros(structure.shape)
-    vector = (np.random.default_rng(0).standard_normal(structure.n) * np.sign(root).T).T
-    for _ in range(_INVERSE_STEPS):
-        vector /= np.linalg.norm(vector, axis=0) + TINY
-        vector = root * system.estimate(root * vector, nothing, None).z
     abs_P, abs_M, _ = structure.magnitudes
     noise = structure.curvature_rounding * (abs_P @ np.abs(z))
     noise = np.concatenate([noise, abs_M @ noise]) / structure.row_sums**2
     pushed = (system.held & ~check.qp.equality & (np.abs(y) < noise)).any(axis=0)
-    return pushed | (np.linalg.norm(vector, axis=0) * structure.curvature_rounding > 1)
+    return pushed | (system.least_curvature < structure.curvature_rounding)
 
 
 def margin_of(check: Check, side: Array) -> Array:

@@ -10,15 +10,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from jax_dqp._core.problem import Array, Operator, largest
+from jax_dqp._core.rounding import FLOAT32_ROUNDING
 from jax_dqp._core.tolerances import (
-    FLOAT32_ROUNDING,
     FLOOR,
+    HARMLESS,
     INTERIOR,
     LEAST_SLOPE,
     SIGNIFICANT,
     TIGHT,
     TINY,
-    TOUCHING,
 )
 from jax_dqp._general.prepare.reduction import ScaledQP
 from jax_dqp._general.result import SolveError
@@ -114,7 +114,7 @@ def _made_feasible(qp: ScaledQP) -> ScaledQP:
             infeasible = (x[n:] > allowed).any()
     if infeasible:
         raise SolveError(Status.INFEASIBLE, "no point satisfies all the constraints")
-    if x is None or largest(x[n:]) <= TOUCHING:
+    if x is None or largest(x[n:]) <= HARMLESS:
         return qp
     shift = np.concatenate([np.zeros(n), unit * (x[n + k :] - x[n : n + k])])
     return replace(qp, limits=replace(qp.limits, lower=qp.lower + shift, upper=qp.upper + shift))

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from jax_dqp._core.problem import NO_LIMIT, Array, peak
+from jax_dqp._core.rounding import scale_with_floor
 from jax_dqp._core.tolerances import CANCELLED, FAR_OUT, FLOOR, FRAGILE
 from jax_dqp._general.prepare.reduction import Point, ScaledQP
 
@@ -40,8 +41,7 @@ class Check:
         """The size of each group's terms."""
         abs_z = np.abs(self.point.z)
         terms = np.concatenate([abs_z, self.qp.structure.magnitudes[1] @ abs_z])
-        terms += FLOOR * self.primal_size
-        return terms
+        return scale_with_floor(terms, self.primal_size)
 
     @cached_property
     def relative_slack(self) -> Array:
@@ -102,7 +102,7 @@ class Check:
         cancelled = CANCELLED * (abs_P @ np.abs(z) + abs_Mt @ abs_y[structure.n :] + abs_q)
         terms = np.abs(Pz) + abs_q + abs_y[: structure.n] + cancelled + FLOOR * self.dual_size
         residual = Pz + qp.q + structure.force(y)
-        if structure.curvature_rounding:  # A slope this small along a flat direction is none.
+        if structure.repaired:  # A slope this small along a flat direction is none.
             noise = (
                 structure.curvature_rounding * (abs_q + self.dual_size) * (structure.curvature > 0)
             )
@@ -136,6 +136,17 @@ def allowed_multipliers(qp: ScaledQP, y: Array) -> Array:
 
 def _dot(left: Array, right: Array) -> Array:
     return np.einsum("i...,i...->...", left, right)
+
+
+def given_objective(qp: ScaledQP, q: Array, z: Array) -> Array:
+    """½z'Pz + q'z in the caller's units.
+
+    Where z is far along a flat direction, the terms of Pz cancel. So z is split into its leading
+    24 bits, whose products with a float32 or integer P are exact, and the small rest.
+    """
+    P, shifted = qp.structure.given_P, z * (2.0**29 + 1)
+    leading = shifted - (shifted - z)
+    return _dot(z, (P @ leading + P @ (z - leading)) / 2 + q)
 
 
 def given_residuals(qp: ScaledQP, q: Array, x: Array) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array, Matrices
+from jax_dqp._core.rounding import ABOVE_NOISE, CONVEXITY, FLOAT64_ROUNDING, resolution
 from jax_dqp._core.runtime import cache
 from jax_dqp._general.linalg.factor import Factoriser
 from jax_dqp._general.linalg.kkt import ReducedSystem, reduced_system
@@ -24,6 +25,30 @@ def system_of(
     return system
 
 
+def may_be_undetermined(structure: Structure, system: ReducedSystem) -> Array:
+    """Whether some curvature along the held constraints is small enough to be P's rounding."""
+    if not structure.curvature_rounding:
+        return np.zeros(structure.shape[1:], dtype=bool)
+    return ~(system.least_curvature > max(CONVEXITY, ABOVE_NOISE * structure.curvature_rounding))
+
+
+def deciding_system(
+    matrices: Matrices,
+    held: Array,
+    softness: Array | None,
+    options: Options,
+    factoriser: Factoriser,
+) -> tuple[Structure, ReducedSystem]:
+    """That of the given P, or of the repaired one if the given P leaves z undetermined."""
+    given = structure_of(matrices, options, merge=softness is None)
+    system = system_of(given, held, softness, factoriser)
+    if may_be_undetermined(given, system):
+        repaired = structure_of(matrices, options, merge=softness is None, repair=True)
+        if repaired.flats is not None and not system.least_curvature > repaired.flats.noise:
+            return repaired, system_of(repaired, held, softness, factoriser)
+    return given, system
+
+
 @cache.in_use()
 def of_one(
     matrices: Matrices,
@@ -35,8 +60,14 @@ def of_one(
 ) -> list[Array]:
     """The (pseudo)inverse times each row of `rhs`."""
     smoothed = bool(softness.any())
-    structure = structure_of(matrices, options, merge=not smoothed)
-    system = system_of(structure, held, softness if smoothed else None, factoriser)
+    structure, system = deciding_system(
+        matrices, held, softness if smoothed else None, options, factoriser
+    )
+    while (tilted := _tilted_variables(structure, system)).any():
+        # As a reference node would, holding one of them removes the direction.
+        groups = system.held.copy()
+        groups[tilted.argmax()] = True
+        system = system.holding(groups, factoriser)
     shared = shares(structure, held)
     tops, targets = zip(*(_reduced(structure, shared, row) for row in rhs), strict=True)
     z, y = system.solve_least_norm(np.array(tops).T, np.array(targets).T)
@@ -51,7 +82,8 @@ def of_stack(
     structure = structure_of(matrices, options)
     system = system_of(structure, held, None, factoriser)
     shared = shares(structure, held)
-    solution, solved = np.empty(rhs.shape), np.ones(rhs.shape[2], dtype=bool)
+    solution, solved = np.empty(rhs.shape), ~may_be_undetermined(structure, system)
+    solved &= ~_tilted_variables(structure, system).any(axis=0)
     for index, row in enumerate(rhs):
         point, regular = system.solve_plainly(*_reduced(structure, shared, row))
         solution[index] = restore(structure, point, shared)
@@ -59,6 +91,23 @@ def of_stack(
         if not solved.any():
             break
     return solution, solved
+
+
+def _tilted_variables(structure: Structure, system: ReducedSystem) -> Array:
+    """The sizes of the variables along a direction that the held rows see only by rounding.
+
+    K⁻¹ would run along it as z does in `_core/runaway.py`. All are zero if there is none.
+    """
+    nothing = np.zeros(structure.curvature.shape)
+    if structure.surely_definite or structure.rounding <= FLOAT64_ROUNDING:
+        return nothing
+    direction = system.softest_direction
+    activity = structure.activity(direction)
+    lower, upper = (np.where(system.held, activity, absent) for absent in (-np.inf, np.inf))
+    away = structure.find_runaway(nothing, lower, upper, direction)
+    if away is None or away.cancellation > resolution(structure.rounding):
+        return nothing
+    return away.natural_size.reshape(nothing.shape)
 
 
 def _reduced(structure: Structure, shared: Shares, rhs: Array) -> tuple[Array, Array]:

@@ -1,13 +1,15 @@
 """The reduced KKT system of an active set, with the variables at a bound removed."""
 
 from collections.abc import Hashable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from jax_dqp._core.problem import Array, Operator
+from jax_dqp._core.problem import Array, Operator, peak
+from jax_dqp._core.rounding import FLOAT32_ROUNDING, resolution
 from jax_dqp._core.runtime import cache
-from jax_dqp._core.tolerances import EVEN
+from jax_dqp._core.tolerances import EVEN, NOISE, TINY
 from jax_dqp._general.linalg.factor import Factoriser, levels_for
 from jax_dqp._general.linalg.fill import THICK, THIN, Fill
 from jax_dqp._general.linalg.saddle import Saddle
@@ -21,6 +23,7 @@ _RESCALE_PASSES = 4  # Each takes the root of the imbalance.
 # The share of live rows above which blanking pays, with little fill and with much.
 _LIVE_IF_THIN, _LIVE_IF_THICK = 0.2, 0.8
 _MIN_CENTRE = 1e-6  # Keeps P itself well above the regularisation.
+_INVERSE_STEPS = 3  # Enough for the order of magnitude of the least curvature.
 
 
 class Step(NamedTuple):
@@ -66,9 +69,10 @@ class ReducedSystem:
             scale *= further
         self._scale = _columns(scale * live[self._rows])
         self._inverse_scale = _columns(live[self._rows] / scale)
-        self._saddle = Saddle(
-            K, magnitudes, primal, levels_for(factoriser.name, K, fill), factoriser.slots
-        )
+        # Rows that are dependent but for an angle θ leave K an eigenvalue of about θ².
+        noise = max(NOISE, resolution(min(structure.rounding, FLOAT32_ROUNDING)) ** 2)
+        levels = levels_for(factoriser.name, K, fill)
+        self._saddle = Saddle(K, magnitudes, primal, levels, factoriser.slots, noise)
 
     @property
     def nbytes(self) -> int:
@@ -77,6 +81,11 @@ class ReducedSystem:
     def keep(self) -> None:
         """For the backward pass, and for a later solve with the same matrices and active set."""
         cache.cached(*_key(self._structure, self.held, self._softness, self._name), lambda: self)
+
+    def holding(self, held: Array, factoriser: Factoriser) -> "ReducedSystem":
+        """The system of another active set, whose added constraints are hard."""
+        softness = None if self._softness is None else self._softness * self.held
+        return reduced_system(self._structure, held, factoriser, softness)
 
     def solve_plainly(
         self, top: Array, target: Array, start: Point | None = None
@@ -119,6 +128,26 @@ class ReducedSystem:
     def loose_direction(self) -> Point | None:
         """The same, but cheaper: one in which it is not determined, or only faintly."""
         return self._direction(self._saddle.remnant) if self._saddle.remnant.any() else None
+
+    @cached_property
+    def softest_direction(self) -> Array:
+        """The direction of z that K resists least, by inverse iteration."""
+        structure = self._structure
+        z = np.random.default_rng(0).standard_normal(structure.curvature.shape)
+        for _ in range(_INVERSE_STEPS):
+            z = self.estimate(z / (peak(z) + TINY), np.zeros(structure.shape), None).z
+        return z
+
+    @cached_property
+    def least_curvature(self) -> Array:
+        """The least |v'Pv| / v'diag(P)v along the held constraints, by inverse iteration."""
+        structure = self._structure
+        root, nothing = np.sqrt(np.abs(structure.curvature)), np.zeros(structure.shape)
+        vector = (np.random.default_rng(0).standard_normal(structure.n) * np.sign(root).T).T
+        for _ in range(_INVERSE_STEPS):
+            vector /= np.linalg.norm(vector, axis=0) + TINY
+            vector = root * self.estimate(root * vector, nothing, None).z
+        return 1 / (np.linalg.norm(vector, axis=0) + TINY)
 
     def _equations(self, top: Array, target: Array) -> tuple[Array, Array]:
         """The right-hand sides once the fixed variables are moved over, and their terms' size."""

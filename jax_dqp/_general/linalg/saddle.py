@@ -70,7 +70,10 @@ class Saddle:
         primal: int,
         levels: list[tuple[Factorisation, float]],
         slots: Slots,
+        noise: float = NOISE,
     ) -> None:
+        """An eigenvalue below `noise` is known to be a zero."""
+        self._noise = noise
         self._K, self._primal, self._levels, self._slots = K, primal, levels, slots
         self._magnitudes = magnitudes  # |K|, once it is needed: an estimate does without.
         self._inverses: dict[int, Inverse] = {}
@@ -299,6 +302,6 @@ class Saddle:
                 if size <= NULL_PART:
                     self._spectra[level] = _Spectrum(None, True)
                 else:
-                    exact = size < _UNSTABLE and largest(self._K @ probe) <= NOISE * size
+                    exact = size < _UNSTABLE and largest(self._K @ probe) <= self._noise * size
                     self._spectra[level] = _Spectrum(probe / size, exact)
             return self._spectra[level]

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from jax_dqp._core.problem import Array, Operator, largest
-from jax_dqp._core.tolerances import CONVEXITY, FLOAT64_ROUNDING
+from jax_dqp._core.rounding import CONVEXITY, FLOAT64_ROUNDING
 from jax_dqp._general.linalg.ldl import LDL
 from jax_dqp._general.operators import Sparsity, is_dense
 

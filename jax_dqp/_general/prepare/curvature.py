@@ -1,7 +1,8 @@
-"""Checks P, and removes the curvature that a coarse type put along its flat directions.
+"""Checks P and, if asked, removes the curvature that a coarse type put along its flat directions.
 
 A solver would follow a negative eigenvalue of that size to the nearest limit, and a positive one
-would give a huge derivative where float64 gives the least-squares one.
+would give a huge derivative where float64 gives the least-squares one. `_core/rounding.py` says
+when the repaired P is used in place of the given one.
 """
 
 from collections.abc import Iterator
@@ -12,12 +13,16 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from jax_dqp._core.problem import FILLED, Array, Operator
-from jax_dqp._core.tolerances import CONVEXITY, EIGENVALUE_NOISE, FLOAT64_ROUNDING, MAX_TILT, NOISE
+from jax_dqp._core.rounding import ABOVE_NOISE, CONVEXITY, FLOAT64_ROUNDING, curvature_noise
+from jax_dqp._core.tolerances import DEFINITE, NOISE
 from jax_dqp._general.operators import Sparsity, sparsity_of
 from jax_dqp._general.prepare.convexity import is_convex, is_definite
 
 # Eigenvectors are dense, so a block of P must be small, or mostly filled as it is.
 _SMALL_BLOCK = 128
+# Times the rounding: the most that it is taken to turn a flat direction. Beside a small eigenvalue
+# it could turn one further, but then a real slope along it would pass for rounding.
+_MAX_TILT = 30
 
 
 class Flats(NamedTuple):
@@ -26,6 +31,7 @@ class Flats(NamedTuple):
     directions: Operator  # Orthonormal rows.
     tilt: Array  # How far rounding may have turned each one.
     scale: Array
+    noise: float  # The largest curvature that would have been taken for rounding along one.
 
     def levelled(self, q: Array) -> Array:
         """q without the slopes along them that rounding explains."""
@@ -46,13 +52,19 @@ class Curvature(NamedTuple):
     rounding: float = 0.0  # That of P's type, if it may hide a flat direction.
 
 
-def examine(sparsity: Sparsity, values: Array, rounding: float) -> Curvature:
+def is_definite_as_given(P: Operator) -> bool:
+    """Whether P is definite on the variables that it involves, however slightly."""
+    diagonal = P.diagonal()
+    return is_definite(P, (abs(P) @ np.ones(len(diagonal)) == 0) - DEFINITE * diagonal)
+
+
+def examine(sparsity: Sparsity, values: Array, rounding: float, repair: bool) -> Curvature:
     P, stacked, coarse = sparsity.matrix(values), values.ndim > 1, rounding > FLOAT64_ROUNDING
     diagonal = sparsity.diagonal_of(values)
     sums = (sparsity.matrix(np.abs(values)) @ np.ones(diagonal.shape)).ravel()
     diagonal, allowance = diagonal.ravel(), max(CONVEXITY, rounding)
     # The usual case needs one test: convex, and with no curvature as small as a coarse rounding.
-    margin = (-2 * rounding if coarse else allowance) * diagonal
+    margin = (-ABOVE_NOISE * rounding if coarse else allowance) * diagonal
     if (2 * diagonal + margin >= sums).all():  # Diagonally dominant.
         return Curvature(sparsity, values, convex=True)
     P = P.joined.tocsr() if stacked else P
@@ -65,19 +77,20 @@ def examine(sparsity: Sparsity, values: Array, rounding: float) -> Curvature:
         convex = is_convex(stored, allowance)
     if not (convex and coarse):
         return Curvature(sparsity, values, convex)
+    if not repair:
+        return Curvature(sparsity, values, convex, rounding=rounding)
     excess, flats = _rounding_errors(P, rounding)
     return Curvature(*_subtract(sparsity, values, excess), True, flats, rounding)
 
 
 def _subtract(sparsity: Sparsity, values: Array, excess: Operator) -> tuple[Sparsity, Array]:
-    """`excess` is a COO matrix that acts on flattened vectors."""
-    count = values[0].size
-    rows = np.append(sparsity.rows, excess.row // count)
-    columns = np.append(sparsity.indices, excess.col // count)
+    """`excess` is a COO matrix, which may have entries outside the pattern."""
+    rows = np.append(sparsity.rows, excess.row)
+    columns = np.append(sparsity.indices, excess.col)
     wider, place = sparsity_of(rows, columns, sparsity.shape)
-    result = np.zeros((len(wider.indices), *values.shape[1:]))
+    result = np.zeros(len(wider.indices))
     result[place[: len(values)]] = values
-    result.ravel()[place[len(values) :] * count + excess.row % count] -= excess.data
+    result[place[len(values) :]] -= excess.data
     return sparsity if len(result) == len(values) else wider, result
 
 
@@ -85,17 +98,15 @@ def _rounding_errors(P: Operator, rounding: float) -> tuple[Operator, Flats | No
     """The part of a CSR matrix's curvature that is within `rounding`, and where it lies."""
     n, diagonal = P.shape[0], P.diagonal()
     scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
-    changes, directions, tilts = [], [], []
+    changes, directions, tilts, most_noise = [], [], [], 0.0
     for members, blocks in _blocks(sp.diags(scale) @ P @ sp.diags(scale)):
         values, vectors = np.linalg.eigh(blocks)
-        # Rounding errors add up at random along each vector, and they push both ways.
-        squares = vectors**2
-        noise = EIGENVALUE_NOISE * rounding * np.sqrt((squares * (blocks**2 @ squares)).sum(axis=1))
-        noise = np.maximum(noise, -2 * values[:, :1])
+        noise = curvature_noise(blocks, vectors, values, rounding)
         flat = values <= noise
+        most_noise = noise[flat].max(initial=most_noise)
         block, column = np.nonzero(flat)
         gap = np.where(flat, np.inf, values).min(axis=1)[block]
-        tilts.append(2 * rounding + np.minimum(2 * noise[flat] / gap, MAX_TILT * rounding))
+        tilts.append(2 * rounding + np.minimum(2 * noise[flat] / gap, _MAX_TILT * rounding))
         directions.append(_rows(vectors[block, :, column], members[block], n))
         change = (vectors * (values * (flat & (np.abs(values) > NOISE)))[:, None]) @ vectors.mT
         size = members.shape[1]
@@ -104,7 +115,8 @@ def _rounding_errors(P: Operator, rounding: float) -> tuple[Operator, Flats | No
     if not sum(map(len, tilts)):
         return sp.coo_matrix(P.shape), None
     excess = sp.coo_matrix(sp.diags(1 / scale) @ sum(changes) @ sp.diags(1 / scale))
-    return excess, Flats(sp.vstack(directions, format="csr"), np.concatenate(tilts), scale)
+    flats = Flats(sp.vstack(directions, format="csr"), np.concatenate(tilts), scale, most_noise)
+    return excess, flats
 
 
 def _rows(values: Array, columns: Array, n: int) -> Operator:

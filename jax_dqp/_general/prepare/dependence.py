@@ -7,11 +7,14 @@ import numpy as np
 import scipy.linalg
 
 from jax_dqp._core.problem import Array, to_dense
+from jax_dqp._core.rounding import FLOAT32_ROUNDING, resolution
 from jax_dqp._core.runtime import cache
-from jax_dqp._core.tolerances import DEPENDENT
 from jax_dqp._general.prepare.structure import Structure
 
 _SPARSE_ENTRIES = 40_000  # A dense QR factorisation of this many takes milliseconds.
+# A unit row this close to the span of others is in it. The same holds in float64, where solvers
+# cannot tell such rows apart; the check still covers a row that they were spared.
+_DEPENDENT = resolution(FLOAT32_ROUNDING)
 
 
 class _Span(NamedTuple):
@@ -42,7 +45,7 @@ def constant_rows(
     padded[free] = basis
     squares = structure.M**2 if structure.dense else structure.M.power(2)
     outside = squares @ free - ((structure.M @ padded) ** 2).sum(axis=1)
-    rows = np.flatnonzero((outside <= DEPENDENT**2 * (squares @ np.ones(n))) & ~equality[n:])
+    rows = np.flatnonzero((outside <= _DEPENDENT**2 * (squares @ np.ones(n))) & ~equality[n:])
     z = np.where(free, 0.0, limit[:n])
     if rows.size and independent.size:
         A = structure.M[independent - n]
@@ -60,7 +63,7 @@ def _span(structure: Structure, equality: Array) -> _Span:
         if not rows.size:
             return _Span(groups[:0], np.zeros((rows.shape[1], 0)))
         Q, R, order = scipy.linalg.qr(rows.T, mode="economic", pivoting=True)
-        rank = np.count_nonzero(np.abs(R.diagonal()) > DEPENDENT)
+        rank = np.count_nonzero(np.abs(R.diagonal()) > _DEPENDENT)
         return _Span(groups[np.sort(order[:rank])], Q[:, :rank])
 
     return cache.cached((_Span, structure.serial), [equality], factorise)

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from jax_dqp._core.problem import NO_LIMIT, Array, open_limits
+from jax_dqp._core.rounding import FLOAT64_ROUNDING, resolution
 from jax_dqp._core.runtime import cache
-from jax_dqp._core.tolerances import CROSSING, FAR, FLOAT64_ROUNDING, STAND_IN_LEAD, ZERO_ROW
+from jax_dqp._core.tolerances import CROSSING, FAR, STAND_IN_LEAD, ZERO_ROW
 from jax_dqp._general.prepare.dependence import can_analyse, constant_rows
 from jax_dqp._general.prepare.sizes import (
     Sizes,
@@ -106,8 +107,9 @@ def _merge(structure: Structure, lower: Array, upper: Array) -> Limits:
     dropped_constant_rows = structure.rounding > FLOAT64_ROUNDING and _drop_constant_rows(
         structure, low, high
     )
-    sets_lower = lower >= (low - structure.rounding * np.abs(low)).take(structure.group)
-    sets_upper = upper <= (high + structure.rounding * np.abs(high)).take(structure.group)
+    same = resolution(structure.rounding)
+    sets_lower = lower >= (low - same * np.abs(low)).take(structure.group)
+    sets_upper = upper <= (high + same * np.abs(high)).take(structure.group)
     return Limits(
         given,
         low,
@@ -193,7 +195,8 @@ def _check_empty_rows(structure: Structure, lower: Array, upper: Array) -> None:
 
 def _close_gaps(structure: Structure, lower: Array, upper: Array, far: tuple[Array, Array]) -> None:
     """Makes an equality of limits that meet or cross by rounding, in place."""
-    near = (upper - lower < structure.rounding * np.abs(upper)) & (lower != upper)
+    same = resolution(structure.rounding)
+    near = (upper - lower < same * np.abs(upper)) & (lower != upper)
     if not near.any():
         return
     size = np.maximum(np.abs(lower), np.abs(upper))
@@ -202,9 +205,7 @@ def _close_gaps(structure: Structure, lower: Array, upper: Array, far: tuple[Arr
         np.concatenate([near | far[0], near | far[1]]), 0.0, np.concatenate([lower, upper])
     )
     usual = np.minimum(quantile(magnitudes(others)), 1)
-    allowed = np.maximum(
-        max(structure.rounding, CROSSING) * size, min(structure.rounding, ZERO_ROW) * usual
-    )
+    allowed = np.maximum(max(same, CROSSING) * size, min(structure.rounding, ZERO_ROW) * usual)
     crossed = np.flatnonzero(near & (lower - upper > allowed))
     if crossed.size:
         members = np.nonzero((structure.group == crossed[0]) & ~structure.empty)[0]

@@ -119,10 +119,12 @@ class ScaledQP:
         return Units(primal, np.where(dual > 0, dual, 1.0))
 
 
-def reduce(problem: Problem, options: Options, merge: bool = True) -> ScaledQP:
-    """Raises `SolveError` for what shows without a solver. See `structure_of` for `merge`."""
+def reduce(
+    problem: Problem, options: Options, merge: bool = True, repair: bool = False
+) -> ScaledQP:
+    """Raises `SolveError` for what shows without a solver. See `structure_of` for the flags."""
     _check_values(problem)
-    structure = structure_of(problem.matrices, options, merge)
+    structure = structure_of(problem.matrices, options, merge, repair)
     limits = limits_of(structure, problem.lower, problem.upper)
     if options.check_convexity and not structure.convex:
         raise SolveError(Status.NONCONVEX, "P has a negative eigenvalue")

@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from jax_dqp._core import runaway
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import FILLED, Array, Layout, Matrices, Operator, is_small, to_dense
+from jax_dqp._core.rounding import resolution
 from jax_dqp._core.runtime import cache
 from jax_dqp._core.tolerances import DEFINITE, EVEN
-from jax_dqp._general.operators import absolute, is_dense, scaled, some_examples, spread
+from jax_dqp._general.operators import Stacked, absolute, is_dense, scaled, some_examples, spread
 from jax_dqp._general.prepare.convexity import is_definite
 from jax_dqp._general.prepare.curvature import Flats, examine
 from jax_dqp._general.prepare.merging import keep_rows, merge_rows
@@ -34,6 +36,7 @@ class Structure:
     rounding: float  # Of the constraints.
     curvature_rounding: float  # Of P, if rounding may hide a flat direction; else 0.
     convex: bool
+    repaired: bool  # The curvature that is only rounding has been removed from P.
     flats: Flats | None
     given_P: Operator  # The symmetric part.
     given_M: Operator  # A above C.
@@ -89,6 +92,11 @@ class Structure:
         """Whether each variable's row of the KKT matrix stays well scaled without M."""
         return bool(self.curvature.min() >= 1 / EVEN)
 
+    @property
+    def surely_definite(self) -> bool:
+        """For a coarse type: whether every direction has more curvature than rounding gives."""
+        return not self.curvature_rounding and bool(self.curvature.all())
+
     @cached_property
     def definite(self) -> bool:
         """Whether P is safely positive definite."""
@@ -136,7 +144,7 @@ class Structure:
         own = ("given_P", "given_M", "P", "M", "scaling", "factor", "empty")
         parts = {name: some_examples(getattr(self, name), examples) for name in own}
         group = spread(self.group[:, 0] // self.shape[1], examples.shape)
-        return replace(self, **parts, group=group, flats=None, serial=cache.serial())
+        return replace(self, **parts, group=group, serial=cache.serial())
 
     def coupled(self, values: Array) -> Array:
         """Without the entries of the lone variables."""
@@ -149,6 +157,16 @@ class Structure:
     def force(self, y: Array) -> Array:
         """The transpose of `activity`."""
         return y[: self.n] + self.Mt @ y[self.n :]
+
+    def find_runaway(
+        self, q: Array, lower: Array, upper: Array, z: Array
+    ) -> runaway.Runaway | None:
+        """For limits on the groups. A stack is examined as one problem, with flattened vectors."""
+        P, M = (x.joined if isinstance(x, Stacked) else x for x in (self.P, self.M))
+        rows_first = (np.roll(limit, -self.n, axis=0).ravel() for limit in (lower, upper))
+        return runaway.find_runaway(
+            runaway.QP(P, q.ravel(), M, *rows_first), z.ravel(), self.rounding
+        )
 
     def given_activity(self, z: Array) -> Array:
         """The value of each of the caller's constraints, in the caller's units."""
@@ -163,19 +181,24 @@ class Structure:
         return sums
 
 
-def structure_of(matrices: Matrices, options: Options, merge: bool = True) -> Structure:
+def structure_of(
+    matrices: Matrices, options: Options, merge: bool = True, repair: bool = False
+) -> Structure:
     """The values are flattened, with a column for each example in a stack.
 
-    Without `merge`, each row keeps its own group, as smoothing needs.
+    Without `merge`, each row keeps its own group, as smoothing needs. With `repair`, which is for
+    one example only, P loses the curvature that is only rounding.
     """
     pattern = pattern_of(matrices, options.layout)
     roundings = options.rounding, options.curvature_rounding
-    tag = Structure, pattern.serial, roundings, options.all_dense, merge
+    tag = Structure, pattern.serial, roundings, options.all_dense, merge, repair
     values = [matrix.values for matrix in matrices]
-    return cache.cached(tag, values, lambda: _analyse(pattern, matrices, options, merge))
+    return cache.cached(tag, values, lambda: _analyse(pattern, matrices, options, merge, repair))
 
 
-def _analyse(pattern: Pattern, matrices: Matrices, options: Options, merge: bool) -> Structure:
+def _analyse(
+    pattern: Pattern, matrices: Matrices, options: Options, merge: bool, repair: bool
+) -> Structure:
     layout = options.layout
     P_values = pattern.to_P @ matrices.P.values
     M_values = pattern.to_M @ np.concatenate([matrices.A.values, matrices.C.values])
@@ -184,9 +207,9 @@ def _analyse(pattern: Pattern, matrices: Matrices, options: Options, merge: bool
         if not np.isfinite(values).all():
             raise SolveError(Status.INVALID_INPUT, f"{name} contains NaN or infinity")
     given_P, given_M = pattern.P.matrix(P_values), pattern.M.matrix(M_values)
-    curvature = examine(pattern.P, P_values, options.curvature_rounding)
+    curvature = examine(pattern.P, P_values, options.curvature_rounding, repair)
     if merge:
-        group, factor, kept = merge_rows(pattern.lookalikes, M_values, options.rounding)
+        group, factor, kept = merge_rows(pattern.lookalikes, M_values, resolution(options.rounding))
     else:
         group, factor, kept = keep_rows(pattern.M, M_values)
     merged = merged_pattern(pattern, curvature.sparsity, kept)
@@ -211,6 +234,7 @@ def _analyse(pattern: Pattern, matrices: Matrices, options: Options, merge: bool
         rounding=options.rounding,
         curvature_rounding=curvature.rounding,
         convex=curvature.convex,
+        repaired=repair,
         flats=curvature.flats,
         given_P=given_P,
         given_M=given_M,
