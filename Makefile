@@ -10,9 +10,9 @@ FLOORS := .venv-floors
 # What another version of JAX, SciPy, a solver, CVXPY or Flax could break.
 CORE := $(filter-out %/test_streams.py,$(wildcard tests/fast/test_*.py)) tests/runtime $(patsubst %,tests/front_end/test_%.py,coefficients forms) \
 	$(addprefix tests/general/,certify/test_failures.py differentiate linalg solvers test_stack.py) \
-	$(patsubst %,tests/test_%.py,debugging_modes examples higher_order sharding transformations)
+	$(patsubst %,tests/test_%.py,debugging_modes examples higher_order settings sharding transformations)
 
-.PHONY: demo test lint pytest test-notebooks core floors notebooks
+.PHONY: demo test lint pytest test-notebooks families core floors notebooks
 
 # Runs the README's example, which is its first Python block.
 demo: $(VENV)/.library
@@ -26,10 +26,14 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 pytest: $(VENV)/.dev
-	$(BIN)/python $(PYTEST) -m "not notebook"
+	$(BIN)/python $(PYTEST) -m "not notebook and not families"
 
 test-notebooks: $(VENV)/.dev
 	$(BIN)/python $(PYTEST) -m notebook tests/test_documents.py
+
+# Needs families/ in JAX_DQP_DATA, and skips without it.
+families: $(VENV)/.dev
+	$(BIN)/python $(PYTEST) -m families tests/test_families.py
 
 core: $(VENV)/.test
 	$(BIN)/python $(PYTEST) $(CORE)
