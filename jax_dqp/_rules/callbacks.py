@@ -1,4 +1,8 @@
-"""The two ways to cross to the host: by value, and in XLA's own buffers."""
+"""The two ways to cross to the host: by value, and in XLA's own buffers.
+
+XLA may run a callback on the caller's thread, and so under the caller's `np.errstate`. Our host
+code computes with infinities and NaN on purpose, so both ways turn NumPy's alarms off.
+"""
 
 import inspect
 import itertools
@@ -51,6 +55,7 @@ def in_place(
         fill(outputs, *inputs)
         return outputs
 
+    @np.errstate(all="ignore")
     def with_buffers(_: Any, outputs: list[Any], *buffers: Any) -> None:
         _handler.install()
         inputs = [buffer.__array__() for buffer in buffers]  # A third of `np.asarray`'s time.
@@ -100,6 +105,7 @@ def _as_words(
     edges = [[0, *itertools.accumulate(words[i].size for i in group)] for group in groups]
     filled = [i for i, (shape, _) in enumerate(fields) if math.prod(shape)]
 
+    @np.errstate(all="ignore")
     def on_host(*buffers: Any) -> list[Array]:
         _handler.install()
         # JAX operations inside a callback can deadlock, so leave JAX at once.

@@ -37,13 +37,17 @@ def on_failure(throw: bool) -> OnFailure:
 
 def is_staged() -> bool:
     """Whether operations are being compiled: only then does a constant become a tracer."""
-    return isinstance(jax.device_put(np.float32(0)), jax.core.Tracer)
+    with jax.transfer_guard_host_to_device("allow"):
+        return isinstance(jax.device_put(np.float32(0)), jax.core.Tracer)
 
 
 @contextmanager
 def without_alarms() -> Iterator[None]:
-    """`debug_nans` would stop at the NaN that stands ready for a failure, and before its cause."""
-    with jax.debug_nans(False), jax.debug_infs(False):
+    """`debug_nans` would stop at the NaN that stands ready for a failure, and before its cause.
+
+    NumPy would object when a limit such as 1e300, which means none, overflows to float32.
+    """
+    with jax.debug_nans(False), jax.debug_infs(False), np.errstate(all="ignore"):
         yield
 
 
@@ -54,7 +58,8 @@ def raise_if_failed(status: jax.Array, message: jax.Array, throw: bool) -> bool:
     """
     status, message = jax.lax.stop_gradient((status, message))
     if not isinstance(status, jax.core.Tracer):
-        (_raise_first if throw else _explain_nan)(np.asarray(status), message)
+        with jax.transfer_guard_device_to_host("allow"):  # The caller has asked to be told.
+            (_raise_first if throw else _explain_nan)(np.asarray(status), message)
         return True
     seen = []
 

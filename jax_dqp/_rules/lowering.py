@@ -4,11 +4,13 @@
 `platform_dependent` traces every branch. Each would add much to the fast path's first call.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 from jax import export
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
@@ -63,17 +65,30 @@ def _lowered(platform: str | None, context: Any, *operands: Any, call: Any, fiel
         return list(function(jax.tree.unflatten(tree, arrays), batch, plan))
 
     def traced(*arrays: jax.Array) -> list[jax.Array]:
-        # The caller's precision and rules of promotion are for the caller's arrays.
-        with (
-            enable_x64(True),
-            jax.numpy_dtype_promotion("standard"),
-            jax.numpy_rank_promotion("allow"),
-        ):
+        with enable_x64(True):
             if platform == "tpu" and plan.options.on_device:
                 return _lowered_here(flat, platform, arrays)
             return flat(*arrays)
 
-    return mlir.lower_fun(traced)(context, *operands)
+    # Around the lowering too, since JAX lowers some of its own primitives by tracing more code.
+    with _default_settings():
+        return mlir.lower_fun(traced)(context, *operands)
+
+
+@contextmanager
+def _default_settings() -> Iterator[None]:
+    """Sets aside the caller's settings, which are meant for the caller's own arithmetic.
+
+    A matmul precision such as "F32_F32_F32" would round even our float64 products.
+    """
+    with (
+        jax.default_matmul_precision(None),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+        jax.disable_jit(False),
+        np.errstate(all="ignore"),
+    ):
+        yield
 
 
 def _lowered_here(function: Callable[..., Any], platform: str, arrays: Sequence[jax.Array]) -> Any:
