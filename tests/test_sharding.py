@@ -14,6 +14,8 @@ from jax_dqp._general import batch
 from tests.problems import assert_close, count_calls, perturbed, planted, solve_with_gradient
 
 P, Q, A, B, C, D = planted().qp
+# These versions allow no `shard_map` over an axis that `vmap` has taken, so the batch is gathered.
+GATHERS = (0, 8, 1) <= jax.__version_info__ < (0, 9, 1)
 
 
 def batch_sizes(monkeypatch):
@@ -51,7 +53,10 @@ def test_shard_map_solves_shard_by_shard(monkeypatch, axis_type, options):
 @pytest.mark.parametrize("mesh_is_set", [False, True])
 @pytest.mark.parametrize(
     ("axis_type", "batches"),
-    [(jax.sharding.AxisType.Auto, [8]), (jax.sharding.AxisType.Explicit, [2] * 4)],
+    [
+        (jax.sharding.AxisType.Auto, [8]),
+        (jax.sharding.AxisType.Explicit, [8 if GATHERS else 2] * 4),
+    ],
 )
 def test_a_sharded_batch_outside_shard_map(monkeypatch, axis_type, batches, mesh_is_set):
     mesh = jax.make_mesh((4,), ("data",), (axis_type,))
@@ -63,6 +68,13 @@ def test_a_sharded_batch_outside_shard_map(monkeypatch, axis_type, batches, mesh
         found = step(C, jax.device_put(qs, jax.NamedSharding(mesh, jax.P("data"))))
     assert_close(found, expected)
     assert calls() == batches
+
+
+def test_a_batch_on_an_explicit_mesh_of_one_device_keeps_its_sharding():
+    mesh = jax.make_mesh((1,), ("data",), (jax.sharding.AxisType.Explicit,))
+    qs = jax.device_put(perturbed(Q, 8), jax.NamedSharding(mesh, jax.P("data")))
+    lowered = jax.jit(jax.grad(total, 1)).lower(C, qs)
+    assert lowered.out_info.sharding.spec[0] == "data"
 
 
 def test_an_auto_mesh_solves_a_batch_with_large_arguments_once(monkeypatch):

@@ -69,11 +69,19 @@ def once_on_mesh(
     does it, where XLA would have each repeat it. Every device then runs `afterwards` on its
     results and the axes' names.
     """
-    if around is None:
-        return gathered(function(arguments, batch))
-    (arrays, tree), (mesh, axes) = jax.tree.flatten(arguments), around
+    arrays, tree = jax.tree.flatten(arguments)
     given = [jax.typeof(x).sharding.spec for x in arrays]
     names = [next(filter(None, (spec[i] for spec in given)), None) for i in range(len(batch))]
+    if not set(jax.tree.leaves(names)) <= set(around.axes if around else ()):
+        # No `shard_map` will take the axis out of the arrays' types, where `function` cannot have
+        # it. Either the mesh is one device, or this is JAX 0.8.1 to 0.9.0, whose `vmap` keeps its
+        # axis even from a batching rule. So gather the batch, and split the results.
+        with mesh_of(arrays):
+            whole = once_on_mesh(around, function, gathered(arguments), batch, afterwards)
+            return reshard(whole, PartitionSpec(*names))
+    if around is None:
+        return gathered(function(arguments, batch))
+    mesh, axes = around
     spare = tuple(name for name in axes if name not in jax.tree.leaves(names))
     specs = tuple(
         PartitionSpec(*(name if x.shape[i] == batch[i] else None for i, name in enumerate(names)))
