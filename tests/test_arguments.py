@@ -1,6 +1,7 @@
 """Array types and formats, and the mistakes that show before solving."""
 
 import dataclasses
+import math
 import re
 
 import jax
@@ -111,8 +112,10 @@ def test_a_sparse_gradient_program_holds_no_dense_matrix():
     loss = jax.grad(
         lambda x: every_output(solve_qp(P, q, A, b, with_values(pattern, x), d, elastic=2.0))
     )
-    shapes = re.findall(r"f64\[(\d+),(\d+)\]", str(jax.make_jaxpr(loss)(pattern.data)))
-    assert all(min(map(int, shape)) <= 2 for shape in shapes)
+    # The fast path's arrays appear only when the program is lowered, and have a third axis.
+    shapes = re.findall(r"tensor<([\dx]+)xf64>", jax.jit(loss).lower(pattern.data).as_text())
+    largest = max(math.prod(map(int, shape.split("x"))) for shape in shapes)
+    assert pattern.nse <= largest < math.prod(A.shape)  # A is the smallest of the matrices.
 
 
 def test_no_limit_has_a_zero_multiplier_and_gradient():

@@ -8,10 +8,12 @@ import pytest
 from jax_dqp import solve_qp
 from jax_dqp._compat import enable_x64
 from jax_dqp._fast import stacks
+from jax_dqp._fast.proposers import daqp_host
 from jax_dqp._rules import callbacks
 from tests.fast.paths import FAST, count_fallbacks
 from tests.problems import (
     assert_close,
+    count_calls,
     perturbed,
     planted,
     reference_gradient,
@@ -68,9 +70,13 @@ def test_any_warm_start_gives_the_cold_answer(monkeypatch, solver):
     problem = planted(n=20, p=3, m=30, active=7)
     guesses = np.stack([problem.z, perturbed(problem.z), np.zeros(20), np.full(20, np.nan)])
     fallbacks = count_fallbacks(monkeypatch)
+    daqp_calls = count_calls(monkeypatch, daqp_host, "_by_model")
     found = jax.jit(jax.vmap(lambda z: solve_qp(*problem.qp, warm_start=z, solver=solver)))(guesses)
     assert_close((found.z, found.mu), (np.tile(problem.z, (4, 1)), np.tile(problem.mu, (4, 1))))
     assert fallbacks() == (0, 0)
+    if solver == "auto":  # The first guess is the solution, so DAQP starts from its active set.
+        _, (*_, flags), *_ = daqp_calls[0]
+        np.testing.assert_array_equal(flags[-30:] == daqp_host.ACTIVE, problem.active)
 
 
 def test_without_buffer_callback(monkeypatch):

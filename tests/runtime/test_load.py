@@ -69,7 +69,9 @@ def test_a_bad_thread_setting_is_named(monkeypatch):
 def test_the_caches_stop_growing_when_the_matrices_keep_changing(make):
     P, q, A, b, C, d = make().qp
     P = workloads.to_jax(P)
-    step = jax.jit(lambda t: solve_with_gradient(P * (1 + 1e-5 * t), q, A, b, C, d)[1])
+    # The fast path caches nothing of a small problem, and a named linear solver avoids that path.
+    options = {"linear_solver": "lapack"} if make is planted else {}
+    step = jax.jit(lambda t: solve_with_gradient(P * (1 + 1e-5 * t), q, A, b, C, d, **options)[1])
 
     def memory_after(steps):
         for t in steps:
