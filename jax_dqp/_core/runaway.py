@@ -35,10 +35,11 @@ class QP(NamedTuple):
 
 
 class Runaway(NamedTuple):
-    """The variables that have run away."""
+    """An entry for each variable. The first two are zero for one that has not run away."""
 
-    natural_size: Array  # At this size their terms would not cancel. Zero for any other variable.
-    cancellation: float  # The fraction of its terms that is left in a row of theirs, at most.
+    natural_size: Array  # At this size, its terms would not cancel.
+    cancellation: Array  # The fraction of their terms that is left in its group's rows.
+    group: Array  # A label that linked variables share.
 
 
 def find_runaway(qp: QP, z: Array, rounding: float) -> Runaway | None:
@@ -82,7 +83,8 @@ def find_runaway(qp: QP, z: Array, rounding: float) -> Runaway | None:
         return None
     shrink = np.zeros(count)
     np.maximum.at(shrink, of_row, left * at_risk)
-    return Runaway(np.abs(z) * (shrink * away)[of_variable], shrink[away].min())
+    cancellation = (shrink * away)[of_variable]
+    return Runaway(np.abs(z) * cancellation, cancellation, of_variable)
 
 
 def _entries(M: Operator, P: Operator) -> tuple[Array, Array, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 from jax_dqp._core.outcome import VIOLATED
 from jax_dqp._core.plan import Options
 from jax_dqp._core.rounding import scale_with_floor
-from jax_dqp._core.tolerances import CANCELLED, FAR_OUT, FRAGILE, WEAK
+from jax_dqp._core.tolerances import CANCELLED, FAR_OUT, FLOOR, FRAGILE, WEAK
 from jax_dqp._fast import tolerances
 from jax_dqp._fast.products import joined, largest, times, times_with_terms, where
 from jax_dqp._fast.scaling import Posed, Scaled
@@ -32,7 +32,9 @@ class Slacks(NamedTuple):
 
 def slacks_at(scaled: Scaled, posed: Posed, z: jax.Array) -> Slacks:
     activity, terms = scaled.activity(z)
-    floored = scale_with_floor(terms, jnp.minimum(largest(z)[0], 1.0))
+    # A huge variable sets our unit. It must not lift the floor above the caller's 1 in other rows.
+    size = jnp.minimum(jnp.minimum(largest(z)[0], 1.0), scaled.row / (FLOOR * posed.primal))
+    floored = scale_with_floor(terms, size)
     return Slacks(posed.upper - activity, activity - posed.lower, terms, floored)
 
 

@@ -118,7 +118,7 @@ def _drawn_back(
     objective_unit = float(qp.units.primal * qp.units.dual / qp.structure.scaling.cost)
     if runaway.draw_back(given, away, proximal_step, objective_unit, options.rounding):
         return Answer(qp, steps[-1].result._replace(degenerate=True))
-    if options.rounding > SWAMPED * away.cancellation:
+    if options.rounding > SWAMPED * away.cancellation[away.cancellation > 0].min():
         return Answer(qp, answer.result._replace(status=Status.INACCURATE), _SWAMPED_ROWS)
     return answer
 

@@ -63,10 +63,9 @@ def of_one(
     structure, system = deciding_system(
         matrices, held, softness if smoothed else None, options, factoriser
     )
-    while (tilted := _tilted_variables(structure, system)).any():
-        # As a reference node would, holding one of them removes the direction.
+    while (references := _reference_variables(structure, system)).any():
         groups = system.held.copy()
-        groups[tilted.argmax()] = True
+        groups[: structure.n] |= references
         system = system.holding(groups, factoriser)
     shared = shares(structure, held)
     tops, targets = zip(*(_reduced(structure, shared, row) for row in rhs), strict=True)
@@ -83,7 +82,7 @@ def of_stack(
     system = system_of(structure, held, None, factoriser)
     shared = shares(structure, held)
     solution, solved = np.empty(rhs.shape), ~may_be_undetermined(structure, system)
-    solved &= ~_tilted_variables(structure, system).any(axis=0)
+    solved &= ~_reference_variables(structure, system).any(axis=0)
     for index, row in enumerate(rhs):
         point, regular = system.solve_plainly(*_reduced(structure, shared, row))
         solution[index] = restore(structure, point, shared)
@@ -93,21 +92,25 @@ def of_stack(
     return solution, solved
 
 
-def _tilted_variables(structure: Structure, system: ReducedSystem) -> Array:
-    """The sizes of the variables along a direction that the held rows see only by rounding.
+def _reference_variables(structure: Structure, system: ReducedSystem) -> Array:
+    """Marks one variable of each direction that the held rows see only by rounding.
 
-    K⁻¹ would run along it as z does in `_core/runaway.py`. All are zero if there is none.
+    K⁻¹ would run along such a direction as z does in `_core/runaway.py`. Holding that variable
+    removes it, as a reference node does in a network.
     """
-    nothing = np.zeros(structure.curvature.shape)
+    chosen = np.zeros(structure.curvature.shape, dtype=bool)
     if structure.surely_definite or structure.rounding <= FLOAT64_ROUNDING:
-        return nothing
+        return chosen
     direction = system.softest_direction
     activity = structure.activity(direction)
     lower, upper = (np.where(system.held, activity, absent) for absent in (-np.inf, np.inf))
-    away = structure.find_runaway(nothing, lower, upper, direction)
-    if away is None or away.cancellation > resolution(structure.rounding):
-        return nothing
-    return away.natural_size.reshape(nothing.shape)
+    away = structure.find_runaway(np.zeros(direction.shape), lower, upper, direction)
+    if away is None:
+        return chosen
+    sizes = away.natural_size * (away.cancellation <= resolution(structure.rounding))
+    largest_first = np.argsort(-sizes)[: np.count_nonzero(sizes)]
+    chosen.flat[largest_first[np.unique(away.group[largest_first], return_index=True)[1]]] = True
+    return chosen
 
 
 def _reduced(structure: Structure, shared: Shares, rhs: Array) -> tuple[Array, Array]:

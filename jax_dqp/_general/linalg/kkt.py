@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jax_dqp._core.problem import Array, Operator, peak
+from jax_dqp._core.problem import Array, Operator
 from jax_dqp._core.rounding import FLOAT32_ROUNDING, resolution
 from jax_dqp._core.runtime import cache
 from jax_dqp._core.tolerances import EVEN, NOISE, TINY
@@ -132,11 +132,8 @@ class ReducedSystem:
     @cached_property
     def softest_direction(self) -> Array:
         """The direction of z that K resists least, by inverse iteration."""
-        structure = self._structure
-        z = np.random.default_rng(0).standard_normal(structure.curvature.shape)
-        for _ in range(_INVERSE_STEPS):
-            z = self.estimate(z / (peak(z) + TINY), np.zeros(structure.shape), None).z
-        return z
+        z = self._point(self._saddle.inverse_iteration(_INVERSE_STEPS), 0.0, 0.0).z
+        return z.reshape(self._structure.curvature.shape)
 
     @cached_property
     def least_curvature(self) -> Array:

@@ -140,6 +140,16 @@ class Saddle:
     def estimate(self, rhs: Array, start: Array) -> Array:
         return start + self._inverse(0)(rhs - self._K @ start) if rhs.size else start
 
+    def inverse_iteration(self, steps: int) -> Array:
+        """A random vector, turned towards the primal direction that K resists least."""
+        stacked = len(self._slots) > 1  # A stack has only the first level, which may break down.
+        inverse = self._inverse(self._resolving_level if self.remnant.any() and not stacked else 0)
+        x = _random_column(self._K.shape[0]).repeat(len(self._slots), axis=1)
+        for _ in range(steps if x.size else 0):
+            x[self._primal :] = 0.0
+            x = inverse(x / (peak(x) + TINY))
+        return x
+
     def polish(self, rhs: Array, terms: Array, x: Array) -> Array:
         """Drives the error of a nearly exact solution down to rounding."""
         if not rhs.size:
