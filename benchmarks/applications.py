@@ -15,11 +15,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from benchmarks.application_layers import COLOURS, DEVICE, LAYERS, Solve
-from benchmarks.application_workloads import APPLICATIONS, Application, Arrays
 from benchmarks.common import print_table, save_plot, timed
-from benchmarks.layers import OURS
-from benchmarks.workloads import slope_vectors
+from benchmarks.peers.application_layers import COLOURS, DEVICE, LAYERS, Solve
+from benchmarks.peers.layers import OURS
+from benchmarks.problems.application_workloads import APPLICATIONS, Application, Arrays
+from benchmarks.problems.workloads import slope_vectors
 
 TIME_LIMIT = 60.0
 AGREEMENT = 1e-2  # In z, relative to its norm. The peers stop at a tolerance.

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCOO
 
-from benchmarks import kinds
 from benchmarks.common import print_table, timed
+from benchmarks.problems import kinds
 from jax_dqp import solve_qp
 
 Case = tuple[Callable[[Any], Any], Callable[[int, int], Any]]  # A solve, and a stack from a seed.

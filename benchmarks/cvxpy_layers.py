@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.common import isolated, print_table, timed
-from benchmarks.cvxpy_models import MODELS, Model, mpc
+from benchmarks.problems.cvxpy_models import MODELS, Model, mpc
 from jax_dqp import from_cvxpy
 
 OURS, BY_HAND = "from_cvxpy", "by hand"

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks.application_layers import DEVICE
-from benchmarks.application_workloads import APPLICATIONS, Application, filters
 from benchmarks.applications import ROUNDS, TIME_LIMIT, agrees, prepare
 from benchmarks.common import isolated, print_table, timed
-from benchmarks.layers import OURS
+from benchmarks.peers.application_layers import DEVICE
+from benchmarks.peers.layers import OURS
+from benchmarks.problems.application_workloads import APPLICATIONS, Application, filters
 from jax_dqp import solve_qp
 
 # The share that is solved is of this many problems. Checks and rounds end after these seconds.

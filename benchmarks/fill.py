@@ -5,7 +5,8 @@ from typing import Any
 import jax
 from tqdm import tqdm
 
-from benchmarks import common, workloads
+from benchmarks import common
+from benchmarks.problems import workloads
 from jax_dqp import solve_qp
 
 FAMILIES = {

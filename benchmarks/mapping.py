@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from benchmarks import common
-from benchmarks.meshes import Mesh, cross, dented_square, flipped, read_obj
+from benchmarks.problems.meshes import Mesh, cross, dented_square, flipped, read_obj
 from jax_dqp import Solution, solve_qp
 
 REGULARISER = 10.0

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks import common, workloads
-from benchmarks.layers import LAYERS, OURS, can_run, installed_layers
+from benchmarks import common
+from benchmarks.peers.layers import LAYERS, OURS, can_run, installed_layers
+from benchmarks.problems import workloads
 from jax_dqp import Status, solve_qp
 
 QUICK_BYTES = 12_000  # The quick setting takes the files below this size.

@@ -12,7 +12,8 @@ import scipy.optimize
 import scipy.sparse as sp
 from tqdm import tqdm
 
-from benchmarks import common, workloads
+from benchmarks import common
+from benchmarks.problems import workloads
 from jax_dqp import Status, clear_caches, solve_qp
 
 QUICK_BYTES = 12_000  # The quick setting takes the files below this size.

@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from benchmarks import common, workloads
-from benchmarks.layers import LAYERS, OURS, can_run, installed_layers
+from benchmarks import common
+from benchmarks.peers.layers import LAYERS, OURS, can_run, installed_layers
+from benchmarks.problems import workloads
 
 DENSE_PEER_LIMIT = 2100
 QUICK_LIMIT = 450

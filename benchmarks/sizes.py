@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from benchmarks import common
-from benchmarks.application_layers import COLOURS, DEVICE
-from benchmarks.application_workloads import filters
 from benchmarks.applications import prepare
-from benchmarks.layers import OURS
+from benchmarks.peers.application_layers import COLOURS, DEVICE
+from benchmarks.peers.layers import OURS
+from benchmarks.problems.application_workloads import filters
 
 COUNT, SIZES, ROUNDS = 32, (4, 8, 16, 32, 64, 128, 256), 3
 

@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
 
 from benchmarks.common import isolated, print_table, timed
-from benchmarks.layers import OURS
-from benchmarks.workloads import slope_vectors
+from benchmarks.peers.layers import OURS
+from benchmarks.problems.workloads import slope_vectors
 from jax_dqp import solve_qp
 
 STATES, INPUTS, HORIZON, SAMPLES, STEPS = 12, 4, 20, 100, 50

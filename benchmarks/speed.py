@@ -12,10 +12,10 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 from tqdm import tqdm
 
-from benchmarks import workloads
 from benchmarks.common import isolated, print_table, timed
-from benchmarks.layers import LAYERS, OURS, bare_solver, can_run, installed_layers
-from benchmarks.workloads import Workload, slope_vectors, to_jax
+from benchmarks.peers.layers import LAYERS, OURS, bare_solver, can_run, installed_layers
+from benchmarks.problems import workloads
+from benchmarks.problems.workloads import Workload, slope_vectors, to_jax
 from jax_dqp import solve_qp
 
 TIME_LIMIT = 60.0  # For all the calls behind one figure.

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks.application_layers import DEVICE, LAYERS
-from benchmarks.application_workloads import Arrays
 from benchmarks.common import print_table, require_data, timed
-from benchmarks.layers import OURS
+from benchmarks.peers.application_layers import DEVICE, LAYERS
+from benchmarks.peers.layers import OURS
+from benchmarks.problems.application_workloads import Arrays
 from jax_dqp import solve_qp
 
 PEERS = ("elastiqp", "qpax")

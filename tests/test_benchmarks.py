@@ -6,20 +6,9 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks import (
-    application_workloads,
-    applications,
-    cliffs,
-    common,
-    mapping,
-    meshes,
-    regions,
-    scaling,
-    speed,
-    streams,
-    workloads,
-)
-from benchmarks.layers import OURS
+from benchmarks import applications, cliffs, common, mapping, regions, scaling, speed, streams
+from benchmarks.peers.layers import OURS
+from benchmarks.problems import application_workloads, meshes, workloads
 
 
 @pytest.mark.parametrize(

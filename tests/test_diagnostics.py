@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
-from benchmarks import workloads
+from benchmarks.problems import workloads
 from jax_dqp import solve_qp
 from jax_dqp._compat import enable_x64
 from jax_dqp._general import batch

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks import workloads
+from benchmarks.problems import workloads
 from jax_dqp import solve_qp
 from jax_dqp._fast.proposers.daqp_host import Proposer
 from jax_dqp._general import batch

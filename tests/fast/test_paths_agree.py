@@ -6,8 +6,8 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks import kinds
-from benchmarks.kinds import KINDS, ROWS, stack_of
+from benchmarks.problems import kinds
+from benchmarks.problems.kinds import KINDS, ROWS, stack_of
 from jax_dqp import Status
 from jax_dqp._compat import enable_x64
 from tests.fast.paths import FAST, answers, count_fallbacks

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks import cvxpy_layers, cvxpy_models
+from benchmarks import cvxpy_layers
+from benchmarks.problems import cvxpy_models
 
 
 @pytest.mark.parametrize("name", cvxpy_models.MODELS)

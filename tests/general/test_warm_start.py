@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import qdldl
 
-from benchmarks import workloads
+from benchmarks.problems import workloads
 from jax_dqp import solve_qp
 from jax_dqp._core.runtime.cache import clear_caches
 from jax_dqp._general.solvers import handoff

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from benchmarks import workloads
+from benchmarks.problems import workloads
 from jax_dqp import available_solvers, solve_qp
 
 STEPS = 30  # After the signal.

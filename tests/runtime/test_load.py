@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info
 
-from benchmarks import workloads
+from benchmarks.problems import workloads
 from jax_dqp import solve_qp
 from tests.problems import assert_close, planted, planted_sparse, solve_with_gradient
 from tests.runtime.child import outcome_of

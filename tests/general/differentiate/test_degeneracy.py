@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks import workloads
+from benchmarks.problems import workloads
 from jax_dqp import solve_qp
 from jax_dqp._general.solvers import handoff
 from tests.problems import (

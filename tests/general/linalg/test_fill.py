@@ -5,7 +5,7 @@ import pytest
 import qdldl
 import scipy.sparse as sp
 
-from benchmarks import workloads
+from benchmarks.problems import workloads
 from jax_dqp._general.linalg import fill
 from jax_dqp._general.operators import Sparsity
 

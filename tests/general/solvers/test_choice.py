@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import workloads
+from benchmarks.problems import workloads
 from jax_dqp import solve_qp
 from jax_dqp._general.solvers import handoff
 from tests.problems import assert_close, count_calls, solve_with_gradient

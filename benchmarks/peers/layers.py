@@ -12,7 +12,7 @@ import numpy as np
 import qpsolvers
 import scipy.sparse as sp
 
-from benchmarks.workloads import Workload, slope_vectors, to_jax
+from benchmarks.problems.workloads import Workload, slope_vectors, to_jax
 from jax_dqp import solve_qp
 
 OURS = "jax-dqp"

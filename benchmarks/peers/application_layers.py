@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from benchmarks.application_workloads import Arrays
-from benchmarks.layers import OURS, TOL
+from benchmarks.peers.layers import OURS, TOL
+from benchmarks.problems.application_workloads import Arrays
 from jax_dqp import solve_qp
 
 Solve = Callable[[Arrays], jax.Array]
