@@ -1,4 +1,8 @@
-"""The arguments of `solve_qp` as plain NumPy and SciPy data."""
+"""A call of `solve_qp` as plain NumPy data, which the diagnostics can vary and repeat.
+
+`check_solution`, `check_gradients` and `profile_solvers` each begin with `concrete`. It checks the
+user's arguments as `solve_qp` does, and separates the arrays that have a gradient from the rest.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -14,64 +18,77 @@ from jax_dqp._solution import Solution
 from jax_dqp._solve import solve_qp
 from jax_dqp._status import QPError, Status
 
-PENALTIES = {key: f'elastic["{key}"]' for key in "AC"}  # Their names among the arrays.
+# If `elastic` is a dictionary, its items have these names among the arrays and in the reports.
+_PENALTY_NAMES = {key: f'elastic["{key}"]' for key in "AC"}
 
 
-class Concrete(NamedTuple):
+class ConcreteCall(NamedTuple):
     """A call, split so that `arrays` can be differentiated, moved or sent to another process."""
 
-    arrays: dict[str, Array]  # float64. For a sparse matrix, its stored values.
-    indices: dict[str, Array]
+    # By the name of the argument, and with `smoothing` and `elastic` if they are given. They are
+    # held in float64. For a sparse matrix, these are its stored values.
+    arrays: dict[str, Array]
+    indices: dict[str, Array]  # For each sparse matrix, its rows and columns: (entries, 2).
     layout: Layout
-    dtype: np.dtype[Any]
-    options: dict[str, Any]
+    dtype: np.dtype[Any]  # The floating type of the user's call.
+    options: dict[str, Any]  # The other keyword arguments.
 
     def solve(self, arrays: dict[str, Any], **overrides: Any) -> Solution:
+        """Calls `solve_qp` with `arrays` in place of `self.arrays`, and these options changed."""
         matrices = {
             name: BCOO((arrays[name], jnp.asarray(indices)), shape=self.shape(name))
             for name, indices in self.indices.items()
         }
         given = {**self.options, **overrides, **arrays, **matrices}
-        penalties = {key: given.pop(name) for key, name in PENALTIES.items() if name in given}
+        penalties = {key: given.pop(name) for key, name in _PENALTY_NAMES.items() if name in given}
         return solve_qp(**({**given, "elastic": penalties} if penalties else given))
 
     def penalties(self) -> Array:
-        """The price of violating each row of A and C. No price is enough for a hard row."""
-        both = self.arrays.get("elastic", np.inf)
-        parts = zip(PENALTIES.values(), self.layout[1:3], strict=True)
-        given = np.concatenate([np.broadcast_to(self.arrays.get(x, both), k) for x, k in parts])
-        return np.where(given < HARD, given, np.inf)
+        """The penalty ρ of each row of A and then C, of shape (p + m,). It is infinite if hard."""
+        default = self.arrays.get("elastic", np.inf)
+        blocks = zip(_PENALTY_NAMES.values(), (self.layout.p, self.layout.m), strict=True)
+        parts = [np.broadcast_to(self.arrays.get(name, default), rows) for name, rows in blocks]
+        rho = np.concatenate(parts)
+        return np.where(rho < HARD, rho, np.inf)
 
     def shape(self, matrix: str) -> tuple[int, int]:
-        return self.layout["PAC".index(matrix)], self.layout.n
+        """The shape of "P", "A" or "C", by its name."""
+        rows = {"P": self.layout.n, "A": self.layout.p, "C": self.layout.m}
+        return rows[matrix], self.layout.n
 
     def operator(self, matrix: str) -> Any:
+        """The matrix of this name as a NumPy or SciPy array. An absent one has no rows."""
         values = self.arrays.get(matrix, np.zeros((0, self.layout.n)))
         return to_operator(Matrix(values, self.indices.get(matrix)), self.shape(matrix))
 
-    def typed_arrays(self) -> dict[str, jax.Array]:
-        """In the caller's floating type."""
+    def arrays_in_dtype(self) -> dict[str, jax.Array]:
+        """The arrays as JAX arrays of the user's floating type."""
         return {name: jnp.asarray(array, self.dtype) for name, array in self.arrays.items()}
 
-    def attempt(self) -> tuple[Solution, str]:
-        """The solution, and the error's message if it is not a good one."""
-        solution = self.solve(self.typed_arrays(), throw=False)
+    def solve_and_explain(self) -> tuple[Solution, str]:
+        """The solution, and the message of the `QPError` that the call raises, or "" if none.
+
+        A failed problem is solved twice, since only `throw=True` gives the message.
+        """
+        solution = self.solve(self.arrays_in_dtype(), throw=False)
         if solution.status != Status.SOLVED:
             try:
-                self.solve(self.typed_arrays(), throw=True)
+                self.solve(self.arrays_in_dtype(), throw=True)
             except QPError as error:
                 return solution, str(error)
         return solution, ""
 
 
 def require_concrete(arguments: Any) -> None:
+    """Raises an error if any leaf of this pytree is traced."""
     if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(arguments)):
         raise TypeError(
             "The diagnostics need concrete arrays: call them outside jit, vmap and grad."
         )
 
 
-def concrete(positional: tuple[Any, ...], keywords: dict[str, Any]) -> Concrete:
+def concrete(positional: tuple[Any, ...], keywords: dict[str, Any]) -> ConcreteCall:
+    """Checks and splits the arguments of `solve_qp(*positional, **keywords)`."""
     require_concrete((positional, keywords))
     options = {name: value for name, value in keywords.items() if name not in Arguments._fields}
     given = {name: keywords.get(name) for name in Arguments._fields}
@@ -83,12 +100,12 @@ def concrete(positional: tuple[Any, ...], keywords: dict[str, Any]) -> Concrete:
             if value.indices is not None:
                 indices[name] = np.asarray(value.indices, np.int32)
             value = value.values
-        if value is not None:
+        if value is not None:  # It is rounded to the call's type first, as `solve_qp` rounds it.
             arrays[name] = np.asarray(value).astype(dtype).astype(float)
     if isinstance(options.get("elastic"), Mapping):
         for key, penalty in (check_elastic(options.pop("elastic"), layout) or {}).items():
-            arrays[PENALTIES[key]] = np.asarray(penalty, float)
+            arrays[_PENALTY_NAMES[key]] = np.asarray(penalty, float)
     for name in ("smoothing", "elastic"):
         if np.any(options.get(name)):
             arrays[name] = np.asarray(options.pop(name), float)
-    return Concrete(arrays, indices, layout, dtype, options)
+    return ConcreteCall(arrays, indices, layout, dtype, options)

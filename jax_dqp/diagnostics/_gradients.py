@@ -1,8 +1,16 @@
-"""`check_gradients`: directional derivatives against finite differences of accurate solves."""
+"""`check_gradients`: directional derivatives against finite differences of accurate solves.
+
+The loss L is a random weighted sum of the solution's entries. For each argument x and one random
+direction v, the derivative ∇L·v from `jax.grad` is compared with the one-sided differences
+
+    forward = (L(x + hv) - L(x)) / h,    backward = (L(x) - L(x - hv)) / h.
+
+If those agree with each other, the derivative must agree with their mean. If they do not, the
+solution has a kink there, as where a constraint is weakly active, and no derivative exists.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,15 +19,36 @@ import numpy as np
 from jax_dqp._compat import enable_x64
 from jax_dqp._core.problem import NO_LIMIT, Array, largest
 from jax_dqp._solution import Solution
-from jax_dqp.diagnostics._concrete import Concrete, concrete
+from jax_dqp.diagnostics._concrete import ConcreteCall, concrete
 from jax_dqp.diagnostics._report import Report
 
+# The steps h, relative to the size of each entry, tried in order until one gives "ok". A long step
+# may cross a nearby kink or see curvature, and a short one magnifies the error of the solves.
 _STEPS = (1e-4, 1e-6, 1e-8)
-_ACCURATE = {"tol": 1e-10, "refine": True, "active_tol": None, "linear_solver": "auto"}
-_NOISE = 1e-13  # In a loss, relative to the size of its terms.
+# The error of an accurate solve in each term of the loss, whose weights make the terms about 1. It
+# allows a difference an error of this over h. A smaller value would report rounding as a kink or a
+# wrong derivative, and a larger one would pass any derivative at the shortest step.
+_LOSS_NOISE = 1e-13
+# The rounding error allowed in a derivative, in units of the call's machine epsilon and relative to
+# 1 + ‖∇L ∘ v‖. It matters where the derivative is zero, or is a small sum of large terms. A smaller
+# value would fail correct float32 gradients, and a larger one would hide small mistakes.
+_ROUNDING_EPSILONS = 100
+# The options of the solves that the differences come from, whatever the user's are.
+_ACCURATE = {
+    "solver": "auto",
+    "solver_options": None,
+    "linear_solver": "auto",
+    "tol": 1e-10,
+    "refine": True,
+    "active_tol": None,
+    "warm_start": None,
+    "exact_value": False,  # With it, the derivatives are still those of the smoothed point.
+}
 
 
 class Slope(NamedTuple):
+    """The loss's derivative along one argument's direction, beside its finite differences."""
+
     argument: str
     derivative: float
     forward_difference: float
@@ -73,6 +102,10 @@ def check_gradients(
         rtol: How closely a derivative must match.
         seed: Chooses the sum and the directions.
         options: As for `solve_qp`.
+
+    Returns:
+        A report with one row for each argument. Its `ok` says whether no derivative is wrong or
+        unchecked, and its `kinks` lists the arguments in which none exists.
     """
     call = concrete((P, q, A, b, C, d), options)
     names = [name for name, array in call.arrays.items() if array.size]
@@ -81,36 +114,39 @@ def check_gradients(
         if not wrt or not set(wrt) <= set(names):
             raise ValueError(f"wrt must name some of the given arguments, {names}, not {wrt}.")
         names = list(wrt)
-    solution, message = call.attempt()
-    reference = partial(_accurate_solution, call)
-    centre = reference(call.arrays)
+    solution, message = call.solve_and_explain()
+    centre = _accurate_solution(call, call.arrays)
     if np.isnan(solution.z).any() or centre is None:
         rows = tuple(Slope(name, np.nan, np.nan, np.nan, "unsolved") for name in names)
         return GradientReport(rows, message)
 
     rng = np.random.default_rng(seed)
-    outputs = _outputs(centre)[: 1 if centre.degenerate else None]
+    outputs: list[Any] = [centre.z] if centre.degenerate else _outputs(centre)
     weights = [rng.standard_normal(len(x)) / (largest(x) or 1.0) for x in outputs]
 
     def loss(found: Solution) -> Any:
         return sum(x @ w.astype(x.dtype) for x, w in zip(_outputs(found), weights, strict=False))
 
-    def rise(name: str, move: Array) -> float:
-        moved = reference({**call.arrays, name: call.arrays[name] + move})
+    def change_in_loss(name: str, move: Array) -> float:
+        """L(x + move) - L(x) for the argument `name`, or NaN if that problem has no solution."""
+        moved = _accurate_solution(call, {**call.arrays, name: call.arrays[name] + move})
         return np.nan if moved is None else float(loss(moved) - loss(centre))
 
-    gradients = jax.grad(lambda arrays: loss(call.solve(arrays, throw=False)))(call.typed_arrays())
-    noise = _NOISE * np.sqrt(sum(map(len, weights)))
+    gradients = jax.grad(lambda arrays: loss(call.solve(arrays, throw=False)))(
+        call.arrays_in_dtype()
+    )
+    loss_noise = _LOSS_NOISE * np.sqrt(sum(map(len, weights)))
+    epsilon = float(jax.numpy.finfo(call.dtype).eps)
     slopes = []
     for name in names:
         direction = _direction(call, name, rng)
-        terms = np.asarray(gradients[name], float) * direction
-        # A derivative that should be zero, or is a small sum of large terms, keeps their rounding.
-        slack = 100 * float(jax.numpy.finfo(call.dtype).eps) * (1 + np.linalg.norm(terms))
-        compare = partial(_compare, name, float(terms.sum()), rtol)
+        products = np.asarray(gradients[name], float) * direction
+        rounding = _ROUNDING_EPSILONS * epsilon * (1 + np.linalg.norm(products))
         for step in _STEPS:
-            sides = rise(name, step * direction) / step, -rise(name, -step * direction) / step
-            slope = compare(*sides, slack + noise / step)
+            forward = change_in_loss(name, step * direction) / step
+            backward = -change_in_loss(name, -step * direction) / step
+            atol = rounding + loss_noise / step
+            slope = _compare(name, float(products.sum()), forward, backward, rtol, atol)
             if slope.verdict == "ok":
                 break
         slopes.append(slope)
@@ -121,41 +157,46 @@ def _outputs(solution: Solution) -> list[Any]:
     return [solution.z, solution.lam, solution.mu, solution.mu_box]
 
 
-def _accurate_solution(call: Concrete, arrays: dict[str, Array]) -> Solution | None:
-    settings = {**_ACCURATE, "solver": "auto", "solver_options": None, "warm_start": None}
-    settings["exact_value"] = False  # Its derivatives are those of the smoothed point.
+def _accurate_solution(call: ConcreteCall, arrays: dict[str, Array]) -> Solution | None:
+    """The refined float64 solution for these arrays, in NumPy, or None if the solve fails."""
     with enable_x64(True):
-        solution = call.solve(arrays, throw=False, **settings)
+        solution = call.solve(arrays, throw=False, **_ACCURATE)
         return jax.tree.map(np.asarray, solution) if solution.ok else None
 
 
-def _direction(call: Concrete, name: str, rng: np.random.Generator) -> Array:
-    """Moves each entry in proportion to its size, so that scaling does not matter."""
+def _direction(call: ConcreteCall, name: str, rng: np.random.Generator) -> Array:
+    """A random direction v for one argument, in the shape of its values.
+
+    Each entry moves in proportion to its magnitude, so that the problem's scaling does not matter.
+    An infinite limit does not move, nor does a zero of a matrix.
+    """
     values = call.arrays[name]
-    real = np.abs(values) < NO_LIMIT
-    sizes = np.where(real, np.abs(values), 0.0)
+    is_finite = np.abs(values) < NO_LIMIT
     if name == "P":
-        # Scaling the variables keeps a singular P semidefinite.
-        scale = rng.standard_normal(call.layout.n)
+        # v = DP + PD for a random diagonal D. To first order that rescales the variables, so it
+        # keeps a singular P semidefinite. "clip" allows for the padding of a sparse P.
+        D = rng.standard_normal(call.layout.n)
         rows, columns = call.indices["P"].T if "P" in call.indices else np.indices(values.shape)
-        moves = scale.take(rows, mode="clip") + scale.take(columns, mode="clip")
-        return np.where(real, values, 0.0) * moves
-    if name not in ("A", "C"):
-        sizes = np.where(
-            real & (sizes == 0), np.median(sizes[sizes > 0]) if sizes.any() else 1.0, sizes
-        )
+        factors = D.take(rows, mode="clip") + D.take(columns, mode="clip")
+        return np.where(is_finite, values, 0.0) * factors
+    sizes = np.where(is_finite, np.abs(values), 0.0)
+    if name not in ("A", "C"):  # A zero of a vector moves as a typical entry does.
+        typical = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
+        sizes = np.where(is_finite & (sizes == 0), typical, sizes)
     return sizes * rng.standard_normal(values.shape)
 
 
 def _compare(
-    name: str, derivative: float, rtol: float, forward: float, backward: float, noise: float
+    name: str, derivative: float, forward: float, backward: float, rtol: float, atol: float
 ) -> Slope:
-    def near(first: float, second: float) -> bool:
-        return abs(first - second) <= rtol * max(abs(first), abs(second)) + noise
+    """The verdict on a derivative, by the rule in the module's docstring."""
 
-    if near(forward, backward):
-        verdict = "ok" if near(derivative, (forward + backward) / 2) else "wrong"
+    def agree(first: float, second: float) -> bool:
+        return abs(first - second) <= rtol * max(abs(first), abs(second)) + atol
+
+    if agree(forward, backward):
+        verdict = "ok" if agree(derivative, (forward + backward) / 2) else "wrong"
     else:
-        # Also where a step leaves the problem without a solution: no derivative exists there.
+        # A difference is NaN if its step left the problem without a solution. That is a kink too.
         verdict = "kink" if np.isfinite(derivative) else "wrong"
     return Slope(name, derivative, forward, backward, verdict)

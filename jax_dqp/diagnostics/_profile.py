@@ -1,4 +1,8 @@
-"""`profile_solvers`: each solver's time and accuracy on one problem."""
+"""`profile_solvers`: each solver's time and accuracy on one problem, as a table or a plot.
+
+This file checks the arguments and presents the results. `_worker.py` takes the measurements, in a
+child process.
+"""
 
 import contextlib
 import itertools
@@ -16,6 +20,12 @@ from jax_dqp.diagnostics._concrete import concrete
 from jax_dqp.diagnostics._report import Report
 from jax_dqp.diagnostics._worker import Run, Worker
 
+_GROUP_WIDTH = 0.8  # Of one solver's bars together, where the solvers are 1 apart.
+# Bars rise from fixed floors, so that a negligible difference does not fill a logarithmic axis.
+# They lie below any usual time, in ms, and below float64's rounding.
+_TIME_FLOOR, _RESIDUAL_FLOOR = 0.1, 1e-18
+_LEAST_RESIDUAL = 1e-17  # A residual of zero is drawn as this, so that its bar can be seen.
+
 
 @dataclass(frozen=True, repr=False)
 class SolverProfile(Report):
@@ -30,6 +40,7 @@ class SolverProfile(Report):
 
     @property
     def _fastest(self) -> Run | None:
+        """The accurate row with the least forward plus backward time."""
         accurate = (row for row in self.rows if row.accurate)
         return min(accurate, key=lambda row: row.forward_ms + row.backward_ms, default=None)
 
@@ -39,7 +50,11 @@ class SolverProfile(Report):
         return f"The fastest accurate solver is {self.best}, at tol={self._fastest.tol:g}."
 
     def plot(self) -> Any:
-        """A matplotlib figure of the times and the largest residuals."""
+        """A matplotlib figure with each run's total time above, and its largest residual below.
+
+        Bars are grouped by solver and coloured by tolerance. A run that is not accurate is pale,
+        and one that gave no solution shows its status in place of a bar.
+        """
         try:
             from matplotlib import pyplot
         except ImportError as error:
@@ -49,27 +64,26 @@ class SolverProfile(Report):
         figure, (times, errors) = pyplot.subplots(
             2, sharex=True, figsize=(8, 5), layout="constrained"
         )
-        width = 0.8 / len(tols)
+        width = _GROUP_WIDTH / len(tols)
         for row in self.rows:
             column = tols.index(row.tol)
-            x = solvers.index(row.solver) + width * (column + 0.5) - 0.4
+            x = solvers.index(row.solver) + width * (column + 0.5) - _GROUP_WIDTH / 2
             style = {"width": width, "color": f"C{column}", "alpha": 1.0 if row.accurate else 0.3}
             if np.isnan(row.duality_gap):
                 place = times.get_xaxis_transform()
                 times.text(x, 0.03, row.status, transform=place, rotation=90, ha="center", size=7)
                 continue
             times.bar(x, row.forward_ms + row.backward_ms, **style)
-            errors.bar(
-                x, max(row.primal_residual, row.dual_residual, row.duality_gap, 1e-17), **style
-            )
+            residual = max(row.primal_residual, row.dual_residual, row.duality_gap, _LEAST_RESIDUAL)
+            errors.bar(x, residual, **style)
         keys = [pyplot.Rectangle((0, 0), 1, 1, color=f"C{i}") for i in range(len(tols))]
         figure.legend(keys, [f"tol={tol:g}" for tol in tols], loc="outside right upper")
+        # A logarithmic axis needs at least one bar.
         scale = "log" if any(row.duality_gap >= 0 for row in self.rows) else "linear"
         times.set(yscale=scale, ylabel="forward + backward, ms", title=self._summary())
         errors.set(yscale=scale, ylabel="largest residual", xlabel="pale bars are not accurate")
-        # Bars from a fixed floor, so that a negligible difference does not fill the axis.
-        errors.set_ylim(1e-18, 1e3 * errors.get_ylim()[1])
-        times.set_ylim(0.1, 2 * max(times.get_ylim()[1], 1.0))
+        errors.set_ylim(_RESIDUAL_FLOOR, 1e3 * errors.get_ylim()[1])
+        times.set_ylim(_TIME_FLOOR, 2 * max(times.get_ylim()[1], 1.0))
         errors.set(xlim=(-0.5, len(solvers) - 0.5), xticks=range(len(solvers)), xticklabels=solvers)
         return figure
 
@@ -99,6 +113,10 @@ def profile_solvers(
         time_limit: The seconds allowed for one solve with its gradient.
         progress: Show a progress bar once the run has taken a few seconds.
         options: As for `solve_qp`.
+
+    Returns:
+        A report with one row for each solver and tolerance. Its `best` names the fastest solver
+        whose solution passes `check_solution`, and its `plot()` draws the rows.
     """
     if "solver" in options or "tol" in options:
         raise TypeError("profile_solvers takes lists: pass solvers=[...] and tols=[...].")
@@ -115,7 +133,7 @@ def profile_solvers(
         check_solver(name)
     call = concrete((P, q, A, b, C, d), options)
     # Tracing reports a mistake in the options here, and not once in every row.
-    jax.eval_shape(partial(call.solve, solver="piqp"), call.typed_arrays())
+    jax.eval_shape(partial(call.solve, solver="piqp"), call.arrays_in_dtype())
 
     trials, rows = list(itertools.product(names, tols)), []
     with contextlib.closing(Worker(call)) as worker:

@@ -1,4 +1,4 @@
-"""A table that prints as text in a terminal and as HTML in a notebook."""
+"""The base class of the diagnostics' reports, which print as text or, in a notebook, as HTML."""
 
 import html
 import math
@@ -6,14 +6,20 @@ from typing import Any
 
 
 class Report:
-    """Subclasses hold `rows` of named tuples, and say what they add up to."""
+    """A table with one line of summary below it.
+
+    A subclass provides `rows`, at least one, and `_summary`. The rows are named tuples of one
+    class, whose field names become the table's header.
+    """
 
     rows: tuple[Any, ...]
 
     def _summary(self) -> str:
+        """The report's conclusion, in a sentence or two."""
         raise NotImplementedError
 
     def _cells(self) -> list[list[str]]:
+        """The text of every cell, row by row, with the header first."""
         header = [name.replace("_", " ") for name in self.rows[0]._fields]
         return [header, *([_format(value) for value in row] for row in self.rows)]
 
@@ -25,6 +31,8 @@ class Report:
         return "\n".join([*lines, self._summary()])
 
     def _repr_html_(self) -> str:
+        """Jupyter calls this to display the report."""
+
         def line(tag: str, cells: list[str]) -> str:
             return "<tr>" + "".join(f"<{tag}>{html.escape(x)}</{tag}>" for x in cells) + "</tr>"
 
@@ -34,6 +42,7 @@ class Report:
 
 
 def _format(value: Any) -> str:
+    """A cell's text. NaN stands for a figure that is missing, and prints as a dash."""
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):

@@ -1,4 +1,13 @@
-"""Holds every loaded BLAS to one thread for a while, and leaves each as it found it."""
+"""Limits every loaded BLAS library to one thread for a while, and restores each afterwards.
+
+`threads.blas_setting` decides when. Several callbacks may run at once, beside the user's own
+threads, and the libraries are of two kinds:
+
+- MKL, and OpenBLAS built on OpenMP, have a limit for each thread. A thread sets and restores its
+  own, and affects no other.
+- The others have one limit for the process. The first thread to enter sets it, and the last to
+  leave restores it. Overlapping uses of `threadpool_limits` could leave it at one for good.
+"""
 
 import contextlib
 import functools
@@ -6,21 +15,30 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import scipy.linalg  # noqa: F401  Loads SciPy's BLAS before the controller looks for it.
 from threadpoolctl import ThreadpoolController
 
 
+class _Libraries(NamedTuple):
+    """The loaded BLAS libraries, by the kind of their limit."""
+
+    per_thread: list[Callable[[int], int]]  # For each, its function from `_thread_limit_swap`.
+    process_wide: list[Any]  # threadpoolctl's controllers.
+
+
 @contextlib.contextmanager
 def serial_blas() -> Iterator[None]:
-    by_thread, shared = _libraries(len(sys.modules))
-    with contextlib.ExitStack() as stack:
-        for swap in by_thread:
-            stack.callback(swap, swap(1))
-        if not is_serial():
-            stack.callback(_limit.leave)
-        _limit.enter(shared)
+    """Within this context, the calling thread's BLAS calls use one thread. It may be nested."""
+    libraries = _find_libraries(len(sys.modules))
+    with contextlib.ExitStack() as on_exit:
+        for swap in libraries.per_thread:
+            previous = swap(1)
+            on_exit.callback(swap, previous)
+        if not is_serial():  # Only the outermost context of a thread gives the limit up.
+            on_exit.callback(_limit.leave)
+        _limit.enter(libraries.process_wide)
         yield
 
 
@@ -30,19 +48,23 @@ def is_serial() -> bool:
 
 
 @functools.lru_cache(maxsize=1)
-def _libraries(modules: int) -> tuple[list[Callable[[int], int]], list[Any]]:
-    """Those with a limit for each thread, and those with one for the process.
+def _find_libraries(module_count: int) -> _Libraries:
+    """Searches the process for BLAS libraries.
 
-    Looking takes milliseconds, so we look again only after an import.
+    That takes milliseconds, and an import is what loads a new one. So the result is cached, with
+    the number of imported modules as its key.
     """
     libraries = ThreadpoolController().select(user_api="blas").lib_controllers
     swaps = [_thread_limit_swap(library) for library in libraries]
-    shared = [library for library, swap in zip(libraries, swaps, strict=True) if swap is None]
-    return [swap for swap in swaps if swap is not None], shared
+    process_wide = [library for library, swap in zip(libraries, swaps, strict=True) if swap is None]
+    return _Libraries([swap for swap in swaps if swap is not None], process_wide)
 
 
 def _thread_limit_swap(library: Any) -> Callable[[int], int] | None:
-    """A function that sets this thread's limit and returns the previous one, if there is one."""
+    """A function that sets this thread's limit and returns the previous one.
+
+    It is None for a library that has only a limit for the whole process.
+    """
     native = library.dynlib
     if library.internal_api == "mkl":
         return getattr(native, "MKL_Set_Num_Threads_Local", None)
@@ -57,42 +79,50 @@ def _thread_limit_swap(library: Any) -> Callable[[int], int] | None:
     return swap if hasattr(native, "omp_set_num_threads") else None
 
 
-class _SharedLimit:
-    """The limits that belong to the whole process. The last thread to leave restores them."""
+class _ProcessWideLimit:
+    """Keeps the process-wide limits at one for as long as any thread is inside `serial_blas`."""
 
     def __init__(self) -> None:
         self.threads: set[int] = set()
         self._lock = threading.RLock()
-        self._before: dict[str, tuple[Any, int]] = {}  # Each library and its count, by file.
+        # Each limited library with the thread count that it had, by the path of its file.
+        self._original: dict[str, tuple[Any, int]] = {}
 
     def enter(self, libraries: list[Any]) -> None:
+        """Registers this thread, and limits each library that is not limited yet."""
         with self._lock:
             self.threads.add(threading.get_ident())
             for library in libraries:
-                if library.filepath not in self._before:
-                    self._before[library.filepath] = library, library.get_num_threads()
+                if library.filepath not in self._original:
+                    self._original[library.filepath] = library, library.get_num_threads()
                     _set_threads(library, 1)
 
     def leave(self) -> None:
+        """Unregisters this thread, and restores the libraries if it was the last."""
         with self._lock:
             self.threads.discard(threading.get_ident())
             if self.threads:
                 return
-            for library, count in self._before.values():
-                if library.get_num_threads() == 1:  # Any other count is the user's, and newer.
+            for library, count in self._original.values():
+                if library.get_num_threads() == 1:  # Otherwise the user has set a count since.
                     _set_threads(library, count)
-            self._before.clear()
+            self._original.clear()
 
-    def forget_other_threads(self) -> None:
+    def reset_after_fork(self) -> None:
+        """Restores the limits in a child process, which lacks the threads that would do so."""
         self._lock, self.threads = threading.RLock(), set()
         self.leave()
 
 
-_limit = _SharedLimit()
+_limit = _ProcessWideLimit()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_limit.forget_other_threads)
+    os.register_at_fork(after_in_child=_limit.reset_after_fork)
 
 
 def _set_threads(library: Any, count: int) -> None:
-    """From 3.8 on, threadpoolctl's usual way ignores all threads but one, without an error."""
+    """Sets a library's limit for the whole process.
+
+    From threadpoolctl 3.8 on, the public method silently ignores all threads but one, so we use the
+    method that it wraps where there is one.
+    """
     getattr(library, "_real_set_num_threads", library.set_num_threads)(count)

@@ -1,7 +1,12 @@
-"""What the host keeps from one callback to another, keyed by the contents of arrays.
+"""The one cache for what a host callback keeps for later ones: analyses, scalings and factors.
 
-The latest problem's entries are always kept. The others share a budget of memory, and the least
-recently used go first. A value states its size in `nbytes`, or is a tuple of values that do.
+JAX passes only arrays from the forward pass to the backward pass, and nothing from one call to the
+next. So a value is found again by a tag, which names its kind, and by the contents of the arrays
+that it was computed from. A value that is gone is computed again, which changes only the time.
+
+The entries of the latest problem are always kept, for its backward pass. The others share a budget
+of memory, and the least recently used go first. A value states its size in `nbytes`, or is a tuple
+of values that do.
 """
 
 import contextlib
@@ -22,59 +27,78 @@ from jax_dqp._core.runtime import heap
 Value = TypeVar("Value")
 
 _SETTING = "JAX_DQP_CACHE_MB"
+# The budget, unless the setting gives one. With less, a step that solves several large problems
+# factorises them again in its backward pass. With more, the process holds more memory.
 _DEFAULT_MB = 512
-_MAX_AGE = 64  # An entry that this many calls in a row did without belongs to a finished step.
-_ENTRY_BYTES = 2000  # The Python objects around an entry's arrays, about.
-_HASHED_BYTES = 8192  # Up to this size, hashing an array is quicker than sampling and comparing.
-_SAMPLES = 64  # Enough that different arrays seldom take each other's place.
+# An entry that this many calls in a row have not used is dropped, even within the budget. A smaller
+# value would drop factors before their backward pass, and a larger one keeps those of past steps.
+_MAX_AGE = 64
+# About what the Python objects around an entry's arrays take. If they counted for nothing, many
+# tiny entries could take far more memory than the budget.
+_ENTRY_BYTES = 2000
+# The largest array whose every byte goes into the key. Hashing is quicker up to this size, and
+# sampling and then comparing is quicker above it.
+_HASHED_BYTES = 8192
+# About how many elements of a larger array go into the key. With fewer, different arrays would more
+# often share a key and evict each other. More would only take longer.
+_SAMPLES = 64
 
 
 @dataclass(eq=False)
 class _Entry:
+    """One cached value."""
+
     key: Hashable
-    arrays: tuple[Array, ...]  # Those that the key only samples.
+    arrays: tuple[Array, ...]  # Copies of the arrays that the key only samples, to confirm a match.
     value: Any
-    overhead: int  # The bytes besides the value's own.
-    charged: int = 0  # The bytes counted against the budget.
-    last_call: int = 0
+    overhead_bytes: int  # What the entry takes besides its value.
+    charged_bytes: int = 0  # What it now counts against the budget.
+    last_call: int = 0  # The count of calls when it was last used.
 
 
 class _Cache:
+    """The entries by their keys. `latest` is outside the budget. Hold `lock` to use either."""
+
     def __init__(self) -> None:
         self.lock = threading.RLock()
         self.latest: dict[Hashable, _Entry] = {}
         self.others: OrderedDict[Hashable, _Entry] = OrderedDict()  # Least recently used first.
-        self.charged = self.calls = 0
+        self.charged_bytes = self.calls = 0
 
     def remove(self, key: Hashable) -> None:
+        """Drops an entry of `others`, if there is one with this key."""
         if entry := self.others.pop(key, None):
-            self.charged -= entry.charged
+            self.charged_bytes -= entry.charged_bytes
 
-    def put_back(self, entries: Iterable[_Entry]) -> None:
-        """Asks each for its size again, since values grow in use, and evicts down to the budget."""
+    def account_for(self, entries: Iterable[_Entry]) -> None:
+        """Marks these entries as just used, and then evicts what is too old or over the budget.
+
+        Each is asked for its size again, since a value may grow in use, as when it is factorised.
+        """
         for entry in entries:
             self.remove(entry.key)
             entry.last_call = self.calls
             if entry.key not in self.latest:
                 parts = entry.value if isinstance(entry.value, tuple) else [entry.value]
-                entry.charged = entry.overhead + sum(part.nbytes for part in parts)
+                entry.charged_bytes = entry.overhead_bytes + sum(part.nbytes for part in parts)
                 self.others[entry.key] = entry
-                self.charged += entry.charged
+                self.charged_bytes += entry.charged_bytes
         limit = budget()
         while oldest := next(iter(self.others.values()), None):
-            if self.charged <= limit and self.calls - oldest.last_call < _MAX_AGE:
+            if self.charged_bytes <= limit and self.calls - oldest.last_call < _MAX_AGE:
                 break
             self.remove(oldest.key)
 
 
 _CACHE = _Cache()
+# Within `in_use`, the entries that the current problem has used so far.
 _IN_USE: ContextVar[dict[Hashable, _Entry] | None] = ContextVar("in_use", default=None)
 _SERIALS = itertools.count()
-_WORKSPACE_OWNERS: dict[int, object] = {}
+_WORKSPACE_OWNERS: dict[int, object] = {}  # The workspace numbers that are taken.
 
 
 def budget() -> int:
-    """In bytes."""
+    """The most bytes that the entries may take, besides those of the latest problem."""
     setting = os.environ.get(_SETTING) or str(_DEFAULT_MB)
     if not setting.isdecimal():
         raise ValueError(f"{_SETTING} must be a whole number of megabytes, not {setting!r}.")
@@ -90,26 +114,28 @@ def clear_caches() -> None:
     >>> clear_caches()
     """
     with _CACHE.lock:
-        _CACHE.latest, _CACHE.others, _CACHE.charged = {}, OrderedDict(), 0
+        _CACHE.latest, _CACHE.others, _CACHE.charged_bytes = {}, OrderedDict(), 0
     heap.release()
 
 
 def cached(tag: Hashable, arrays: Sequence[Array], build: Callable[[], Value]) -> Value:
+    """The value kept for this tag and the contents of these arrays, or else `build()`, now kept."""
     key = _key(tag, arrays)
-    return _use(_find(key, arrays) or _new(key, arrays, build()))
+    return _mark_used(_find(key, arrays) or _insert(key, arrays, build()))
 
 
 def find(tag: Hashable, arrays: Sequence[Array]) -> Any:
-    """The value kept for the contents of these arrays, or None."""
+    """The value kept for this tag and the contents of these arrays, or None."""
     entry = _find(_key(tag, arrays), arrays)
-    return entry and _use(entry)
+    return entry and _mark_used(entry)
 
 
 @contextlib.contextmanager
 def in_use(as_latest: bool = False) -> Iterator[None]:
-    """Around the work on one problem or stack. Its entries are sized and evicted only afterwards.
+    """Surrounds the work on one problem or stack, during which its entries stay available.
 
-    With `as_latest`, they are kept for the backward pass whatever the budget.
+    They are measured, and may be evicted, only afterwards. With `as_latest` they become the latest
+    problem's instead, and so are kept for the backward pass whatever the budget.
     """
     used: dict[Hashable, _Entry] = {}
     token = _IN_USE.set(used)
@@ -121,23 +147,31 @@ def in_use(as_latest: bool = False) -> Iterator[None]:
             displaced = {}
             if as_latest:
                 displaced, _CACHE.latest = _CACHE.latest, used
-            _CACHE.put_back((displaced | used).values())
+            _CACHE.account_for((displaced | used).values())
 
 
 def count_call() -> None:
-    """Ages every entry."""
+    """Counts one solve, which makes every entry one call older."""
     _CACHE.calls += 1
 
 
 def serial() -> int:
-    """A number that keys what is derived from an object, without keeping the object alive."""
+    """A number that was never given before, to serve as an object's identity in a tag.
+
+    A tag that held the object itself would keep it alive, and its `id` could be reused.
+    """
     return next(_SERIALS)
 
 
 @contextlib.contextmanager
 def workspace_number() -> Iterator[int]:
-    """The least number that no other running callback has, to key the workspaces that it writes."""
+    """Reserves the least number that no other running callback has.
+
+    A callback puts it in the tag of a value that it overwrites, such as a factorisation's
+    workspace. Concurrent callbacks then never share one, and consecutive callbacks reuse it.
+    """
     owner = object()
+    # `setdefault` is atomic, so it claims a free number without a lock.
     number = next(i for i in itertools.count() if _WORKSPACE_OWNERS.setdefault(i, owner) is owner)
     try:
         yield number
@@ -146,14 +180,17 @@ def workspace_number() -> Iterator[int]:
 
 
 def _find(key: Hashable, arrays: Sequence[Array]) -> _Entry | None:
+    """The entry with this key, if its large arrays also equal these in full."""
     with _CACHE.lock:
         entry = (_IN_USE.get() or {}).get(key) or _CACHE.latest.get(key) or _CACHE.others.get(key)
-    return entry if entry and all(map(np.array_equal, entry.arrays, _sampled(arrays))) else None
+    is_match = entry and all(map(np.array_equal, entry.arrays, _large_arrays(arrays)))
+    return entry if is_match else None
 
 
-def _new(key: Hashable, arrays: Sequence[Array], value: Any) -> _Entry:
-    # The arrays may be views of buffers that XLA reuses.
-    copies = tuple(array.copy(order="K") for array in _sampled(arrays))
+def _insert(key: Hashable, arrays: Sequence[Array], value: Any) -> _Entry:
+    """Adds an entry in place of any with the same key. It is charged once it has been used."""
+    # The arrays may be views of buffers that XLA reuses, so they must be copied.
+    copies = tuple(array.copy(order="K") for array in _large_arrays(arrays))
     entry = _Entry(key, copies, value, _ENTRY_BYTES + sum(array.nbytes for array in arrays))
     with _CACHE.lock:
         _CACHE.latest.pop(key, None)
@@ -162,32 +199,37 @@ def _new(key: Hashable, arrays: Sequence[Array], value: Any) -> _Entry:
     return entry
 
 
-def _use(entry: _Entry) -> Any:
+def _mark_used(entry: _Entry) -> Any:
+    """Returns the entry's value. It is accounted for when `in_use` ends, or now if outside one."""
     used = _IN_USE.get()
     if used is not None:
         used[entry.key] = entry
     else:
         with _CACHE.lock:
-            _CACHE.put_back([entry])
+            _CACHE.account_for([entry])
     return entry.value
 
 
 def _key(tag: Hashable, arrays: Sequence[Array]) -> Hashable:
-    """A sample and a sum of each large array find the entry, and a full comparison confirms it.
+    """The tag, with each array's shape, type and fingerprint.
 
-    That is several times faster than hashing, and cannot give a wrong value.
+    A large array's fingerprint only finds the entry, and `_find` confirms it by a full comparison.
+    That is several times faster than hashing the array, and cannot give a wrong value.
     """
-    return tag, *((array.shape, array.dtype.char, _sample(array)) for array in arrays)
+    return tag, *((array.shape, array.dtype.char, _fingerprint(array)) for array in arrays)
 
 
-def _sampled(arrays: Sequence[Array]) -> list[Array]:
+def _large_arrays(arrays: Sequence[Array]) -> list[Array]:
+    """The arrays whose fingerprints do not hold their whole contents."""
     return [array for array in arrays if array.nbytes > _HASHED_BYTES and array.dtype != bool]
 
 
-def _sample(array: Array) -> Hashable:
+def _fingerprint(array: Array) -> Hashable:
+    """All the bits of a mask or a small array. Of a large one, a sample and a checksum."""
     if array.dtype == bool:
         return np.packbits(array).tobytes()
     if array.nbytes <= _HASHED_BYTES:
         return array.tobytes()
     words = array.ravel(order="K").view(f"u{array.itemsize}")
-    return words[:: words.size // _SAMPLES | 1].tobytes(), int(words.sum(dtype=words.dtype))
+    stride = words.size // _SAMPLES | 1  # Odd, so that it seldom stays in one column of a matrix.
+    return words[::stride].tobytes(), int(words.sum(dtype=words.dtype))

@@ -1,4 +1,9 @@
-"""Threads across a batch, and keeping BLAS out of their way."""
+"""Decides how a host callback uses the cores.
+
+There are two kinds of parallelism, and they would compete. `run_all` spreads a batch's examples
+over Python threads, which helps where a solver releases the GIL. BLAS has threads of its own, which
+help only on one large dense problem, so `blas_setting` turns them off elsewhere.
+"""
 
 import contextlib
 import contextvars
@@ -17,25 +22,34 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _SETTING = "JAX_DQP_NUM_THREADS"
-# The Python between solver calls holds the GIL, so more threads than this only queue for it.
-_DEFAULT_CAP = 4
-_THREADED_BLAS_SIZE = 1000  # Below this, BLAS threads cost more than they save.
-_TINY_ENTRIES = 32_768  # On matrices this small BLAS starts no threads, so needs no limit.
+# The most threads for a batch, unless the setting gives a number. The Python between solver calls
+# holds the GIL, so more threads would only queue for it, and fewer would leave cores idle.
+_DEFAULT_MAX_THREADS = 4
+# The number of variables above which one dense problem keeps BLAS's threads. On a smaller problem
+# they cost more than they save, and on a larger one they shorten the factorisations.
+_THREADED_BLAS_VARIABLES = 1000
+# The most entries, in the dense matrices of a whole callback, for which we leave BLAS alone. It
+# starts no threads for so little work, and setting its limit would only add to a short call's time.
+# With a larger value, BLAS would start threads that slow the call down.
+_TINY_ENTRIES = 32_768
 
 
 def thread_limit() -> int:
-    """The most threads that one callback may use."""
+    """The most threads that one callback may use: the setting, or the usable cores up to a cap."""
     setting = os.environ.get(_SETTING)
     if not setting:
         affinity = getattr(os, "sched_getaffinity", None)
-        return min(len(affinity(0)) if affinity else os.cpu_count() or 1, _DEFAULT_CAP)
+        return min(len(affinity(0)) if affinity else os.cpu_count() or 1, _DEFAULT_MAX_THREADS)
     if not setting.isdecimal() or int(setting) < 1:
         raise ValueError(f"{_SETTING} must be a positive integer, not {setting!r}.")
     return int(setting)
 
 
 def run_all(work: Callable[[Item], Value], items: Sequence[Item], threaded: bool) -> list[Value]:
-    """`work` of each item, in order, and in the caller's `np.errstate`."""
+    """`[work(item) for item in items]`, on several threads if `threaded` and the limit allow it.
+
+    Each item runs in the caller's context variables, such as NumPy's `errstate`.
+    """
     workers = min(thread_limit(), len(items)) if threaded and len(items) > 1 else 1
     results = _in_threads(work, items, workers) if workers > 1 else None
     return [work(item) for item in items] if results is None else results
@@ -44,8 +58,13 @@ def run_all(work: Callable[[Item], Value], items: Sequence[Item], threaded: bool
 def _in_threads(
     work: Callable[[Item], Value], items: Sequence[Item], workers: int
 ) -> list[Value] | None:
-    """None if Python starts no more threads, as once the main thread has ended."""
-    blas = serial_blas if is_serial() else contextlib.nullcontext  # MKL's limit is by thread.
+    """The results in order, or None if Python refuses new threads, as it does at shutdown.
+
+    If an item raises or the caller is interrupted, the items that have not started are cancelled,
+    and those that are running are waited for.
+    """
+    # Some BLAS libraries have a limit for each thread, so each worker must repeat the caller's.
+    blas = serial_blas if is_serial() else contextlib.nullcontext
     pool, abandoned = ThreadPoolExecutor(workers), threading.Event()
 
     def run(item: Item) -> Value:
@@ -65,10 +84,13 @@ def _in_threads(
 
 
 def blas_setting(vectors: int, options: Options) -> contextlib.AbstractContextManager[None]:
-    """BLAS keeps its threads for one large dense problem; on a tiny one it starts none."""
+    """The context for a callback's work, which limits BLAS to one thread where that is faster.
+
+    `vectors` is how many problems, or right-hand sides, the callback solves.
+    """
     if options.linear_solver == "pardiso":
         importlib.import_module("pypardiso")  # Its BLAS must be loaded to be limited.
     n, rows = options.layout.n, options.layout.constraints
-    tiny = vectors * n * (n + rows) <= _TINY_ENTRIES
-    large = vectors == 1 and options.all_dense and n > _THREADED_BLAS_SIZE
-    return contextlib.nullcontext() if tiny or large else serial_blas()
+    is_tiny = vectors * n * (n + rows) <= _TINY_ENTRIES
+    is_one_large_dense = vectors == 1 and options.all_dense and n > _THREADED_BLAS_VARIABLES
+    return contextlib.nullcontext() if is_tiny or is_one_large_dense else serial_blas()
