@@ -2,7 +2,7 @@
 
 from jax_dqp import diagnostics
 from jax_dqp._core.runtime.cache import clear_caches
-from jax_dqp._cvxpy.layer import from_cvxpy
+from jax_dqp._cvxpy.layer import Layer, from_cvxpy
 from jax_dqp._options import available_solvers
 from jax_dqp._solution import Solution
 from jax_dqp._solve import solve_qp
@@ -11,6 +11,7 @@ from jax_dqp._status import QPError, Status
 __version__ = "0.2.0"
 
 __all__ = [
+    "Layer",
     "QPError",
     "Solution",
     "Status",

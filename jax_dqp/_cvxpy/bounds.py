@@ -1,55 +1,77 @@
-"""Finds the rows that are bounds, and removes the epigraph variables that hide some."""
+"""Finds the rows of a model that can be passed to `solve_qp` as `lb` and `ub`.
+
+CVXPY writes every limit as a row of Gz ≤ h, but a solver handles a bound on a variable more cheaply
+than a row. `program.py` calls `fix_epigraphs`, which uncovers the bounds that CVXPY wrote through
+an auxiliary variable, and then `find_bounds`. Both take `removable`, a mask of the rows that may
+cease to be rows.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from jax_dqp._core.problem import Array
-from jax_dqp._cvxpy.model import Coefficients, Model, constants, is_zero, placed, scaled
+from jax_dqp._cvxpy.model import Coefficients, Model, constant_or_zero, is_zero, scale, scatter
+
+UPPER, LOWER = 1, -1  # The side of a bound, as the sign of g in the row g·z[j] ≤ h.
 
 
 class Bounds(NamedTuple):
-    """At most one for each variable."""
+    """Bounds of one side: `row[k]` says that `limit[k]` bounds `variable[k]`."""
 
     row: Array
     variable: Array
     limit: Coefficients
 
 
+class FixedEpigraphs(NamedTuple):
+    """A model that keeps its numbering, and the rows and variables that it no longer uses."""
+
+    model: Model
+    rows: Array
+    variables: Array
+
+
 def find_bounds(model: Model, removable: Array, side: int) -> Bounds:
-    """Upper bounds for `side` 1, and lower ones for -1, among the removable rows."""
+    """The removable rows g·z[j] ≤ h in which g is a constant of the sign `side`.
+
+    The limit is h/g. If a variable has several such rows, only the first becomes its bound.
+    """
     G = model.G
-    alone = np.bincount(G.row, minlength=len(removable)) == 1
-    single = G.where((alone & removable & ~model.is_equality)[G.row])
-    factor = constants(single.values)
-    facing = np.flatnonzero(side * factor > 0)
-    variable, first = np.unique(single.column[facing], return_index=True)
-    row = single.row[facing[first]]
-    return Bounds(row, variable, scaled(model.h[row], 1 / factor[facing[first]]))
+    has_one_entry = np.bincount(G.row, minlength=len(removable)) == 1
+    is_candidate = has_one_entry & removable & ~model.is_equality
+    candidates = G.where(is_candidate[G.row])
+    g = constant_or_zero(candidates.values)
+    on_side = np.flatnonzero(side * g > 0)
+    variable, first = np.unique(candidates.column[on_side], return_index=True)
+    chosen = on_side[first]
+    row = candidates.row[chosen]
+    return Bounds(row, variable, scale(model.h[row], 1 / g[chosen]))
 
 
-def fix_epigraphs(model: Model, removable: Array) -> tuple[Model, Array, Array]:
-    """The model without them, and the rows and the variables that it no longer uses.
+def fix_epigraphs(model: Model, removable: Array) -> FixedEpigraphs:
+    """Replaces an epigraph variable by its bound, wherever that changes no other variable.
 
-    CVXPY writes |u| ≤ c as ±u ≤ t ≤ c, where t is not unique. An added variable that costs
-    nothing, and only loosens the other rows on its way to its bound, may as well sit there.
+    CVXPY writes |u| ≤ c as ±u ≤ t and t ≤ c. Then t is not unique, and the limits on u are not
+    bounds. But an auxiliary variable that is not in the objective, and that only loosens its other
+    rows as it moves towards its bound, may as well sit at that bound. That leaves ±u ≤ c.
     """
     n, rows, variables = len(model.is_auxiliary), [np.zeros(0, int)], [np.zeros(0, int)]
-    is_free = model.is_auxiliary & is_zero(model.q) & (np.bincount(model.P.row, minlength=n) == 0)
-    for side in (1, -1):
+    has_no_cost = is_zero(model.q) & (np.bincount(model.P.row, minlength=n) == 0)
+    for side in (UPPER, LOWER):
         G, bounds = model.G, find_bounds(model, removable, side)
-        loosens = (side * constants(G.values) < 0) & ~model.is_equality[G.row]
+        loosens = (side * constant_or_zero(G.values) < 0) & ~model.is_equality[G.row]
         only_its_bound_resists = np.bincount(G.column[~loosens], minlength=n) == 1
-        fixed = (is_free & only_its_bound_resists)[bounds.variable]
-        if not fixed.any():
+        is_fixed = (model.is_auxiliary & has_no_cost & only_its_bound_resists)[bounds.variable]
+        if not is_fixed.any():
             continue
-        value = placed(bounds.limit[fixed], bounds.variable[fixed], n)
-        moves = np.isin(G.column, bounds.variable[fixed])
-        moved = G.where(moves & loosens)
-        shift = scaled(value[moved.column], -constants(moved.values))
-        model = model._replace(
-            G=G.where(~moves), h=model.h + placed(shift, moved.row, len(removable))
-        )
-        rows.append(bounds.row[fixed])
-        variables.append(bounds.variable[fixed])
-    return model, np.concatenate(rows), np.concatenate(variables)
+        # With t at its limit, each term g·t of another row moves to the right-hand side.
+        limit = scatter(bounds.limit[is_fixed], bounds.variable[is_fixed], n)
+        in_fixed_column = np.isin(G.column, bounds.variable[is_fixed])
+        moved = G.where(in_fixed_column & loosens)
+        shift = scale(limit[moved.column], -constant_or_zero(moved.values))
+        h = model.h + scatter(shift, moved.row, len(removable))
+        model = model._replace(G=G.where(~in_fixed_column), h=h)
+        rows.append(bounds.row[is_fixed])
+        variables.append(bounds.variable[is_fixed])
+    return FixedEpigraphs(model, np.concatenate(rows), np.concatenate(variables))

@@ -1,4 +1,8 @@
-"""`from_cvxpy`, and the layer that it gives."""
+"""`from_cvxpy`, and the `Layer` that it returns. This file drives the front end's three steps.
+
+`from_cvxpy` extracts a `Model` from the problem. The layer's first call in each floating type lays
+that out as a `Program`. Every call then builds the QP, calls `solve_qp`, and reads the outputs.
+"""
 
 import dataclasses
 import inspect
@@ -11,22 +15,22 @@ import jax
 import numpy as np
 
 from jax_dqp._arguments import as_array
-from jax_dqp._core.problem import Array
-from jax_dqp._cvxpy.evaluation import arguments_of, outputs_of
+from jax_dqp._cvxpy.evaluation import BuiltQP, build_qp, read_outputs
 from jax_dqp._cvxpy.model import Model
-from jax_dqp._cvxpy.objective import Call, value_of
-from jax_dqp._cvxpy.penalties import detached, penalties
-from jax_dqp._cvxpy.program import lay_out
+from jax_dqp._cvxpy.objective import Call, objective_value
+from jax_dqp._cvxpy.penalties import row_penalties, without_cvxpy_objects
+from jax_dqp._cvxpy.program import QPData, Rows, lay_out
 from jax_dqp._cvxpy.values import check_signs, check_values
 from jax_dqp._rules import sharding
 from jax_dqp._solution import Solution
 from jax_dqp._solve import solve_qp
 
-# We use its reductions, which change between minor versions. Before 1.9.3 they misplace the
+# We use CVXPY's reductions, which change between minor versions. Before 1.9.3 they misplace the
 # entries of a matrix that is made of parameters.
 _FIRST_CVXPY, _UNTESTED_CVXPY = (1, 9, 3), (1, 10)
 _INSTALL = "pip install 'jax-dqp[cvxpy]'"
-_DATA = {"P", "q", "A", "b", "C", "d", "d_lower", "lb", "ub"}
+# The arguments of `solve_qp` that state the problem. All its others are options of a layer too.
+_PROBLEM_ARGUMENTS = {*QPData._fields, "d_lower"}
 
 
 def from_cvxpy(
@@ -34,108 +38,143 @@ def from_cvxpy(
 ) -> "Layer":
     """Turns a CVXPY problem into a pure, differentiable function of its parameters.
 
-    CVXPY runs here, once. `layer(*values)` takes one array for each parameter, and returns a tuple
-    with one array for each output. Use `jax.vmap` for a batch.
+    CVXPY runs here, once, and the values stored in the problem are neither used nor changed. The
+    layer itself is JAX code, which works under `jit`, `grad` and `vmap`.
+
+    This layer projects a point onto the probability simplex:
+
+    >>> import cvxpy as cp
+    >>> import jax
+    >>> import jax.numpy as jnp
+    >>> x, point = cp.Variable(3, nonneg=True), cp.Parameter(3)
+    >>> problem = cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [cp.sum(x) == 1])
+    >>> project = from_cvxpy(problem, parameters=[point], outputs=[x])
+    >>> (nearest,) = project(jnp.array([1.0, 0.5, -1.0]))
+    >>> print(nearest.round(3))
+    [0.75 0.25 0.  ]
+    >>> gradient = jax.grad(lambda value: project(value)[0][0])(jnp.array([1.0, 0.5, -1.0]))
+    >>> print(gradient[:2].round(3))
+    [ 0.5 -0.5]
 
     Args:
-        problem: A DPP problem that reduces to a QP or an LP.
-        parameters: All of the problem's parameters, in the order that the layer takes them.
-        outputs: Variables, and constraints, which give their duals with CVXPY's sign and shape.
-        options: Those of `solve_qp`. `elastic` softens only `problem.constraints`.
+        problem: A `cvxpy.Problem` that follows the DPP rules and reduces to a QP or an LP.
+        parameters: All of the problem's parameters, in the order in which the layer takes them.
+        outputs: What the layer returns, in order. A variable gives its value, and a constraint its
+            dual, with CVXPY's sign and shape.
+        options: Those of `solve_qp`, without the limits. `elastic` softens only
+            `problem.constraints`, and may also be a dictionary from constraints to penalties.
+
+    Returns:
+        A `Layer`. `layer(*values)` takes one array for each parameter, in that parameter's shape,
+        and returns a tuple with one array for each output. Use `jax.vmap` for a batch.
 
     Raises:
         ValueError: If the problem is not DPP, needs a cone or has integer variables, or if the
             lists do not match it.
+        TypeError: If an option is unknown, or an argument is of the wrong kind.
+        ImportError: If CVXPY is missing, or its version is not supported.
     """
-    _check_names(options)
+    _check_option_names(options)
     _require_cvxpy()
-    from jax_dqp._cvxpy.extraction import extract
+    from jax_dqp._cvxpy.extraction import extract  # It imports CVXPY, which is optional.
 
     if "elastic" in options:
-        options["elastic"] = detached(options["elastic"])
+        options["elastic"] = without_cvxpy_objects(options["elastic"])
     return Layer(extract(problem, parameters, outputs), options)
 
 
 class Layer:
-    """What `from_cvxpy` returns. It keeps no reference to the problem, and can be pickled."""
+    """A CVXPY problem as a differentiable function of its parameters. Make one with `from_cvxpy`.
+
+    `layer(*values)` returns the outputs, and `layer.solve(*values, **options)` also returns the
+    `Solution`. A layer keeps no reference to the problem, and can be pickled or copied.
+    """
 
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
         self._model, self._options = model, options
-        self._halves = cache(partial(_halves, model))
+        self._stages = cache(partial(_make_stages, model))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Leaves the compiled functions behind."""
+        """Pickles the model and the options. The copy compiles again at its first call."""
         return Layer, (self._model, self._options)
 
     def __call__(self, *values: Any) -> tuple[jax.Array, ...]:
-        halves, call, solution = self._solve(values, {})
-        if self._model.norm is None:  # The duals of a norm depend on its value.
-            return halves.to_outputs(solution)
-        return halves.to_outputs_and_solution(call, solution)[0]
+        """Solves the problem for one value of each parameter, and returns the outputs."""
+        stages, call, solution = self._solve(values, {})
+        if self._model.norm is None:
+            return stages.outputs(solution)
+        # The duals of a norm depend on its value, so the objective must be computed too.
+        outputs, _ = stages.outputs_and_solution(call, solution)
+        return outputs
 
     def solve(self, *values: Any, **options: Any) -> tuple[tuple[jax.Array, ...], Solution]:
-        """The outputs, and the `Solution` of the QP, for its `status` and as a `warm_start`.
+        """Like a call of the layer, but takes options and also returns the `Solution`.
 
-        `options` win over those of `from_cvxpy`. The `objective` is the problem's own value.
+        Args:
+            values: One array for each parameter, in that parameter's shape.
+            options: Those of `from_cvxpy`, which they override for this call.
+
+        Returns:
+            The tuple of outputs, and the `Solution`, for its `status` and as a `warm_start`. Its
+            `objective` is the CVXPY problem's own value. Its other fields describe the QP that was
+            solved, whose variables and rows are not those of the CVXPY problem.
         """
-        _check_names(options)
-        halves, call, solution = self._solve(values, options)
-        return halves.to_outputs_and_solution(call, solution)
+        _check_option_names(options)
+        stages, call, solution = self._solve(values, options)
+        return stages.outputs_and_solution(call, solution)
 
-    def _solve(self, values: Any, options: Mapping[str, Any]) -> tuple["_Halves", Call, Solution]:
-        model, options = self._model, {**self._options, **options}
+    def _solve(self, given: Any, overrides: Mapping[str, Any]) -> tuple["_Stages", Call, Solution]:
+        """Checks the values, builds the QP and solves it."""
+        model, options = self._model, {**self._options, **overrides}
         elastic = options.pop("elastic", None)
-        arrays, dtype = check_values(model.parameters, values)
+        values, dtype = check_values(model.parameters, given)
         if options.get("throw", True) is True:
-            check_signs(model.parameters, arrays, _working_type(dtype))
-        halves = self._halves(elastic is not None, dtype)
+            check_signs(model.parameters, values, _working_type(dtype))
+        stages = self._stages(elastic is not None, dtype)
         if elastic is not None and model.norm is not None:
             raise ValueError(
                 "With elastic, an objective that is a norm needs a cone, since the penalties are "
                 "added to it. Square the norm, or leave elastic out."
             )
         if elastic is not None:
-            options["elastic"] = elastic = penalties(elastic, model.written, halves.rows)
-        arguments, entries = halves.to_arguments(arrays)
-        # Outside the compiled halves, an eager call can raise a QPError.
-        solution = solve_qp(**arguments, **options)
-        return halves, Call(entries, arguments, elastic or {}, _smoothing(options)), solution
+            options["elastic"] = row_penalties(elastic, model.user_constraints, stages.rows)
+        qp = stages.build(values)
+        arrays = {name: array for name, array in qp.data._asdict().items() if array is not None}
+        # `solve_qp` stays outside the jitted stages, so that an eager call can raise a QPError.
+        solution = solve_qp(**arrays, **options)
+        return stages, Call(qp, options.get("elastic") or {}, _returned_kappa(options)), solution
 
 
-class _Halves(NamedTuple):
-    """The compiled functions before and after `solve_qp`."""
+class _Stages(NamedTuple):
+    """The jitted functions that run before and after `solve_qp`, for one `Program`."""
 
-    to_arguments: Callable[..., Any]
-    to_outputs: Callable[..., Any]
-    to_outputs_and_solution: Callable[..., Any]
-    rows: Mapping[str, Array]  # The model's rows in `A` and `C`.
-
-
-def _halves(model: Model, elastic: bool, dtype: np.dtype[Any]) -> _Halves:
-    real = _working_type(dtype)
-    program = lay_out(model, elastic, in_float64=real == np.float64)
-
-    def to_arguments(values: list[Any]) -> Any:
-        return arguments_of(program, model.parameters, real, values)
-
-    def to_outputs(solution: Solution, dual_factor: Any = None) -> Any:
-        return outputs_of(program.outputs, dtype, solution, dual_factor)
-
-    def to_outputs_and_solution(call: Call, solution: Solution) -> Any:
-        value, dual_factor = value_of(program.cost, call, solution)
-        solution = dataclasses.replace(solution, objective=-value if model.maximise else value)
-        return to_outputs(solution, dual_factor), solution
-
-    return _Halves(
-        _compiled(to_arguments),
-        _compiled(to_outputs),
-        _compiled(to_outputs_and_solution),
-        program.rows,
-    )
+    build: Callable[..., BuiltQP]
+    outputs: Callable[..., Any]
+    outputs_and_solution: Callable[..., Any]  # Also puts the problem's value in the solution.
+    rows: Rows
 
 
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """On the arrays' mesh, outside which JAX refuses a scatter in a batch that is split over it."""
+def _make_stages(model: Model, elastic: bool, dtype: np.dtype[Any]) -> _Stages:
+    """Lays the model out for outputs of the type `dtype`, with or without soft constraints."""
+    working_type = _working_type(dtype)
+    program = lay_out(model, elastic, in_float64=working_type == np.float64)
+    build = partial(build_qp, program, model.parameters, working_type)
+    outputs = partial(read_outputs, program.outputs, dtype)
+
+    def outputs_and_solution(call: Call, solution: Solution) -> Any:
+        value, dual_factor = objective_value(program.objective, call, solution)
+        reported = dataclasses.replace(solution, objective=-value if model.maximise else value)
+        return outputs(reported, dual_factor), reported
+
+    return _Stages(_jit(build), _jit(outputs), _jit(outputs_and_solution), program.rows)
+
+
+def _jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit`, under the device mesh that the arguments are on, if they are on one.
+
+    Outside that mesh, JAX refuses a scatter in a batch that is split over it. One example's arrays
+    are first gathered whole on each device.
+    """
     jitted = jax.jit(lambda *arrays: function(*sharding.gathered(arrays)))
 
     def on_mesh(*arrays: Any) -> Any:
@@ -146,17 +185,19 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _working_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The type in which the QP is built. Types narrower than float32 are widened to it."""
     return np.dtype(np.float64 if dtype.itemsize == 8 else np.float32)
 
 
-def _smoothing(options: Mapping[str, Any]) -> Any:
+def _returned_kappa(options: Mapping[str, Any]) -> Any:
+    """The κ of the point that `solve_qp` returns: None without smoothing, 0 with `exact_value`."""
     kappa = as_array("smoothing", options.get("smoothing", 0.0))
     if isinstance(kappa, np.ndarray) and kappa == 0:
         return None
     return np.zeros((), np.float32) if options.get("exact_value") else kappa
 
 
-def _check_names(options: Mapping[str, Any]) -> None:
+def _check_option_names(options: Mapping[str, Any]) -> None:
     for name in options:
         if name not in _option_names():
             raise TypeError(
@@ -167,7 +208,8 @@ def _check_names(options: Mapping[str, Any]) -> None:
 
 @cache
 def _option_names() -> list[str]:
-    return [name for name in inspect.signature(solve_qp).parameters if name not in _DATA]
+    arguments = inspect.signature(solve_qp).parameters
+    return [name for name in arguments if name not in _PROBLEM_ARGUMENTS]
 
 
 def _require_cvxpy() -> None:

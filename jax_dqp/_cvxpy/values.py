@@ -1,7 +1,12 @@
-"""Checks the values of a layer's parameters, and reads their stored entries."""
+"""Checks the values that a layer is called with, and reads the entries that the model uses.
+
+This is the first part of a call. `check_values` and `check_signs` run in Python and raise errors.
+`stored_entries` and `snap_to_sign` run in JAX, inside `evaluation.build_qp`, and give each
+parameter's part of the vector θ that `model.py` describes.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,30 +19,42 @@ from jax_dqp._core.problem import NO_LIMIT, Matrix
 from jax_dqp._core.tolerances import rounding_of
 from jax_dqp._cvxpy.model import Parameter
 
-# How far past zero rounding may carry a value that has a declared sign. What is left of a
-# difference does not show the size of its terms, so these are absolute.
-_PAST_ZERO_FLOAT64 = 1e-10  # CVXPY's own allowance.
-_PAST_ZERO_FLOAT32 = 1e-4  # The spacing of float32 near a thousand.
-_PAST_ZERO_MOST = 1e-3  # Larger entries of the same value widen it, but no further than this.
+# How far an entry with a declared sign may lie on the wrong side of zero, and still count as zero.
+# A smaller tolerance refuses values such as 0.3 - 0.1 - 0.2, and a larger one hides real mistakes.
+# A difference does not show how large its operands were, so these tolerances are absolute.
+_SIGN_TOLERANCE_FLOAT64 = 1e-10  # CVXPY's own.
+_SIGN_TOLERANCE_FLOAT32 = 1e-4  # About the spacing of float32 near a thousand.
+# The tolerance grows to the rounding error of the value's largest entry, but no further than this.
+_MAX_SIGN_TOLERANCE = 1e-3
+
+
+class _SignErrors(NamedTuple):
+    """Masks of a parameter's entries."""
+
+    has_wrong_sign: Any
+    exceeds_tolerance: Any  # Its sign is wrong by more than rounding explains.
 
 
 def check_values(parameters: Sequence[Parameter], given: Sequence[Any]) -> tuple[list[Any], Any]:
-    """Each as an array or a sparse `Matrix`, and the floating type of the results."""
+    """Checks the number and the shapes of the values.
+
+    Returns each as an array or a sparse `Matrix`, and the floating type of the layer's outputs.
+    """
     if len(given) != len(parameters):
         names = ", ".join(parameter.name for parameter in parameters)
         raise ValueError(
             f"The layer takes {len(parameters)} values, one for each of parameters=[{names}], but "
             f"got {len(given)}. Pass them as separate arguments, in that order."
         )
-    values = [_checked(*pair) for pair in zip(parameters, given, strict=True)]
-    floats = [x for x in map(floating_type, given, values) if x is not None]
-    return values, np.dtype(jnp.result_type(*floats) if floats else jnp.result_type(float))
+    values = list(map(_check_value, parameters, given))
+    types = [dtype for dtype in map(floating_type, given, values) if dtype is not None]
+    return values, np.dtype(jnp.result_type(*types) if types else jnp.result_type(float))
 
 
-def _checked(parameter: Parameter, value: Any) -> Any:
+def _check_value(parameter: Parameter, given: Any) -> Any:
     name = f"The value of the parameter `{parameter.name}`"
-    is_sparse = isinstance(value, sparse.BCOO | sparse.BCSR) or sp.issparse(value)
-    value = value if is_sparse else as_array(name, value)
+    is_sparse = isinstance(given, sparse.BCOO | sparse.BCSR) or sp.issparse(given)
+    value = given if is_sparse else as_array(name, given)
     if value.shape != parameter.shape:
         raise ValueError(
             f"{name} must have shape {parameter.shape}, but has shape {value.shape}. Reshape it, "
@@ -49,19 +66,24 @@ def _checked(parameter: Parameter, value: Any) -> Any:
         raise TypeError(
             f"{name} is sparse. Make it dense, or declare the matrix with sparsity= or diag=True."
         )
-    return as_matrix(name, value, parameter.shape[1])[0]
+    matrix, _ = as_matrix(name, value, parameter.shape[1])
+    return matrix
 
 
 def check_signs(parameters: Sequence[Parameter], values: Sequence[Any], dtype: Any) -> None:
-    """Where the value is known. Otherwise the status reports it."""
+    """Raises an error if a concrete, dense value breaks its parameter's declared sign.
+
+    For a traced or sparse value, `snap_to_sign` finds the fault and the status reports it.
+    """
     for parameter, value in zip(parameters, values, strict=True):
         if not parameter.signs or not isinstance(value, np.ndarray | jax.Array):
             continue
         if isinstance(value, jax.core.Tracer):
             continue
-        entries = np.asarray(value).astype(dtype)
-        entries = (entries + entries.T) / 2 if parameter.symmetric else entries
-        if _past_zero(parameter.signs, entries[parameter.pattern or ...], value)[1].any():
+        array = np.asarray(value).astype(dtype)
+        used = (array + array.T) / 2 if parameter.symmetric else array
+        entries = used[parameter.pattern or ...]
+        if _sign_errors(parameter.signs, entries, value).exceeds_tolerance.any():
             raise ValueError(
                 f"The parameter `{parameter.name}` is declared "
                 f"{'nonneg' if parameter.signs[0] > 0 else 'nonpos'}, but its value is not. Keep a "
@@ -69,57 +91,74 @@ def check_signs(parameters: Sequence[Parameter], values: Sequence[Any], dtype: A
             )
 
 
-def signed(signs: tuple[int, ...], entries: jax.Array, given: Any) -> tuple[jax.Array, jax.Array]:
-    """With zero for what rounding carried past it, and whether any entry is further out."""
-    is_past, is_wrong = _past_zero(signs, entries, given)
-    # Such an entry keeps its derivative, as one that came out at exactly zero does.
-    rounding = jax.lax.stop_gradient(jnp.where(is_past & ~is_wrong, entries, 0))
-    return entries - rounding, is_wrong.any()
+def snap_to_sign(
+    signs: tuple[int, ...], entries: jax.Array, value: Any
+) -> tuple[jax.Array, jax.Array]:
+    """Sets to zero the entries of `value` that have the wrong sign within the tolerance.
+
+    Returns the entries, and whether any of them is wrong by more than that.
+    """
+    errors = _sign_errors(signs, entries, value)
+    is_rounding = errors.has_wrong_sign & ~errors.exceeds_tolerance
+    # A snapped entry keeps its derivative, as one that came out at exactly zero does.
+    rounding = jax.lax.stop_gradient(jnp.where(is_rounding, entries, 0))
+    return entries - rounding, errors.exceeds_tolerance.any()
 
 
-def _past_zero(signs: tuple[int, ...], entries: Any, given: Any) -> tuple[Any, Any]:
-    """Which entries have the wrong sign, and which by more than rounding."""
+def _sign_errors(signs: tuple[int, ...], entries: Any, value: Any) -> _SignErrors:
+    """Compares `entries`, in NumPy or JAX, with the declared signs. Both signs together mean zero.
+
+    The tolerance is that of the coarser type: the entries', or that in which `value` was given.
+    """
     numpy: Any = jnp if isinstance(entries, jax.Array) else np
-    types = [entries.dtype, _type_of(given) or entries.dtype]
-    coarsest = min(types, key=lambda dtype: dtype.itemsize)
-    least = _PAST_ZERO_FLOAT64 if coarsest.itemsize == 8 else _PAST_ZERO_FLOAT32
+    given_type = floating_type(value.values if isinstance(value, Matrix) else value, value)
+    coarsest = min(entries.dtype, given_type or entries.dtype, key=lambda dtype: dtype.itemsize)
+    least = _SIGN_TOLERANCE_FLOAT64 if coarsest.itemsize == 8 else _SIGN_TOLERANCE_FLOAT32
     largest = numpy.where(abs(entries) < NO_LIMIT, abs(entries), 0).max(initial=0)
-    allowed = numpy.clip(rounding_of(coarsest) * largest, least, _PAST_ZERO_MOST)
-    past = abs(entries) if len(signs) == 2 else -signs[0] * entries
-    return past > 0, past > allowed
-
-
-def _type_of(value: Any) -> np.dtype[Any] | None:
-    return floating_type(value.values if isinstance(value, Matrix) else value, value)
+    tolerance = numpy.clip(rounding_of(coarsest) * largest, least, _MAX_SIGN_TOLERANCE)
+    violation = abs(entries) if len(signs) == 2 else -signs[0] * entries
+    return _SignErrors(violation > 0, violation > tolerance)
 
 
 def stored_entries(parameter: Parameter, value: Any, dtype: Any) -> jax.Array:
+    """The parameter's part of θ, of shape (parameter.stored_count,).
+
+    That is the value's entries on the declared pattern, or all the entries of its symmetric part
+    or of the value itself, in row-major order.
+    """
     if isinstance(value, Matrix):
         assert parameter.pattern is not None
-        return _on_pattern(value, parameter.pattern, parameter.shape).astype(dtype)
-    value = jnp.asarray(value).astype(dtype)
+        return _entries_on_pattern(value, parameter.pattern, parameter.shape).astype(dtype)
+    array = jnp.asarray(value).astype(dtype)
     if parameter.pattern is not None:
-        return value[tuple(index.astype(np.int32) for index in parameter.pattern)]
-    return ((value + value.T) / 2 if parameter.symmetric else value).ravel()
+        return array[tuple(index.astype(np.int32) for index in parameter.pattern)]
+    return ((array + array.T) / 2 if parameter.symmetric else array).ravel()
 
 
-def _on_pattern(matrix: Matrix, pattern: tuple[Any, ...], shape: tuple[int, ...]) -> jax.Array:
-    """Bisects within each entry's row, since a flat position may not fit in 32 bits."""
-    rows, columns = pattern
+def _entries_on_pattern(
+    matrix: Matrix, pattern: tuple[Any, ...], shape: tuple[int, ...]
+) -> jax.Array:
+    """The values of a sparse matrix at the positions of `pattern`, without making it dense.
+
+    The matrix's indices may be traced, unsorted, repeated, negative or padding. Each is looked up
+    by a binary search within its row of the pattern, since a flat position may not fit in 32 bits.
+    Repeats are added, and entries off the pattern are dropped.
+    """
+    pattern_rows, pattern_columns = pattern
     row, column = (
         jnp.where(index < 0, index + size, index)
         for index, size in zip(matrix.indices.astype(jnp.int32).T, shape, strict=True)
     )
-    row = jnp.minimum(row, shape[0])  # Padding goes to an empty row.
-    starts = np.searchsorted(rows, np.arange(shape[0] + 2)).astype(np.int32)
-    known = jnp.asarray(np.append(columns, -1), jnp.int32)
-    low, end = jnp.asarray(starts)[row], jnp.asarray(starts)[row + 1]
-    for bit in reversed(range(int(np.diff(starts).max()).bit_length())):
-        step = low + 2**bit
-        low = jnp.where((step < end) & (known[jnp.minimum(step, end)] <= column), step, low)
-    found = (low < end) & (known[low] == column)
-    return (
-        jnp.zeros(len(rows) + 1, matrix.values.dtype)
-        .at[jnp.where(found, low, len(rows))]
-        .add(matrix.values)[:-1]
-    )
+    row = jnp.minimum(row, shape[0])  # Padding goes to an extra row, which is empty.
+    row_starts = np.searchsorted(pattern_rows, np.arange(shape[0] + 2)).astype(np.int32)
+    columns = jnp.asarray(np.append(pattern_columns, -1), jnp.int32)
+    # `slot` advances, by steps that halve, to the row's last position that is not past `column`.
+    slot, end = jnp.asarray(row_starts)[row], jnp.asarray(row_starts)[row + 1]
+    longest_row = int(np.diff(row_starts).max())
+    for bit in reversed(range(longest_row.bit_length())):
+        ahead = slot + 2**bit
+        slot = jnp.where((ahead < end) & (columns[jnp.minimum(ahead, end)] <= column), ahead, slot)
+    is_found = (slot < end) & (columns[slot] == column)
+    discarded = len(pattern_rows)  # An extra slot collects the entries that are off the pattern.
+    sums = jnp.zeros(discarded + 1, matrix.values.dtype)
+    return sums.at[jnp.where(is_found, slot, discarded)].add(matrix.values)[:-1]

@@ -30,7 +30,7 @@ def assert_is_read(expression, rng):
     model = extract(problem, problem.parameters(), [X])
     values = np.concatenate([*(x.value.ravel() for x in problem.parameters()), [1.0]])
     z = np.zeros(X.size)
-    z[model.outputs[0].place] = X.value
+    z[model.outputs[0].indices] = X.value
     terms = (model.G.values @ values) * z[model.G.column]
     rows = np.bincount(model.G.row, terms, expression.size) - model.h @ values
     assert_allclose(rows, expression.value.ravel("F"), atol=1e-9, err_msg=str(expression))

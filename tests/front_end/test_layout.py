@@ -56,7 +56,7 @@ def test_what_the_examples_share_is_not_batched(handed):
         form.values.values(),
     )
     jax.vmap(lambda start: layer(A, B, start, Q, root))(np.stack([start, -start]))
-    assert [name for name, x in handed.items() if isinstance(x, jax.core.Tracer)] == ["b", "q"]
+    assert [name for name, x in handed.items() if isinstance(x, jax.core.Tracer)] == ["q", "b"]
 
 
 def test_a_large_model_stays_sparse_from_the_start(handed):
