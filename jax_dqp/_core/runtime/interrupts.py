@@ -39,7 +39,7 @@ class InterruptHandler:
 
     A `try` in our callbacks would not do: a signal that comes while XLA computes is raised in JAX's
     wrapper, before they start. So the handler looks on the stack for that wrapper, whose source is
-    one of `callback_files`. The frame below it is the one that called XLA and will get XLA's error.
+    one of `callback_files`. The wrapper's calling frame is the one that will get XLA's error.
     The handler gives that frame a trace function, which raises `KeyboardInterrupt` when it resumes.
     """
 
