@@ -94,3 +94,12 @@ def test_and_its_slope_in_a_weight():
     with enable_x64(False):
         found = jax.jit(jax.value_and_grad(lambda gain: layer.solve(gain)[1].objective))(2.0)
     assert_allclose(found, [3, -1], rtol=1e-6)
+
+
+def test_the_callers_matmul_precision_does_not_reach_a_tall_matrix():
+    layer = from_cvxpy(cp.Problem(cp.Minimize(FITS["parameters"])), [M, y], [w], solver="piqp")
+    step = jax.jit(jax.grad(lambda *values: layer(*values)[0].sum(), (0, 1)))
+    with jax.default_matmul_precision("F32_F32_F32"):
+        text = step.lower(YEARS, CUBIC).as_text()
+    assert "dot_general" in text
+    assert text.count("algorithm") == 0
