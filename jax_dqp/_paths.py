@@ -12,13 +12,14 @@ import numpy as np
 from jax_dqp._core.outcome import Field, Linearisation, Outcome, outcome_fields
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import MAX_DENSE_VARIABLES, Array, Guess, Problem, Shape, is_small
-from jax_dqp._fast import backward, forward, singular
-from jax_dqp._fast.control import only_if
+from jax_dqp._crossing import callbacks, failures
+from jax_dqp._crossing.batching import on_whole_batch
+from jax_dqp._crossing.lowering import deferred
+from jax_dqp._crossing.sharding import mesh_around, once_on_mesh
+from jax_dqp._fast import backward, forward
+from jax_dqp._fast.linalg import singular
+from jax_dqp._fast.linalg.control import only_if
 from jax_dqp._general import entry
-from jax_dqp._rules import callbacks, failures
-from jax_dqp._rules.batching import on_whole_batch
-from jax_dqp._rules.lowering import deferred
-from jax_dqp._rules.sharding import mesh_around, once_on_mesh
 
 
 def why_general(plan: Plan, batch: Shape) -> str | None:

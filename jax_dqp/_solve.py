@@ -19,8 +19,9 @@ from jax_dqp._arguments import (
 from jax_dqp._compat import split_at
 from jax_dqp._core.plan import Lifting, Plan
 from jax_dqp._core.problem import Guess, Layout, Problem
+from jax_dqp._crossing import sharding
 from jax_dqp._options import check_flag, check_options
-from jax_dqp._rules import autodiff, conditions, failures, sharding
+from jax_dqp._rules import autodiff, conditions, failures
 from jax_dqp._rules.elastic import with_penalties
 from jax_dqp._solution import Solution
 

@@ -8,7 +8,8 @@ import pytest
 
 from jax_dqp import solve_qp
 from jax_dqp._compat import enable_x64
-from jax_dqp._rules import callbacks, failures
+from jax_dqp._crossing import callbacks
+from jax_dqp._rules import failures
 from tests.problems import planted
 
 P, Q, *CONSTRAINTS = planted().qp

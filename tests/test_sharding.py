@@ -9,7 +9,7 @@ import pytest
 
 from benchmarks.problems import workloads
 from jax_dqp import solve_qp
-from jax_dqp._fast.proposers.daqp_host import Proposer
+from jax_dqp._fast.daqp.daqp_host import Proposer
 from jax_dqp._general import batch
 from tests.problems import assert_close, count_calls, perturbed, planted, solve_with_gradient
 

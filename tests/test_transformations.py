@@ -11,7 +11,7 @@ from jax.test_util import check_grads
 from jax_dqp import solve_qp
 from jax_dqp._compat import enable_x64
 from jax_dqp._core.runtime.cache import clear_caches
-from jax_dqp._fast.proposers.daqp_host import Proposer
+from jax_dqp._fast.daqp.daqp_host import Proposer
 from jax_dqp._general import batch
 from jax_dqp._general.linalg import factor
 from jax_dqp._rules import autodiff

@@ -99,6 +99,15 @@ def to_dense(operator: Operator) -> Array:
     return operator.toarray() if sp.issparse(operator) else operator
 
 
+def has_cholesky_factor(matrices: Array) -> bool:
+    """Whether a dense symmetric matrix, or each along a first axis, is positive definite."""
+    try:
+        np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
 def open_limits(lower: Array, upper: Array) -> tuple[Array, Array]:
     """Limits with every 'no limit' written as an infinity of the right sign. NaN stays."""
     return (

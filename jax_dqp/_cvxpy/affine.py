@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_dqp._core.problem import Array
+from jax_dqp._crossing.sharding import gathered
 from jax_dqp._cvxpy.model import Coefficients
-from jax_dqp._rules.sharding import gathered
 
 
 class _LinearPart(NamedTuple):

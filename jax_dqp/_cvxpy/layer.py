@@ -15,13 +15,13 @@ import jax
 import numpy as np
 
 from jax_dqp._arguments import as_array
+from jax_dqp._crossing import sharding
 from jax_dqp._cvxpy.evaluation import BuiltQP, build_qp, read_outputs
 from jax_dqp._cvxpy.model import Model
 from jax_dqp._cvxpy.objective import Call, objective_value
 from jax_dqp._cvxpy.penalties import row_penalties, without_cvxpy_objects
 from jax_dqp._cvxpy.program import QPData, Rows, lay_out
 from jax_dqp._cvxpy.values import check_signs, check_values
-from jax_dqp._rules import sharding
 from jax_dqp._solution import Solution
 from jax_dqp._solve import solve_qp
 

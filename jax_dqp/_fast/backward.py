@@ -10,11 +10,13 @@ from jax_dqp._core.outcome import Linearisation
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Matrices, Shape
 from jax_dqp._core.rounding import ABOVE_NOISE
-from jax_dqp._fast import curvature, linear, refinement, singular, stacks, tolerances
-from jax_dqp._fast.control import only_if
+from jax_dqp._fast import tolerances
 from jax_dqp._fast.forward import worth_trying
-from jax_dqp._fast.products import anywhere, joined, largest, plus_diagonal, where
-from jax_dqp._fast.scaling import power_of_two_below, scale
+from jax_dqp._fast.linalg import linear, refinement, singular
+from jax_dqp._fast.linalg.control import only_if
+from jax_dqp._fast.linalg.products import anywhere, joined, largest, plus_diagonal, where
+from jax_dqp._fast.prepare import curvature, stacks
+from jax_dqp._fast.prepare.scaling import power_of_two_below, scale
 from jax_dqp._fast.tolerances import FLAT
 
 _UNEVEN = 1e4  # Forces that span more than this need each equation met to its own terms.

@@ -12,14 +12,17 @@ import numpy as np
 from jax_dqp._core.outcome import FAR_GAP, Outcome, outcome_fields
 from jax_dqp._core.plan import Options, Plan
 from jax_dqp._core.problem import FILLED, Guess, Matrices, Problem, Shape
-from jax_dqp._fast import check, curvature, stacks, tolerances
-from jax_dqp._fast.control import only_if
-from jax_dqp._fast.exact import exact_fields
-from jax_dqp._fast.polish import Proposal
-from jax_dqp._fast.products import joined, largest, spread, where
-from jax_dqp._fast.proposers import daqp, device
-from jax_dqp._fast.scaling import Posed, Scaled, pose, restore, scale
-from jax_dqp._fast.smoothed import smoothed_fields
+from jax_dqp._fast import tolerances
+from jax_dqp._fast.certify import check
+from jax_dqp._fast.certify.exact import exact_fields
+from jax_dqp._fast.daqp import daqp
+from jax_dqp._fast.device import device
+from jax_dqp._fast.device.polish import Proposal
+from jax_dqp._fast.linalg.control import only_if
+from jax_dqp._fast.linalg.products import joined, largest, spread, where
+from jax_dqp._fast.prepare import curvature, stacks
+from jax_dqp._fast.prepare.scaling import Posed, Scaled, pose, restore, scale
+from jax_dqp._fast.smoothing.smoothed import smoothed_fields
 from jax_dqp._fast.tolerances import LARGE
 from jax_dqp._status import Status
 

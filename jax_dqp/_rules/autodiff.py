@@ -19,8 +19,8 @@ from jax_dqp import _paths
 from jax_dqp._core.outcome import Linearisation, Outcome
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Guess, Problem
+from jax_dqp._crossing.sharding import vary, varying_axes
 from jax_dqp._rules.conditions import conditions, derivative_along, is_held, keeping_rule
-from jax_dqp._rules.sharding import vary, varying_axes
 from jax_dqp._status import Status
 
 

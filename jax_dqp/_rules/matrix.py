@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jax_dqp._core.problem import Matrix
-from jax_dqp._rules.sharding import gathered, vary, varying_axes
+from jax_dqp._crossing.sharding import gathered, vary, varying_axes
 
 # Accelerators round float32 products to fewer bits by default.
 _PRECISION = jax.lax.Precision.HIGHEST

@@ -13,12 +13,13 @@ from jax.experimental.sparse import JAXSparse
 from jax_dqp import _paths
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Shape
-from jax_dqp._fast import backward, forward, singular
+from jax_dqp._crossing.batching import on_whole_batch
+from jax_dqp._crossing.lowering import deferred
+from jax_dqp._fast import backward, forward
 from jax_dqp._fast.forward import Doubt
+from jax_dqp._fast.linalg import singular
 from jax_dqp._fast.tolerances import LARGE
 from jax_dqp._rules.autodiff import linearisation
-from jax_dqp._rules.batching import on_whole_batch
-from jax_dqp._rules.lowering import deferred
 from jax_dqp._solve import planned, posed, solve_qp
 from jax_dqp._status import Status
 from jax_dqp.diagnostics._concrete import require_concrete

@@ -10,7 +10,7 @@ import pytest
 from jax.interpreters import mlir
 
 from jax_dqp import solve_qp
-from jax_dqp._rules import callbacks
+from jax_dqp._crossing import callbacks
 
 
 def host_calls(function, argument, platform):

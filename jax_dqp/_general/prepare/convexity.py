@@ -2,9 +2,8 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
 
-from jax_dqp._core.problem import Array, Operator, largest
+from jax_dqp._core.problem import Array, Operator, has_cholesky_factor, largest
 from jax_dqp._core.rounding import CONVEXITY, FLOAT64_ROUNDING
 from jax_dqp._general.linalg.ldl import LDL
 from jax_dqp._general.operators import Sparsity, is_dense
@@ -28,7 +27,7 @@ def is_convex(P: Operator, allowance: float = CONVEXITY) -> bool:
 def is_definite(P: Operator, shift: Array) -> bool:
     """Whether P + diag(shift) is positive definite."""
     if is_dense(P):
-        return bool(lapack.dpotrf(P + np.diag(shift))[1] == 0)
+        return has_cholesky_factor(P + np.diag(shift))
     if not (P.diagonal() + shift > 0).all():
         return False
     shifted = sp.csr_matrix(P + sp.diags(shift))

@@ -1,0 +1,1 @@
+"""Below the paths: callbacks, batching, sharding, lowering, and errors raised on the host."""

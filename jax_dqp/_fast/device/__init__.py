@@ -1,0 +1,1 @@
+"""The proposer that never leaves XLA: interior-point steps and their polish."""

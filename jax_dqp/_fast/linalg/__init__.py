@@ -1,0 +1,1 @@
+"""Factorising, refining, singular systems, and the forms that XLA compiles well."""

@@ -1,1 +1,0 @@
-"""The two sources of a point: DAQP on the host, and interior-point steps in XLA."""
