@@ -1,4 +1,10 @@
-"""Chooses between the fast path and the general one, and falls back from the first."""
+"""Chooses between the fast path and the general one, and falls back from the first to the second.
+
+The derivative rules ask two things of a path: `solve`, and `apply_inverse` of the reduced KKT
+matrix. Here each gets its whole batch, once on a mesh, and goes to the path that `why_general`
+picks. With DAQP, the examples that the fast path cannot certify go on to the general path in a
+callback, which is made only if there are any.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,8 +23,10 @@ from jax_dqp._crossing.batching import on_whole_batch
 from jax_dqp._crossing.lowering import deferred
 from jax_dqp._crossing.sharding import mesh_around, once_on_mesh
 from jax_dqp._fast import backward, forward
-from jax_dqp._fast.linalg import singular
-from jax_dqp._fast.linalg.control import only_if
+from jax_dqp._fast.daqp.propose import DAQP
+from jax_dqp._fast.device.propose import DEVICE
+from jax_dqp._fast.linalg.ops import only_if
+from jax_dqp._fast.proposer import Proposer
 from jax_dqp._general import entry
 
 
@@ -43,9 +51,16 @@ def why_general(plan: Plan, batch: Shape) -> str | None:
     return next((reason for reason, holds in reasons.items() if holds), None)
 
 
+def proposer_for(plan: Plan) -> Proposer:
+    return DEVICE if plan.options.on_device else DAQP
+
+
 def solve(problem: Problem, guess: Guess | None, plan: Plan) -> Outcome:
+    """Solves one problem, or under `vmap` the whole batch at once. It has no derivative."""
+
     def on_batch(arguments: Any, batch: Shape) -> Outcome:
         mesh = mesh_around(arguments)
+        # If one device raised alone, the others would wait for it for ever.
         if plan.on_failure == "raise" and mesh is not None:
             described = partial(_solve, plan=plan._replace(on_failure="describe"))
             return once_on_mesh(mesh, described, arguments, batch, failures.raise_on_every_device)
@@ -83,11 +98,17 @@ def _solve_generally(
     return entry.solve(problem, guess, batch, plan, wanted)
 
 
-def _solve_fast(arguments: Any, batch: Shape, plan: Plan) -> Any:
+def _solve_fast(arguments: Any, batch: Shape, plan: Plan) -> Outcome:
     problem, guess = arguments
-    outcome, doubt = forward.solve(problem, guess, batch, plan)
+    found = forward.solve(proposer_for(plan), problem, guess, batch, plan)
+    return after_fallback(found, arguments, batch, plan)
+
+
+def after_fallback(found: forward.FastOutcome, arguments: Any, batch: Shape, plan: Plan) -> Outcome:
+    """The fast path's outcome, with the general path's for each example that it left."""
+    outcome = found.outcome
     if not plan.options.on_device:
-        wanted = doubt != forward.Doubt.NONE.value
+        wanted = found.fallback != forward.Fallback.NONE.value
         outcome = _redone(outcome, wanted, partial(_solve_generally, batch, plan), arguments)
     return outcome._replace(x=jnp.concatenate(outcome.x, axis=-1))
 
@@ -111,11 +132,11 @@ def _invert_generally(batch: Shape, plan: Plan, arguments: Any) -> list[Array]:
 
 
 def _invert_fast(arguments: Any, batch: Shape, plan: Plan) -> list[jax.Array]:
-    at, rhs = arguments
-    fast, reached = backward.apply_inverse(at, rhs, batch, plan)
-    if singular.applies(plan):
+    (at, rhs), proposer = arguments, proposer_for(plan)
+    fast, refined = backward.apply_inverse(proposer, at, rhs, batch, plan)
+    if proposer.takes_singular(plan):
         return [fast]
-    wanted = at.usable & ~reached
+    wanted = at.usable & ~refined
 
     def fill(outputs: list[Array], arguments: Any) -> None:
         outputs[0][...] = _invert_generally(batch, plan, arguments)[0]
@@ -157,7 +178,8 @@ def _redone(
     All fields come back in one array, so that a batch with no fallback clears only one.
     """
     batch, (parts, tree) = wanted.shape, jax.tree.flatten(fast)
-    edges = np.cumsum([0, *(math.prod(field.shape[len(batch) :]) for field in parts)]).tolist()
+    sizes = [math.prod(field.shape[len(batch) :]) for field in parts]
+    edges = np.cumsum([0, *sizes]).tolist()  # Where each field starts in the packed array.
 
     def fill(outputs: list[Array], arguments: Any) -> None:
         *given, wanted = arguments

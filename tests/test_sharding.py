@@ -9,7 +9,7 @@ import pytest
 
 from benchmarks.problems import workloads
 from jax_dqp import solve_qp
-from jax_dqp._fast.daqp.daqp_host import Proposer
+from jax_dqp._fast.daqp.solver import Solver
 from jax_dqp._general import batch
 from tests.problems import assert_close, count_calls, perturbed, planted, solve_with_gradient
 
@@ -21,7 +21,7 @@ GATHERS = (0, 8, 1) <= jax.__version_info__ < (0, 9, 1)
 def batch_sizes(monkeypatch):
     """A function that gives the size of each batch that a solver has been given."""
     general = count_calls(monkeypatch, batch, "solve")
-    fast = count_calls(monkeypatch, Proposer, "__call__")
+    fast = count_calls(monkeypatch, Solver, "__call__")
     return lambda: [call[2][0] for call in general] + [len(call[1][0]) for call in fast]
 
 

@@ -11,7 +11,7 @@ from jax.test_util import check_grads
 from jax_dqp import solve_qp
 from jax_dqp._compat import enable_x64
 from jax_dqp._core.runtime.cache import clear_caches
-from jax_dqp._fast.daqp.daqp_host import Proposer
+from jax_dqp._fast.daqp.solver import Solver
 from jax_dqp._general import batch
 from jax_dqp._general.linalg import factor
 from jax_dqp._rules import autodiff
@@ -80,7 +80,7 @@ def test_a_batch_is_one_callback_that_copies_nothing_shared(monkeypatch):
 
 
 def test_a_batch_on_the_fast_path_is_one_callback_too(monkeypatch):
-    calls = count_calls(monkeypatch, Proposer, "__call__")
+    calls = count_calls(monkeypatch, Solver, "__call__")
     jax.block_until_ready(jax.jit(jax.vmap(jax.vmap(jax.grad(cubic))))(perturbed(Q, 4, 5)))
     [(_, _, P, _, q, *_)] = calls
     assert (P.shape, q.shape) == ((1, 6, 6), (20, 6))
@@ -198,7 +198,7 @@ def test_the_custom_vjps_backward_rule_solves_the_reduced_system(monkeypatch):
 
 
 def test_one_eager_problem_compiles_no_fast_path(monkeypatch):
-    calls = count_calls(monkeypatch, Proposer, "__call__")
+    calls = count_calls(monkeypatch, Solver, "__call__")
     eager = jax.grad(cubic)(Q)
     assert not calls
     assert_close(jax.jit(jax.grad(cubic))(Q), eager)

@@ -1,39 +1,54 @@
-"""The fast path's tolerances, in the scaled units, where q and the forced moves are near one.
+"""The thresholds that several of the fast path's steps share.
 
-Each is on the safe side of the general path's, so that the two agree on what both decide. Those
-that decide the active set are the general path's own.
+They are in the scaled units of `prepare/scaling.py`, where P's diagonal, each row's largest entry,
+q and the limits that exclude zero are all near one. `_core/rounding.py` has those that follow from
+the type of the data.
 """
 
 from jax_dqp._core.plan import Options
 from jax_dqp._core.rounding import FLOAT32_ROUNDING, resolution
 from jax_dqp._core.tolerances import NOISE
 
-# Below this a proposed entry is the proposer's rounding of zero, or of a bound.
-DUST = 1e-14
-# The same after repeated polishing, which leaves far less of a true zero.
-FINE_DUST = 1e-20
-# The error allowed to each condition, relative to that condition's own terms.
+# The residual allowed to each KKT condition, relative to that condition's own scale. A solve in
+# float64 cannot reliably do much better, and a looser check would pass a wrong active set.
 CERTIFIED = 1e-11
-# Multipliers beyond this come from rows that nearly conflict, whatever the precision.
-LARGEST_MULTIPLIER = 1e6
-# An eigenvalue of the scaled P below this leaves a residual that the check cannot see.
+
+# A proposed entry this near to zero, or to a bound, is snapped to it. The check is relative, so it
+# would reject a solver's rounding of a true zero. A larger value would erase small real entries.
+ZERO = 1e-14
+# The same after a thorough polish, which leaves far less of a true zero and so can keep real
+# entries that `ZERO` would erase.
+POLISHED_ZERO = 1e-20
+
+# An eigenvalue of P below this counts as none, since the check cannot see the residual it leaves.
 FLAT = CERTIFIED
-# The limit that stands for none. DAQP reads it so.
-OPEN = 1e30
-# With more variables, DAQP wins only on a dense and definite problem, and needs LAPACK's help.
+
+# The limit that stands for none. It is DAQP's own infinity, and unlike `inf` it gives no NaN when
+# a zero multiplier meets it.
+ABSENT = 1e30
+
+# Above this many variables, DAQP beats the general path only on a dense and definite problem, and
+# then only if LAPACK does its analysis.
 LARGE = 200
 
 
 def flat_curvature(options: Options) -> float:
-    """An eigenvalue of the scaled P that is within this of zero may be its type's rounding."""
+    """An eigenvalue of P within this of zero may be rounding, so z counts as not unique along it.
+
+    The factor covers errors that add up over a dense row. It errs towards flagging a solution.
+    """
     return max(FLAT, 10 * options.curvature_rounding)
 
 
-def clear_curvature(options: Options) -> float:
-    """A least pivot above this shows that P is definite, though pivots exceed eigenvalues."""
+def definite_pivot(options: Options) -> float:
+    """A Cholesky factor whose least pivot is above this shows that P is definite.
+
+    The factor allows for a pivot being larger than the least eigenvalue. A P that falls short only
+    gets the slower treatment of one that may be singular.
+    """
     return 1000 * flat_curvature(options)
 
 
 def parallel(options: Options) -> float:
-    """Unit rows that agree to this are one row. Half precision would merge too many."""
+    """Rows of unit size that agree to this are one row. Half precision would merge too many."""
     return max(resolution(min(options.rounding, FLOAT32_ROUNDING)), NOISE)

@@ -3,21 +3,20 @@
 import inspect
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import JAXSparse
 
 from jax_dqp import _paths
 from jax_dqp._core.plan import Plan
-from jax_dqp._core.problem import Shape
+from jax_dqp._core.problem import Guess, Problem, Shape
 from jax_dqp._crossing.batching import on_whole_batch
 from jax_dqp._crossing.lowering import deferred
 from jax_dqp._fast import backward, forward
-from jax_dqp._fast.forward import Doubt
-from jax_dqp._fast.linalg import singular
+from jax_dqp._fast.forward import Fallback
 from jax_dqp._fast.tolerances import LARGE
 from jax_dqp._rules.autodiff import linearisation
 from jax_dqp._solve import planned, posed, solve_qp
@@ -26,17 +25,25 @@ from jax_dqp.diagnostics._concrete import require_concrete
 from jax_dqp.diagnostics._report import Report
 
 _REASONS = {
-    Doubt.MOSTLY_ZEROS: "the matrices are large and mostly zeros",
-    Doubt.CURVATURE: f"P is not convex, or is singular with more than {LARGE} variables",
-    Doubt.INVALID_INPUT: "an argument is NaN or out of range",
-    Doubt.NO_POINT: "DAQP found no point (with throw=False, nor a proof that there is none)",
-    Doubt.FAILED_CHECK: "the polished point failed the KKT check",
+    Fallback.MOSTLY_ZEROS: "the matrices are large and mostly zeros",
+    Fallback.CURVATURE: f"P is not convex, or is singular with more than {LARGE} variables",
+    Fallback.INVALID_INPUT: "an argument is NaN or out of range",
+    Fallback.NO_POINT: "DAQP found no point (with throw=False, nor a proof that there is none)",
+    Fallback.FAILED_CHECK: "the polished point failed the KKT check",
 }
 _SINGULAR = "the reduced system is singular, or nearly so"
 # The number of axes that an argument has in one problem, at most.
 _RANKS = {"P": 2, "A": 2, "C": 2, "smoothing": 0, "elastic": 0}
 _ARRAYS = (*_RANKS, "q", "b", "d", "d_lower", "lb", "ub", "warm_start")
-_LISTED = 8
+_LISTED = 8  # Indices in a row of the table. More would not fit a line.
+
+
+class _Fate(NamedTuple):
+    """What happens to an example."""
+
+    status: Any
+    fallback: Any  # A `Fallback`.
+    refined: Any  # Refinement gave its gradient.
 
 
 class Group(NamedTuple):
@@ -95,13 +102,14 @@ def explain_path(
     axes = {x: _axes(value) if isinstance(value, dict) else 0 for x, value in stacked.items()}
     plans: list[Plan] = []
 
-    def one(own: dict[str, Any]) -> tuple[jax.Array, ...]:
+    def one(own: dict[str, Any]) -> _Fate:
         plan, _, arrays = planned({**call.arguments, **own})
         plans.append(plan)
-        return _trace_of(plan, *posed(plan, arrays))
+        return _fate_of(plan, *posed(plan, arrays))
 
     found = jax.jit(jax.vmap(one, (axes,)) if stacked else one)(stacked)
-    return _report(plans[0], *(np.ravel(x).tolist() for x in found))
+    by_example = zip(*(np.ravel(field).tolist() for field in found), strict=True)
+    return _report(plans[0], [_Fate(*fields) for fields in by_example])
 
 
 def _is_stacked(name: str, value: Any) -> bool:
@@ -116,45 +124,48 @@ def _axes(penalties: dict[str, Any]) -> dict[str, int | None]:
     return {key: 0 if np.ndim(value) > 1 else None for key, value in penalties.items()}
 
 
-def _trace_of(plan: Plan, problem: Any, guess: Any) -> tuple[jax.Array, ...]:
-    """The status, the `Doubt`, and whether refinement gave the gradient of a random w·z."""
-    outcome = _paths.solve(problem, guess, plan._replace(on_failure="nothing"))
+def _fate_of(plan: Plan, problem: Problem, guess: Guess | None) -> _Fate:
+    """Solves one problem, or under `vmap` the batch, with no failure raised."""
     if _paths.why_general(plan, ()):
-        return outcome.status, 0 * outcome.status, outcome.status < 0
-    weights = np.random.default_rng(0).standard_normal(len(outcome.x))
-    weights[plan.options.layout.n :] = 0
-    arguments = problem, guess, linearisation(problem, outcome), 0 * outcome.x + weights
+        status = _paths.solve(problem, guess, plan._replace(on_failure="nothing")).status
+        return _Fate(status, jnp.zeros_like(status), jnp.ones_like(status, bool))
 
-    def on_batch(arguments: Any, batch: Shape) -> list[jax.Array]:
-        fields = [(batch, np.dtype(np.int32)), (batch, np.dtype(bool))]
-        return deferred(_verdicts, batch, plan, fields, arguments)
+    def on_batch(arguments: Any, batch: Shape) -> _Fate:
+        fields = [(batch, np.dtype(kind)) for kind in _Fate(np.int32, np.int32, bool)]
+        return _Fate(*deferred(_both_fast_passes, batch, plan, fields, arguments))
 
-    return outcome.status, *on_whole_batch(on_batch, arguments)
+    return on_whole_batch(on_batch, (problem, guess))
 
 
-def _verdicts(arguments: Any, batch: Shape, plan: Plan) -> list[jax.Array]:
-    problem, guess, at, rhs = arguments
-    doubt = forward.solve(problem, guess, batch, plan)[1]
-    reached = backward.apply_inverse(at, rhs, batch, plan)[1]
-    return list(map(partial(jax.numpy.broadcast_to, shape=batch), (doubt, reached)))
+def _both_fast_passes(arguments: Any, batch: Shape, plan: Plan) -> list[jax.Array]:
+    """The arrays of a `_Fate`. The backward pass is that of w·z, for a random w."""
+    (problem, guess), proposer, layout = arguments, _paths.proposer_for(plan), plan.options.layout
+    found = forward.solve(proposer, problem, guess, batch, plan)
+    outcome = _paths.after_fallback(found, arguments, batch, plan._replace(on_failure="nothing"))
+    weights = np.pad(np.random.default_rng(0).standard_normal(layout.n), (0, layout.constraints))
+    at = linearisation(problem, outcome)
+    refined = backward.apply_inverse(proposer, at, jnp.asarray(weights), batch, plan).refined
+    return [jnp.broadcast_to(x, batch) for x in _Fate(outcome.status, found.fallback, refined)]
 
 
-def _report(plan: Plan, statuses: list[int], doubts: list[int], reached: list[bool]) -> PathReport:
+def _report(plan: Plan, fates: list[_Fate]) -> PathReport:
     why = _paths.why_general(plan, ()) or ""
     path = "general" if why else "device" if plan.options.on_device else "fast"
+    takes_singular = _paths.proposer_for(plan).takes_singular(plan)
     groups, fallbacks = defaultdict(list), {}
-    for index, (status, doubt, refined) in enumerate(zip(statuses, doubts, reached, strict=True)):
+    for index, fate in enumerate(fates):
         solve, gradient, reasons = path, path, []
-        if path == "fast" and doubt:
-            solve, reasons = "general", [_REASONS[Doubt(doubt)]]
-        if status > Status.INACCURATE:
+        if path == "fast" and fate.fallback:
+            solve, reasons = "general", [_REASONS[Fallback(fate.fallback)]]
+        if fate.status > Status.INACCURATE:
             gradient = "none"
-        elif path != "general" and not refined:
-            gradient = f"{path}, by SVD" if singular.applies(plan) else "general"
-            reasons += [_SINGULAR] * (doubt != Doubt.MOSTLY_ZEROS)
+        elif not fate.refined:
+            gradient = f"{path}, by SVD" if takes_singular else "general"
+            if fate.fallback != Fallback.MOSTLY_ZEROS:
+                reasons.append(_SINGULAR)
         if path == "fast" and "general" in (solve, gradient):
             fallbacks[index] = "; ".join(reasons)
-        groups[Status(status).name, solve, gradient, "; ".join(reasons) or why].append(index)
+        groups[Status(fate.status).name, solve, gradient, "; ".join(reasons) or why].append(index)
 
     def listed(indices: list[int]) -> str:
         return ", ".join(map(str, indices[:_LISTED])) + ", ..." * (len(indices) > _LISTED)

@@ -8,7 +8,7 @@ import pytest
 from jax_dqp import solve_qp
 from jax_dqp._compat import enable_x64
 from jax_dqp._crossing import callbacks
-from jax_dqp._fast.daqp import daqp_host
+from jax_dqp._fast.daqp import solver as daqp_host
 from jax_dqp._fast.prepare import stacks
 from tests.fast.paths import FAST, count_fallbacks
 from tests.problems import (

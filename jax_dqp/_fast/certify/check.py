@@ -1,4 +1,11 @@
-"""The KKT conditions of a proposed point, each against its own terms."""
+"""The KKT check, which alone decides that a point is solved, whichever proposer gave it.
+
+    Pz + q + G'y = 0,    lower ≤ Gz ≤ upper,    y > 0 only at upper,    y < 0 only at lower
+
+A soft row may be beyond its limit if |y| is its penalty ρ. Each condition is measured against its
+own scale, the sum of the magnitudes of its terms, so that a large one excuses no small one. Vectors
+are (examples, 1, length), in the scaled units.
+"""
 
 import functools
 from typing import NamedTuple
@@ -7,156 +14,146 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_dqp._core.outcome import VIOLATED
 from jax_dqp._core.plan import Options
-from jax_dqp._core.rounding import scale_with_floor
-from jax_dqp._core.tolerances import CANCELLED, FAR_OUT, FLOOR, FRAGILE, WEAK
-from jax_dqp._fast import tolerances
-from jax_dqp._fast.linalg.products import joined, largest, times, times_with_terms, where
-from jax_dqp._fast.prepare.scaling import Posed, Scaled
-from jax_dqp._fast.tolerances import OPEN
+from jax_dqp._core.rounding import FLOAT64_ROUNDING, SUSPECT, scale_with_floor
+from jax_dqp._core.tolerances import CANCELLED, FAR_OUT, FLOOR, FRAGILE
+from jax_dqp._fast.linalg.ops import any_entry, max_norms, where
+from jax_dqp._fast.linalg.products import Product, multiply, multiply_with_scale
+from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors
+from jax_dqp._fast.tolerances import CERTIFIED
+
+# Relative to the gradient. Larger multipliers come from rows that nearly conflict, and at the
+# check's tolerance they could hide an error of 1e-5 in stationarity.
+_LARGEST_MULTIPLIER = 1e6
 
 
 class Slacks(NamedTuple):
-    """How far each constraint is inside its two limits, and the size of its terms."""
+    """How far each constraint is inside its two limits. A violation is negative."""
 
     upper: jax.Array
     lower: jax.Array
-    terms: jax.Array
-    floored_terms: jax.Array  # For telling a slack from zero, also where the terms are all zero.
+    scale: jax.Array  # |G||z|.
+    floored_scale: jax.Array  # For telling a slack from zero, also where all its terms are zero.
 
     @property
-    def nearest(self) -> jax.Array:
+    def least(self) -> jax.Array:
+        return jnp.minimum(self.upper, self.lower)
+
+    @property
+    def distance(self) -> jax.Array:
+        """To the nearer limit, from either side of it."""
         return jnp.minimum(jnp.abs(self.upper), jnp.abs(self.lower))
 
 
-def slacks_at(scaled: Scaled, posed: Posed, z: jax.Array) -> Slacks:
-    activity, terms = scaled.activity(z)
+def slacks_at(matrices: ScaledMatrices, vectors: ScaledVectors, z: jax.Array) -> Slacks:
+    Gz = matrices.product(z)
     # A huge variable sets our unit. It must not lift the floor above the caller's 1 in other rows.
-    size = jnp.minimum(jnp.minimum(largest(z)[0], 1.0), scaled.row / (FLOOR * posed.primal))
-    floored = scale_with_floor(terms, size)
-    return Slacks(posed.upper - activity, activity - posed.lower, terms, floored)
+    callers_one = matrices.row_scale / vectors.primal_unit
+    size = jnp.minimum(jnp.minimum(max_norms(z)[0], 1.0), callers_one / FLOOR)
+    floored = scale_with_floor(Gz.scale, size)
+    return Slacks(vectors.upper - Gz.value, Gz.value - vectors.lower, Gz.scale, floored)
 
 
-def tidied(
-    scaled: Scaled, posed: Posed, z: jax.Array, y: jax.Array, dust: jax.Array | float
-) -> tuple[jax.Array, jax.Array]:
-    """Removes a solver's rounding from zeros, bounds and penalties, so the check can be strict."""
-    z, y = where(jnp.abs(z) <= dust, 0.0, z), where(jnp.abs(y) <= dust, 0.0, y)
-    if scaled.boxed:
-        push, lower, upper = (x[..., -z.shape[-1] :] for x in (y, posed.lower, posed.upper))
-        z = where((push < 0) | (jnp.abs(z - lower) <= dust), lower, z)
-        z = where((push > 0) | (jnp.abs(z - upper) <= dust), upper, z)
-    if posed.penalty is not None:
-        y = where(jnp.abs(y) >= (1 - dust) * posed.penalty, jnp.sign(y) * posed.penalty, y)
-        # The proposers ignore a zero row.
-        pulled = where(posed.upper < 0, 1.0, where(posed.lower > 0, -1.0, 0.0))
-        y = where((scaled.length == 0) & (posed.penalty < np.inf), pulled * posed.penalty, y)
-    return z, y
+def dual_residual(matrices: ScaledMatrices, vectors: ScaledVectors, point: PrimalDual) -> Product:
+    """r = Pz + q + G'y, and the scale |P||z| + |q| + |G|'|y| that r is compared with."""
+    Pz, Gty = multiply_with_scale(matrices.P, point.z), matrices.transposed_product(point.y)
+    # The cap keeps a huge z along a flat direction from hiding a slope.
+    P_scale = jnp.minimum(Pz.scale, (1 + jnp.abs(Pz.value)) / CANCELLED)
+    return Product(Pz.value + vectors.q + Gty.value, P_scale + jnp.abs(vectors.q) + Gty.scale)
 
 
-def imbalance(
-    scaled: Scaled, posed: Posed, z: jax.Array, y: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The residual of stationarity, and the size of its terms."""
-    (Pz, P_terms), (force, terms) = times_with_terms(scaled.P, z), scaled.force(y)
-    # A huge z along a flat direction must not hide a slope.
-    P_terms = jnp.minimum(P_terms, (1 + jnp.abs(Pz)) / CANCELLED)
-    return Pz + posed.q + force, P_terms + jnp.abs(posed.q) + terms
+def snapped(
+    matrices: ScaledMatrices, vectors: ScaledVectors, point: PrimalDual, zero: jax.Array | float
+) -> PrimalDual:
+    """Puts entries within `zero` of zero, a bound or a penalty exactly there.
 
-
-def is_moderate(
-    scaled: Scaled,
-    posed: Posed,
-    point: tuple[jax.Array, jax.Array],
-    terms: jax.Array,
-    options: Options,
-    size: jax.Array | float = 1.0,
-) -> tuple[jax.Array, jax.Array]:
-    """For each entry of z and of y: the output holds it, and the data's rounding did not set it."""
-    z, y = map(jnp.abs, point)
-    most_z = max(FRAGILE / options.curvature_rounding, FAR_OUT)
-    most_y = min(FRAGILE / options.rounding, tolerances.LARGEST_MULTIPLIER)
-    # Multipliers must balance the gradient, and a soft row's multiplier, whatever their size.
-    forces = [times(scaled.P, point[0])]
-    if posed.penalty is not None:
-        forces.append(where(posed.penalty < np.inf, y, 0.0))
-    cost, *forces = largest(z * forces[0], *forces)
-    moderate_y = y <= most_y * functools.reduce(jnp.maximum, forces, size)
-    # A costly variable needs large ones. They are sound if their row's rounding costs little.
-    moderate_y |= (y * terms < most_y * cost) & (terms > 0)
-    moderate_z = (z <= most_z * size) | ~scaled.curved
-    return (
-        moderate_z & (z * scaled.column * posed.primal <= options.output_limit),
-        moderate_y & (y * scaled.row * posed.dual <= options.output_limit),
-    )
+    That removes a solver's rounding where the check has no scale to measure it against.
+    """
+    z, y = (where(jnp.abs(x) <= zero, 0.0, x) for x in point)
+    if matrices.boxed:
+        on_bounds, lower, upper = (
+            x[..., -z.shape[-1] :] for x in (y, vectors.lower, vectors.upper)
+        )
+        z = where((on_bounds < 0) | (jnp.abs(z - lower) <= zero), lower, z)
+        z = where((on_bounds > 0) | (jnp.abs(z - upper) <= zero), upper, z)
+    if vectors.penalty is not None:
+        y = where(jnp.abs(y) >= (1 - zero) * vectors.penalty, jnp.sign(y) * vectors.penalty, y)
+        # The proposers ignore a zero row. A soft one is violated if its limits exclude zero.
+        sign = where(vectors.upper < 0, 1.0, where(vectors.lower > 0, -1.0, 0.0))
+        soft_zero_row = (matrices.row_norm == 0) & (vectors.penalty < np.inf)
+        y = where(soft_zero_row, sign * vectors.penalty, y)
+    return PrimalDual(z, y)
 
 
 def passes(
-    scaled: Scaled,
-    posed: Posed,
-    point: tuple[jax.Array, jax.Array],
+    matrices: ScaledMatrices,
+    vectors: ScaledVectors,
+    point: PrimalDual,
     shift: jax.Array | float,
     options: Options,
 ) -> jax.Array:
     """Whether every condition holds. `shift` is the rounding found in dependent equalities."""
-    (z, y), slacks = point, slacks_at(scaled, posed, point[0])
-    moderate_z, met = is_moderate(scaled, posed, point, slacks.terms, options)
-    residual, terms = imbalance(scaled, posed, z, y)
-    allowed = tolerances.CERTIFIED * slacks.terms + 2 * jnp.abs(shift)
-    penalty = np.inf if posed.penalty is None else posed.penalty
-    for slack, push in ((slacks.upper, y), (slacks.lower, -y)):
-        met &= ((slack >= -allowed) | (push >= penalty)) & ((slack <= allowed) | (push <= 0))
-    faults = largest(~(moderate_z & (jnp.abs(residual) <= tolerances.CERTIFIED * terms)), ~met)
-    return ~(faults[0] | faults[1])
+    slacks = slacks_at(matrices, vectors, point.z)
+    moderate = is_moderate(matrices, vectors, point, slacks.scale, options)
+    residual = dual_residual(matrices, vectors, point)
+    by_variable = moderate.z & (jnp.abs(residual.value) <= CERTIFIED * residual.scale)
+
+    allowed = CERTIFIED * slacks.scale + 2 * jnp.abs(shift)
+    penalty = np.inf if vectors.penalty is None else vectors.penalty
+    by_constraint = moderate.y
+    for slack, multiplier in ((slacks.upper, point.y), (slacks.lower, -point.y)):
+        feasible = (slack >= -allowed) | (multiplier >= penalty)
+        complementary = (slack <= allowed) | (multiplier <= 0)
+        by_constraint &= feasible & complementary
+    bad_variable, bad_constraint = max_norms(~by_variable, ~by_constraint)
+    return ~(bad_variable | bad_constraint)
 
 
-def sides_at(posed: Posed, y: jax.Array, slacks: Slacks) -> jax.Array:
-    """Every constraint at a limit is held, with a multiplier or without."""
-    touching = WEAK * slacks.floored_terms
-    at_upper = (y > 0) | (y == 0) & ((slacks.upper <= touching) | (posed.lower == posed.upper))
-    side = where(at_upper, 1, where((y < 0) | (slacks.lower <= touching), -1, 0))
-    if posed.penalty is not None:
-        beyond = jnp.minimum(slacks.upper, slacks.lower) < -touching
-        side = where(beyond & (jnp.abs(y) >= posed.penalty), VIOLATED * side, side)
-    return side.astype(np.int8)
-
-
-def objective(
-    scaled: Scaled, posed: Posed, z: jax.Array, cost_of_slacks: jax.Array | float
-) -> jax.Array:
-    """½z'Pz + q'z and the penalties, in the caller's units.
-
-    Where z is far along a flat direction, the terms of Pz cancel. So z is split into its leading
-    24 bits, whose products with a float32 or integer P are exact, and the small rest.
-    """
-    leading = jax.lax.reduce_precision(z, exponent_bits=11, mantissa_bits=23)
-    Pz = times(scaled.P, leading) + times(scaled.P, z - leading)
-    value = (z * (Pz / 2 + posed.q)).sum(axis=-1, keepdims=True)
-    if isinstance(cost_of_slacks, jax.Array):
-        value += cost_of_slacks.sum(axis=-1, keepdims=True)
-    return value * posed.primal * posed.dual
-
-
-def residuals(
-    scaled: Scaled,
-    posed: Posed,
-    point: tuple[jax.Array, jax.Array],
-    cost_of_slacks: jax.Array | float,
+def is_moderate(
+    matrices: ScaledMatrices,
+    vectors: ScaledVectors,
+    point: PrimalDual,
+    row_scales: jax.Array,
     options: Options,
-) -> jax.Array:
-    """The primal residual, the dual residual and the gap of the point as the caller gets it."""
-    z, y = point
-    if options.dtype.itemsize < 8:
-        z, y = (jax.lax.reduce_precision(x, exponent_bits=11, mantissa_bits=23) for x in point)
-    slacks, gradient = slacks_at(scaled, posed, z), times(scaled.P, z) + posed.q
-    violation = jnp.maximum(-jnp.minimum(slacks.upper, slacks.lower), 0.0)
-    if posed.penalty is not None:
-        violation = where(posed.penalty < np.inf, 0.0, violation)
-    limit = where(y > 0, posed.upper, posed.lower)
-    support = where(jnp.abs(limit) < OPEN, y * limit, 0.0)
-    gap = joined([z * gradient, support + cost_of_slacks]).sum(axis=-1, keepdims=True)
-    primal, dual = largest(violation / scaled.row, (gradient + scaled.force(y)[0]) / scaled.column)
-    return joined(
-        [primal * posed.primal, dual * posed.dual, jnp.abs(gap) * posed.primal * posed.dual]
+    size: jax.Array | float = 1.0,
+) -> PrimalDual:
+    """Masks of the entries that fit the caller's type, and are too small to come from rounding.
+
+    Rounding lets rows that conflict meet far away, with huge multipliers, and the relative check
+    alone would pass that point. `row_scales` is |G||z|, and `size` the size expected of z and y.
+    """
+    abs_z, abs_y = map(jnp.abs, point)
+    most_z = max(FRAGILE / options.curvature_rounding, FAR_OUT)
+    most_y = min(FRAGILE / options.rounding, _LARGEST_MULTIPLIER)
+    # Multipliers must balance Pz, and those of soft rows, however large these are.
+    Pz = multiply(matrices.P, point.z)
+    on_soft_rows = [] if vectors.penalty is None else [where(vectors.penalty < np.inf, abs_y, 0.0)]
+    cost, *to_balance = max_norms(abs_z * Pz, Pz, *on_soft_rows)
+    moderate_y = abs_y <= most_y * functools.reduce(jnp.maximum, to_balance, size)
+    # A costly variable needs large ones. They are sound if their row's rounding, times the
+    # multiplier, changes the objective by little.
+    moderate_y |= (abs_y * row_scales < most_y * cost) & (row_scales > 0)
+    moderate_z = (abs_z <= most_z * size) | ~matrices.curved
+    return PrimalDual(
+        moderate_z & (abs_z * matrices.column_scale * vectors.primal_unit <= options.output_limit),
+        moderate_y & (abs_y * matrices.row_scale * vectors.dual_unit <= options.output_limit),
     )
+
+
+def is_far_for_P(
+    matrices: ScaledMatrices, vectors: ScaledVectors, z: jax.Array, options: Options
+) -> jax.Array:
+    """Whether z is so large that, along a flat direction, only P's rounding may have stopped it."""
+    [scale] = max_norms(multiply_with_scale(matrices.P, z).scale)
+    return ~vectors.definite & (options.curvature_rounding * scale > SUSPECT)
+
+
+def is_far_for_rows(
+    matrices: ScaledMatrices, vectors: ScaledVectors, z: jax.Array, options: Options
+) -> jax.Array:
+    """Whether the terms of some row are large and cancel. `_core/runaway.py` can then tell why."""
+    if options.rounding <= FLOAT64_ROUNDING or not matrices.M.shape[1]:
+        return jnp.zeros((1, 1, 1), bool)
+    Gz = matrices.product(z)
+    cancels = options.rounding * Gz.scale > SUSPECT * (1 + jnp.abs(Gz.value))
+    return ~vectors.definite & any_entry(cancels)

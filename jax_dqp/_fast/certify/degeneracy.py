@@ -1,4 +1,7 @@
-"""The parts of `Solution.degenerate`. XLA drops them if the caller does not read it."""
+"""The three reasons for `Solution.degenerate`: a kink, a z that is not unique, and dependent rows.
+
+XLA drops this work if the caller does not read the flag. Results are (examples, 1, 1).
+"""
 
 import jax
 import jax.numpy as jnp
@@ -8,99 +11,109 @@ from jax_dqp._core.plan import Options, Plan
 from jax_dqp._core.rounding import resolution
 from jax_dqp._core.tolerances import TINY, WEAK
 from jax_dqp._fast import tolerances
-from jax_dqp._fast.certify.check import Slacks, imbalance
-from jax_dqp._fast.linalg import lapack, linear, null_spaces
-from jax_dqp._fast.linalg.control import only_if
-from jax_dqp._fast.linalg.products import largest, plus_diagonal, times, times_with_terms, where
-from jax_dqp._fast.prepare.scaling import Posed, Scaled
+from jax_dqp._fast.certify.check import Slacks, dual_residual
+from jax_dqp._fast.linalg import factor, lapack, null_spaces
+from jax_dqp._fast.linalg.ops import max_norms, only_if, plus_diagonal, where
+from jax_dqp._fast.linalg.products import multiply, multiply_with_scale
+from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors
 from jax_dqp._fast.prepare.stacks import in_smaller_chunks
+from jax_dqp._fast.tolerances import CERTIFIED, FLAT, ZERO
 
-_DECIDED = 1e-4  # Of z: the error that slight curvature may leave without a flag.
-_MOST_UNSEEN = tolerances.CERTIFIED / _DECIDED
-_LEFT_OVER = 1e-4  # A random vector keeps far more than this in a null space, if there is one.
-
-
-def _least_noticed(scaled: Scaled, sizes: jax.Array) -> jax.Array:
-    """For each constraint, the multiplier that shows beside these sizes in one of its variables."""
-    lengths, weights = (scaled.activity(x)[1] for x in (jnp.ones_like(sizes), 1 / sizes))
-    return lengths / (weights + TINY)
+# A residual r leaves z off by r over the curvature. This is the relative error that it may leave
+# without a flag. Less would flag well-solved problems with slight ridges.
+_UNFLAGGED_ERROR = 1e-4
+_MOST_HIDDEN_CURVATURE = CERTIFIED / _UNFLAGGED_ERROR  # For any point that passes the check.
+# Projected on a null space, a random vector keeps far more than this, and with none far less.
+_NULL_PART = 1e-4
 
 
 def has_kink(
-    scaled: Scaled,
-    posed: Posed,
-    point: tuple[jax.Array, jax.Array],
+    matrices: ScaledMatrices,
+    vectors: ScaledVectors,
+    point: PrimalDual,
     slacks: Slacks,
     options: Options,
 ) -> jax.Array:
-    """Whether a constraint is about to join or leave the active set, or is held needlessly."""
+    """Whether some constraint is at its limit with a multiplier of zero, or of its penalty."""
     (z, y), weak = point, max(WEAK, resolution(options.rounding))
-    Pz = times(scaled.P, z)
-    least = where(scaled.curved, *largest(Pz, posed.q)) + tolerances.DUST
-    force = weak * _least_noticed(scaled, jnp.maximum(jnp.abs(Pz) + jnp.abs(posed.q), least))
-    equality, hard_A = posed.lower == posed.upper, posed.hard_A
-    on_edge = where(equality, y == 0, jnp.abs(y) <= force)
-    if posed.penalty is not None:
-        on_edge |= posed.penalty - jnp.abs(y) <= force
-    # A row of A with no multiplier may only depend on equalities that DAQP took before it.
-    on_edge &= ~hard_A | (equality & ~hard_A).any(axis=-1, keepdims=True)
-    near = (slacks.nearest <= weak * slacks.floored_terms) | (slacks.nearest <= tolerances.DUST)
-    return (on_edge & near).any(axis=-1, keepdims=True)
+    Pz = multiply(matrices.P, z)
+    least_gradient = where(matrices.curved, *max_norms(Pz, vectors.q)) + ZERO
+    gradient_scale = jnp.maximum(jnp.abs(Pz) + jnp.abs(vectors.q), least_gradient)
+    zero_multiplier = weak * _multiplier_for(matrices, gradient_scale)
+    equality = vectors.lower == vectors.upper
+    on_edge = where(equality, y == 0, jnp.abs(y) <= zero_multiplier)
+    if vectors.penalty is not None:
+        on_edge |= vectors.penalty - jnp.abs(y) <= zero_multiplier
+    # A row of A has no kink. But DAQP leaves it no multiplier if it depends on other equalities.
+    on_edge &= ~vectors.hard_A | (equality & ~vectors.hard_A).any(axis=-1, keepdims=True)
+    at_limit = (slacks.distance <= weak * slacks.floored_scale) | (slacks.distance <= ZERO)
+    return (on_edge & at_limit).any(axis=-1, keepdims=True)
 
 
-def firmly_held(
-    scaled: Scaled, posed: Posed, point: tuple[jax.Array, jax.Array], options: Options
+def strongly_active(
+    matrices: ScaledMatrices, vectors: ScaledVectors, point: PrimalDual, options: Options
 ) -> jax.Array:
-    """The constraints whose multiplier is more than curvature that counts as none could give."""
-    z, y = point[0], jnp.abs(point[1])
-    noise = tolerances.flat_curvature(options) * times_with_terms(scaled.P, z)[1]
-    firm = (y > _least_noticed(scaled, noise + tolerances.DUST)) | (posed.lower == posed.upper)
-    return firm if posed.penalty is None else firm & (y < posed.penalty)
+    """Marks the equalities, and the multipliers that are more than P's rounding could explain."""
+    size = jnp.abs(point.y)
+    noise = tolerances.flat_curvature(options) * multiply_with_scale(matrices.P, point.z).scale
+    strong = (size > _multiplier_for(matrices, noise + ZERO)) | (vectors.lower == vectors.upper)
+    return strong if vectors.penalty is None else strong & (size < vectors.penalty)
 
 
-def unseen_curvature(scaled: Scaled, posed: Posed, point: tuple[jax.Array, jax.Array]) -> jax.Array:
+def _multiplier_for(matrices: ScaledMatrices, gradient: jax.Array) -> jax.Array:
+    """For each constraint, the multiplier that rivals this positive gradient in some variable.
+
+    That is Σⱼ|Gᵢⱼ| / Σⱼ(|Gᵢⱼ| / gradientⱼ), a harmonic mean, which follows the smallest entries.
+    """
+    row_sums = matrices.product(jnp.ones_like(gradient)).scale
+    return row_sums / (matrices.product(1 / gradient).scale + TINY)
+
+
+def hidden_curvature(
+    matrices: ScaledMatrices, vectors: ScaledVectors, point: PrimalDual
+) -> jax.Array:
     """The curvature along which the point's residual, small as it is, leaves z undecided."""
-    residual, size = largest(imbalance(scaled, posed, *point)[0], point[0])
-    return jnp.minimum(residual / (_DECIDED * size + TINY), _MOST_UNSEEN)
+    residual, size = max_norms(dual_residual(matrices, vectors, point).value, point.z)
+    return jnp.minimum(residual / (_UNFLAGGED_ERROR * size + TINY), _MOST_HIDDEN_CURVATURE)
 
 
 def is_not_unique(
-    scaled: Scaled,
-    held: jax.Array,
+    matrices: ScaledMatrices,
+    active: jax.Array,
     plan: Plan,
     wanted: jax.Array | None = None,
-    unseen: jax.Array | None = None,
+    hidden: jax.Array | None = None,
 ) -> jax.Array:
-    """Whether z can move at no cost along the held constraints, for the `wanted` examples.
+    """Whether z can move at no cost along the active constraints, for the `wanted` examples.
 
-    A curvature up to `unseen` counts as none, too.
+    With ε the curvature that counts as none, or `hidden` if that is more, z is unique if
+    P + (ε/FLAT)·G'G - εI over the active rows G is definite.
     """
-    flat, n = tolerances.flat_curvature(plan.options), plan.options.layout.n
+    flat = tolerances.flat_curvature(plan.options)
 
-    def is_flat(matrix: jax.Array, least: jax.Array | float) -> jax.Array:
-        return jnp.isnan(lapack.cholesky(plus_diagonal(matrix, -least))[1])
+    def has_flat_direction(matrix: jax.Array, epsilon: jax.Array | float) -> jax.Array:
+        return jnp.isnan(lapack.cholesky(plus_diagonal(matrix, -epsilon)).least_pivot)
 
-    def along_held(scaled: Scaled, vectors: tuple[jax.Array, jax.Array]) -> jax.Array:
-        held, least = vectors
-        found = is_flat(linear.with_weights(scaled, held * (least / tolerances.FLAT)), least)
-        return jnp.broadcast_to(found, (len(held), 1, 1))
+    def along_active(matrices: ScaledMatrices, own: tuple[jax.Array, jax.Array]) -> jax.Array:
+        active, epsilon = own
+        H = factor.normal_matrix(matrices, active * (epsilon / FLAT))
+        return jnp.broadcast_to(has_flat_direction(H, epsilon), (len(active), 1, 1))
 
-    vectors = held, jnp.full((1, 1, 1), flat) if unseen is None else jnp.maximum(flat, unseen)
-    wanted = is_flat(scaled.P, max(flat, _MOST_UNSEEN)) if wanted is None else wanted
+    epsilon = jnp.full((1, 1, 1), flat) if hidden is None else jnp.maximum(flat, hidden)
+    if wanted is None:  # A definite P settles it, with one factor if the examples share it.
+        wanted = has_flat_direction(matrices.P, max(flat, _MOST_HIDDEN_CURVATURE))
     return wanted & only_if(
         wanted,
-        lambda: in_smaller_chunks(along_held, scaled, vectors, n * (n + scaled.M.shape[1]), plan),
-        lambda: jnp.zeros((len(held), 1, 1), bool),
+        lambda: in_smaller_chunks(along_active, matrices, (active, epsilon), plan),
+        lambda: jnp.zeros((len(active), 1, 1), bool),
     )
 
 
-def are_dependent(scaled: Scaled, held: jax.Array, plan: Plan) -> jax.Array:
-    """Whether the held constraints depend on each other: then some multipliers exert no force."""
+def are_dependent(matrices: ScaledMatrices, active: jax.Array, plan: Plan) -> jax.Array:
+    """Whether the active rows depend on each other, so that some y ≠ 0 on them has G'y = 0."""
 
-    def of_chunk(scaled: Scaled, held: jax.Array) -> jax.Array:
-        y = where(held, np.random.default_rng(0).standard_normal(held.shape[-1]), 0.0)
-        return largest(null_spaces.forceless_part(scaled, y, held * 1.0))[0] > _LEFT_OVER
+    def of_chunk(matrices: ScaledMatrices, active: jax.Array) -> jax.Array:
+        y = where(active, np.random.default_rng(0).standard_normal(active.shape[-1]), 0.0)
+        return max_norms(null_spaces.cancelling_part(matrices, y, active * 1.0))[0] > _NULL_PART
 
-    n = plan.options.layout.n
-    held &= scaled.length > 0
-    return in_smaller_chunks(of_chunk, scaled, held, n * (n + scaled.M.shape[1]), plan)
+    return in_smaller_chunks(of_chunk, matrices, active & (matrices.row_norm > 0), plan)

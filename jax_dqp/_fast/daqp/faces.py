@@ -1,57 +1,126 @@
-"""Where z is not unique, a solver may stop in a corner of the set of solutions, on the host.
+"""Settles, on the host, the constraints that DAQP left at a limit with no multiplier.
 
-Constraints that only this corner touches must not be held: they would pin entries of z that are
-unique. They are those that some move within the set leaves.
+Parallel ones get their share of the multiplier, as `certify/ties.py` says. And where z is not
+unique, DAQP may stop in a corner of the optimal face. The constraints that only this corner touches
+must not be active, since they would pin even the entries of z that all solutions share. They are
+those that some move within the face leaves. An interior point never touches them, so the device
+has no such step.
 """
+
+from typing import Any, NamedTuple
 
 import daqp
 import numpy as np
 
+from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array, has_cholesky_factor
-from jax_dqp._fast.tolerances import FLAT, OPEN
+from jax_dqp._fast import tolerances
+from jax_dqp._fast.certify import ties
+from jax_dqp._fast.certify.ties import AT_LOWER, AT_UPPER, ActiveSet, Ties
+from jax_dqp._fast.daqp.host import example, with_bounds
+from jax_dqp._fast.tolerances import ABSENT, FLAT
 
-_LEAVES = 1e-7  # A speed, along a move of about unit length, that is above DAQP's tolerance.
-_SETTINGS = {"primal_tol": 1e-10}
+# A constraint is left if a move of about unit length opens its slack by this. It is well above
+# the tolerance that DAQP is given for finding that move, and below any real angle.
+_LEAST_SPEED, _MOVE_TOLERANCE = 1e-7, 1e-10
 
 
-def curvature_along(P: Array, held: Array, flat: float) -> Array:
-    """A matrix that is definite unless z can move along the held rows with a `flat` curvature."""
-    return P + flat / FLAT * held.mT @ held - flat * np.eye(P.shape[-1])
+class TiedStack(NamedTuple):
+    """With the shapes of `prepare/scaling.py`."""
+
+    P: Any
+    M: Any
+    column_scale: Any
+    row_norm: Any
+    definite: Any
+    ties: Ties
 
 
-def needless(P: Array, rows: Array, firm: Array, weak: Array, flat: float) -> Array:
-    """For a stack of examples, the weak constraints that some solution does not touch.
+def settle(options: Options, stack: TiedStack, settled: ActiveSet) -> None:
+    tied = Ties(*(x if x is None else x[:, 0] for x in stack.ties))
+    y, side, row_norm = settled.y[:, 0], settled.side[:, 0], stack.row_norm[:, 0]
+    y[...], side[...] = tied.y, tied.side
+    marks, factor = ties.fingerprints(stack.M, row_norm, stack.column_scale)
+    labels = _parallel_sets(marks.view(complex)[..., 0], tolerances.parallel(options))
+    if labels is not None:
+        # Only the constraints at a limit take part, as one flat list over all examples.
+        places = np.flatnonzero(tied.contact * (row_norm > 0))
+        in_matrix = places % labels.size  # The matrices may be shared.
+        label = labels.take(in_matrix) + (places - places % y.shape[1])
+        listed = Ties(*(x if x is None else x.take(places) for x in tied))
+        y.flat[places], side.flat[places] = ties.share_equally(
+            listed, factor.take(in_matrix), lambda values: np.bincount(label, values)[label]
+        )
+    if stack.definite.all():
+        return
+    one_sided = (tied.contact == AT_UPPER) | (tied.contact == AT_LOWER)
+    weak_side = side * ((np.abs(side) == 1) & one_sided & (y == 0))
+    some = np.flatnonzero(weak_side.any(axis=1))
+    strong = (np.abs(side[some]) == 1) & (weak_side[some] == 0)
+    P, G = example(stack.P, some), with_bounds(example(stack.M, some), y.shape[1])
+    side[some] *= ~_can_be_left(P, G, strong, weak_side[some], tolerances.flat_curvature(options))
 
-    `firm` marks the constraints that every solution touches. `weak` is +1 or -1 for one that
-    this solution touches at that limit, with no multiplier.
+
+def _parallel_sets(marks: Array, tolerance: float) -> Array | None:
+    """For each constraint, a label that its parallels share. None if no two are parallel.
+
+    Its two marks are packed into one complex number. Sorted by the first, parallels are neighbours.
     """
-    matrix = curvature_along(P, rows * firm[..., None], flat)
+    order = marks.real.argsort(axis=1)
+    order += np.arange(0, order.size, order.shape[1])[:, None]  # It now indexes the flat array.
+    ordered = marks.take(order)
+    apart = ~(np.abs(ordered[:, 1:] - ordered[:, :-1]) <= 2 * tolerance)
+    if apart.all():
+        return None
+    labels = np.zeros(order.shape, np.intp)
+    labels.put(order[:, 1:], apart.cumsum(axis=1))
+    return labels
+
+
+def curvature_along(P: Array, rows: Array, flat: float) -> Array:
+    """P + (flat/FLAT)·rows'rows - flat·I, as in `degeneracy.is_not_unique`.
+
+    It is definite unless z can move along these rows with a curvature below `flat`.
+    """
+    return P + flat / FLAT * rows.mT @ rows - flat * np.eye(P.shape[-1])
+
+
+def _can_be_left(P: Array, G: Array, strong: Array, weak_side: Array, flat: float) -> Array:
+    """For a stack of examples, the weakly active constraints that some solution does not touch.
+
+    `strong` marks the constraints that every solution touches. `weak_side` is ±1 for one that this
+    solution touches at that limit with no multiplier.
+    """
+    matrix = curvature_along(P, G * strong[..., None], flat)
     if has_cholesky_factor(matrix):  # Each z is unique.
-        return np.zeros(weak.shape, bool)
+        return np.zeros(weak_side.shape, bool)
     curvature, directions = np.linalg.eigh(matrix)
-    free = directions * (curvature <= 0)[:, None]
-    speeds = weak[..., None] * (rows @ free)
-    speeds[np.abs(speeds).max(axis=2) <= np.sqrt(flat)] = 0.0
-    moving = speeds.any(axis=2)
-    # Usually one move leaves them all.
-    leaving = (speeds @ speeds.sum(axis=1)[..., None])[..., 0] > _LEAVES
-    for example in np.flatnonzero((leaving != moving).any(axis=1)):
-        own = moving[example]
-        leaving[example, own] = _left_by_some_move(speeds[example, own])
-    return leaving & moving
+    face = directions * (curvature <= 0)[:, None]
+    # Each weak constraint's outward normal, in the coordinates of the face.
+    normals = weak_side[..., None] * (G @ face)
+    normals[np.abs(normals).max(axis=2) <= np.sqrt(flat)] = 0.0
+    moving = normals.any(axis=2)
+    # Usually the move against the sum of the normals leaves them all.
+    left = (normals @ normals.sum(axis=1)[..., None])[..., 0] > _LEAST_SPEED
+    for i in np.flatnonzero((left != moving).any(axis=1)):
+        left[i, moving[i]] = _left_by_some_move(normals[i, moving[i]])
+    return left & moving
 
 
-def _left_by_some_move(speeds: Array) -> Array:
-    """Which of `speeds @ move ≤ 0` can be strict.
+def _left_by_some_move(normals: Array) -> Array:
+    """Which of the inequalities `normals @ move ≤ 0` can be strict.
 
-    The projection of the others' inward normal on that cone is zero only if none of them can.
+    It projects the sum of the remaining inward normals on that cone. The projection is zero only
+    if none of them can be strict, and otherwise it leaves at least one.
     """
-    count, n = speeds.shape
-    left, limits = np.zeros(count, bool), (np.zeros(count), np.full(count, -OPEN))
+    count, n = normals.shape
+    left, upper, lower = np.zeros(count, bool), np.zeros(count), np.full(count, -ABSENT)
     while not left.all():
-        move, _, flag, _ = daqp.solve(np.eye(n), ~left @ speeds, speeds, *limits, **_SETTINGS)
-        more = (speeds @ move < -_LEAVES) & ~left
-        if flag <= 0 or not more.any():
+        move, _, exit_flag, _ = daqp.solve(
+            np.eye(n), ~left @ normals, normals, upper, lower, primal_tol=_MOVE_TOLERANCE
+        )
+        more = (normals @ move < -_LEAST_SPEED) & ~left
+        if exit_flag <= 0 or not more.any():
             break
         left |= more
     return left

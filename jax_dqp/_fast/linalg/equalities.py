@@ -1,54 +1,67 @@
-"""Dependent equalities: least-squares limits, and multipliers of least norm.
+"""Equalities that depend on each other, such as all the node equations of a flow.
 
-Both proposers use these, on NumPy's arrays or on JAX's.
+In floating point their limits b need not quite agree, and their multipliers are not unique. The
+projector Π onto the range of A mends both: Πb are the nearest limits that agree, and Π'y are the
+multipliers of least norm. Both proposers use this, on NumPy's arrays or on JAX's.
+
+A is (examples, p, n), and vectors are (examples, length).
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jax_dqp._core.problem import Array
 
-_INDEPENDENT = 1e-8  # The square of an angle between rows that needs no SVD to tell.
-_PROJECTOR_NOISE = 1e-8  # Its rounding reaches even the rows that depend on no others.
+# Rows whose angle has a square above this are independent for sure. A smaller value would not
+# survive the rounding of their Gram matrix, and a larger one only costs a needless decomposition.
+_CLEARLY_INDEPENDENT = 1e-8
+# Π's own rounding, relative to a row's scale. It reaches even the rows that depend on no others.
+_PROJECTOR_NOISE = 1e-8
 
 
-def times(matrices: Any, vectors: Any) -> Any:
+class Projector(NamedTuple):
+    matrix: Any  # Π, as (examples, p, p). It is the identity on soft rows.
+    dependent: Any  # (examples,): whether it is anything else on the hard ones.
+
+
+def apply(matrices: Any, vectors: Any) -> Any:
+    """Each matrix, or a shared one, times its vector."""
     if len(matrices) == 1:
         return vectors @ matrices[0].T
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def gram(A: Any, hard: Any) -> Any:
-    """Of the hard rows, less a margin. It is definite if they are clearly independent."""
-    A = A * hard[..., None]
-    return A @ A.mT + np.eye(A.shape[1]) * (~hard[..., None] - _INDEPENDENT)
+def gram_less_margin(A: Any, hard: Any) -> Any:
+    """AA' of the hard rows, less a margin. It is definite if they are clearly independent."""
+    hard_rows = A * hard[..., None]
+    return hard_rows @ hard_rows.mT + np.eye(A.shape[1]) * (~hard[..., None] - _CLEARLY_INDEPENDENT)
 
 
-def projector(A: Any, hard: Any, tolerance: float) -> tuple[Any, Any]:
-    """The projector onto the range of the hard rows, and whether those are dependent.
+def projector(A: Any, hard: Any, tolerance: float) -> Projector:
+    """Singular values below `tolerance` of the largest count as zero.
 
-    It leaves the other rows alone. Rows count at unit length, so that parallel ones share equally.
+    Rows count at unit length, so that parallel ones share their multiplier equally.
     """
     xp = A.__array_namespace__()
-    length = abs(A).max(axis=2, keepdims=True)
-    counted = hard[..., None] & xp.isfinite(length)
-    length = xp.where(counted, length, 1.0)
-    basis, sizes, _ = xp.linalg.svd(xp.where(counted, A / length, 0.0), full_matrices=False)
-    kept = sizes > tolerance * sizes[:, :1]
+    norm = abs(A).max(axis=2, keepdims=True)
+    counted = hard[..., None] & xp.isfinite(norm)
+    unit = xp.where(counted, norm, 1.0)
+    basis, singular_values, _ = xp.linalg.svd(xp.where(counted, A / unit, 0.0), full_matrices=False)
+    kept = singular_values > tolerance * singular_values[:, :1]
     dependent = kept.sum(axis=1) < counted.sum(axis=(1, 2))
-    onto_range = (basis * kept[:, None] * length) @ (basis / length).mT
+    onto_range = (basis * kept[:, None] * unit) @ (basis / unit).mT
     changed = dependent[:, None, None] & counted & counted.mT
-    return xp.where(changed, onto_range, xp.eye(A.shape[1])), dependent
+    return Projector(xp.where(changed, onto_range, xp.eye(A.shape[1])), dependent)
 
 
-def redundant(projector: Array) -> Array:
-    """Rows that the others imply: one for each null vector, found by pivoting."""
+def redundant_rows(projector: Array) -> Array:
+    """Marks rows that the others imply: one for each null vector, by elimination on I - Π."""
     count, p, _ = projector.shape
     null, found, each = np.eye(p) - projector, np.zeros((count, p), bool), np.arange(count)
-    missing = np.rint(np.trace(null, axis1=1, axis2=2))
-    for step in range(int(missing.max())):
-        row, more = null.diagonal(axis1=1, axis2=2).argmax(axis=1), step < missing
+    nullity = np.rint(np.trace(null, axis1=1, axis2=2))
+    for step in range(int(nullity.max())):
+        row, more = null.diagonal(axis1=1, axis2=2).argmax(axis=1), step < nullity
         found[each, row] |= more
         pivot = np.where(more, null[each, row, row], np.inf)[:, None]
         null = null - (null[each, :, row] / pivot)[:, :, None] * null[each, row][:, None]
@@ -56,7 +69,10 @@ def redundant(projector: Array) -> Array:
 
 
 def is_rounding(shift: Any, projector: Any, A: Any, b: Any, z: Any, tolerance: float) -> Any:
-    """Whether the rounding in the rows that depend on each other explains each shift of b."""
-    terms = abs(b) + times(abs(A), abs(z))
-    reach = abs(np.eye(b.shape[1]) - projector) + _PROJECTOR_NOISE
-    return (abs(shift) <= tolerance / 4 * times(reach, terms)).all(axis=1)
+    """Whether each shift of b is within the rounding of the rows that its row depends on.
+
+    That is |shift| ≤ rounding × |I - Π| (|b| + |A||z|), where `tolerance` is four roundings.
+    """
+    scale = abs(b) + apply(abs(A), abs(z))
+    dependence = abs(np.eye(b.shape[1]) - projector) + _PROJECTOR_NOISE
+    return (abs(shift) <= tolerance / 4 * apply(dependence, scale)).all(axis=1)

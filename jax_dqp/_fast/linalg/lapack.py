@@ -1,33 +1,52 @@
-"""Batched factorisations that cannot deadlock.
+"""The fast path's batched factorisations, called so that they cannot deadlock.
 
-In jaxlib 0.10 and 0.11 a large batched LAPACK call splits itself over XLA's threads and waits for
-them. If every thread is in such a call, ours or the user's, none returns. A small call, or one
-on a single matrix, never waits, so on the CPU we make only those.
+In jaxlib 0.10.0 to 0.11.0, a large batched LAPACK call splits itself over XLA's threads and waits
+for them. If every thread is inside such a call, ours or the user's, none returns. A small call, or
+one on a single matrix, never waits, so on the CPU we make only those.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jax_dqp._fast.linalg.products import diagonal_of
+from jax_dqp._fast.linalg.ops import diagonal_of
 
-_SPLITTING_COST = 200_000  # jaxlib's threshold for the batch times the cost of one matrix.
-_DECOMPOSITION_COST = 50  # Times the cube of the size: above jaxlib's count for an SVD or `eigh`.
+# jaxlib splits a call once the batch times its count of one matrix's operations reaches this.
+_SPLITTING_COST = 200_000
+# Times the cube of the size, this is above jaxlib's count for any decomposition that we call.
+_DECOMPOSITION_COST = 50
 
 
-def cholesky(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The factor, and its least pivot, which is NaN if there is no factor."""
+class Cholesky(NamedTuple):
+    factor: jax.Array  # The lower triangular L of LL'.
+    least_pivot: jax.Array  # min Lᵢᵢ², as (examples, 1, 1). NaN if the matrix is not definite.
+
+
+def cholesky(matrix: jax.Array) -> Cholesky:
     factorise = partial(jax.lax.linalg.cholesky, symmetrize_input=False)
     factor = _unsplit(factorise, matrix.shape[-1] ** 3 // 3 + 1, matrix)
-    return factor, diagonal_of(factor).min(axis=-1, keepdims=True) ** 2
+    return Cholesky(factor, diagonal_of(factor).min(axis=-1, keepdims=True) ** 2)
 
 
-def divide(factor: jax.Array, vectors: jax.Array, *transposes: bool) -> jax.Array:
-    """Each vector times the inverse of a lower triangular factor, or of its transpose, in turn."""
+def solve_lower(factor: jax.Array, vectors: jax.Array, transposed: bool = False) -> jax.Array:
+    """L⁻¹v, or L⁻ᵀv, for each vector along the last axis."""
+    return _solve_in_turn(factor, vectors, [transposed])
 
+
+def solve_definite(factor: jax.Array, vectors: jax.Array) -> jax.Array:
+    """(LL')⁻¹v for each vector along the last axis."""
+    return _solve_in_turn(factor, vectors, [False, True])
+
+
+def with_decompositions(function: Callable[..., Any], size: int, *stacks: Any) -> Any:
+    """`function(*stacks)`, for a function that may call any of LAPACK on matrices of this size."""
+    return _unsplit(function, _DECOMPOSITION_COST * size**3, *stacks)
+
+
+def _solve_in_turn(factor: jax.Array, vectors: jax.Array, transposes: list[bool]) -> jax.Array:
     def solve(factor: jax.Array, columns: jax.Array) -> jax.Array:
         for transposed in transposes:
             columns = jax.lax.linalg.triangular_solve(
@@ -35,27 +54,27 @@ def divide(factor: jax.Array, vectors: jax.Array, *transposes: bool) -> jax.Arra
             )
         return columns
 
+    # A shared factor takes the vectors of all examples as its columns.
     columns = vectors.reshape(len(factor), -1, vectors.shape[-1]).mT
     cost = factor.shape[-1] ** 2 * columns.shape[-1]
     return _unsplit(solve, cost, factor, columns).mT.reshape(vectors.shape)
 
 
-def with_decompositions(function: Callable[..., Any], size: int, *stacks: jax.Array) -> Any:
-    """For a function of stacks that calls any of LAPACK on matrices of up to this size."""
-    return _unsplit(function, _DECOMPOSITION_COST * size**3, *stacks)
-
-
-def _unsplit(function: Callable[..., Any], cost: int, *stacks: jax.Array) -> Any:
-    count, most = len(stacks[0]), max(1, (_SPLITTING_COST - 1) // max(cost, 1))
+def _unsplit(function: Callable[..., Any], cost: int, *stacks: Any) -> Any:
+    """`function(*stacks)`, on the CPU in pieces that stay whole. `cost` is one matrix's."""
+    count = len(jax.tree.leaves(stacks)[0])
+    most = max(1, (_SPLITTING_COST - 1) // max(cost, 1))
     if count <= most:
         return function(*stacks)
     # A divisor of the batch needs no padding, which would copy the whole stack twice.
     size = next((size for size in range(most, most // 3, -1) if count % size == 0), most)
 
-    def in_pieces(*stacks: jax.Array) -> Any:
-        padded = (jnp.concatenate([x, x[: -count % size]]) for x in stacks)
-        pieces = [x.reshape(-1, size, *x.shape[1:]) for x in padded]
-        results = jax.lax.map(lambda piece: function(*piece), pieces)
+    def in_pieces(array: jax.Array) -> jax.Array:
+        padded = jnp.concatenate([array, array[: -count % size]])
+        return padded.reshape(-1, size, *array.shape[1:])
+
+    def piece_by_piece(*stacks: Any) -> Any:
+        results = jax.lax.map(lambda piece: function(*piece), jax.tree.map(in_pieces, stacks))
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], results)
 
-    return jax.lax.platform_dependent(*stacks, cpu=in_pieces, default=function)
+    return jax.lax.platform_dependent(*stacks, cpu=piece_by_piece, default=function)

@@ -1,39 +1,49 @@
-"""Projections on null spaces, by repeated regularised least squares."""
+"""Projections on null spaces by repeated regularised least squares, which needs no SVD.
+
+With a ridge ε, one step keeps the fraction ε/(λ + ε) of a vector's part along an eigenvalue λ. The
+device uses this to clean up its certificates, and to see whether active rows are dependent.
+"""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
-from jax_dqp._fast.linalg import lapack, linear
-from jax_dqp._fast.linalg.control import loop
-from jax_dqp._fast.linalg.products import plus_diagonal, times, where
-from jax_dqp._fast.prepare.scaling import Scaled
+from jax_dqp._fast.linalg import factor, lapack
+from jax_dqp._fast.linalg.ops import loop, plus_diagonal, where
+from jax_dqp._fast.linalg.products import multiply
+from jax_dqp._fast.prepare.scaling import ScaledMatrices
 
-_PROJECTIONS = 6
-_ROW_RIDGE = 1e-13  # Of a column's square: rows at an angle below its root count as dependent.
-_CURVATURE_RIDGE = 1e-5  # Above float32's rounding of P, which must count as flat.
-
-
-def forceless_part(scaled: Scaled, y: jax.Array, weights: jax.Array) -> jax.Array:
-    """The multipliers nearest y that exert no force. Each moves in proportion to its weight."""
-    gram = linear.with_weights(scaled._replace(P=jnp.zeros_like(scaled.P[:1])), weights)
-    solve = _solver(gram, _ROW_RIDGE)
-    return _repeated(lambda y: y - weights * scaled.activity(solve(scaled.force(y)[0]))[0], y)
+_STEPS = 6  # They remove twelve digits of whatever has an eigenvalue of a hundred ridges.
+# The ridges are relative to the diagonal. Rows at an angle below the root of the first count as
+# dependent. The second is above float32's rounding of P, which must count as flat.
+_ROW_RIDGE = 1e-13
+_CURVATURE_RIDGE = 1e-5
 
 
-def flat_part(scaled: Scaled, z: jax.Array, held: jax.Array) -> jax.Array:
-    """The direction nearest z that has no curvature, and moves no held constraint."""
-    matrix = linear.with_weights(scaled, held * 1.0)
-    solve = _solver(matrix, _CURVATURE_RIDGE)
-    return _repeated(lambda z: z - solve(times(matrix, z)), z)
+def cancelling_part(matrices: ScaledMatrices, y: jax.Array, weights: jax.Array) -> jax.Array:
+    """The multipliers nearest y that have G'y = 0. Each moves in proportion to its weight."""
+    rows_only = matrices._replace(P=jnp.zeros_like(matrices.P[:1]))
+    solve = _ridged_solver(factor.normal_matrix(rows_only, weights), _ROW_RIDGE)
+
+    def step(y: jax.Array) -> jax.Array:
+        return y - weights * matrices.product(solve(matrices.transposed_product(y).value)).value
+
+    return _repeated(step, y)
 
 
-def _solver(matrix: jax.Array, ridge: float) -> Callable[[jax.Array], jax.Array]:
-    factor, _ = lapack.cholesky(plus_diagonal(matrix, where(matrix > 0, ridge * matrix, 1.0)))
-    return lambda vector: lapack.divide(factor, vector, False, True)
+def flat_part(matrices: ScaledMatrices, z: jax.Array, active: jax.Array) -> jax.Array:
+    """The direction nearest z that has no curvature, and moves no active constraint."""
+    H = factor.normal_matrix(matrices, active * 1.0)
+    solve = _ridged_solver(H, _CURVATURE_RIDGE)
+    return _repeated(lambda z: z - solve(multiply(H, z)), z)
+
+
+def _ridged_solver(matrix: jax.Array, ridge: float) -> Callable[[jax.Array], jax.Array]:
+    L = lapack.cholesky(plus_diagonal(matrix, where(matrix > 0, ridge * matrix, 1.0))).factor
+    return lambda vector: lapack.solve_definite(L, vector)
 
 
 def _repeated(step: Callable[[jax.Array], jax.Array], start: jax.Array) -> jax.Array:
     first = jnp.int32(0), start
-    return loop(lambda state: state[0] < _PROJECTIONS, lambda x: (x[0] + 1, step(x[1])), first)[1]
+    return loop(lambda state: state[0] < _STEPS, lambda x: (x[0] + 1, step(x[1])), first)[1]

@@ -1,11 +1,12 @@
-"""Iterative refinement, which takes a regularised solve to that of the reduced KKT system.
+"""Iterative refinement, which takes the regularised solve of `factor.py` to the exact solution of
 
-    Pz + force(y) = top,    activity(z) - softness·y = bottom where held,    y = 0 elsewhere
+    Pz + G'y = top,    Gz - softness·y = bottom where active,    y = 0 elsewhere.
 
 It drops no part of the right-hand side. Where equations conflict, or nearly depend on each other,
 it stalls and says so. Otherwise it ends at the multipliers nearest to those that it started from.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -14,103 +15,138 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_dqp._core.tolerances import TINY
-from jax_dqp._fast.linalg.control import at_all, loop
-from jax_dqp._fast.linalg.linear import Solve, Weights
-from jax_dqp._fast.linalg.products import largest, spread, times_with_terms, where
-from jax_dqp._fast.prepare.scaling import Scaled
+from jax_dqp._fast.linalg import factor
+from jax_dqp._fast.linalg.factor import Weights
+from jax_dqp._fast.linalg.ops import any_example, broadcast, loop, max_norms, where
+from jax_dqp._fast.linalg.products import multiply_with_scale
+from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors
 
-_STEPS = 30
-_SLOWEST = 0.5  # Errors that shrink less than this in a step will not get there.
-# Of an equation's terms. Rows at an angle θ can hide an error of this over θ².
+# An error that shrinks by less than this in a step has stalled. At the slowest rate that is
+# allowed, the most steps gain nine digits.
+_SLOWEST_RATE, _MOST_STEPS = 0.5, 30
+# The residual allowed to an equation, relative to its scale. It is just above rounding, because
+# rows at an angle θ can hide an error in y of this over θ².
 _RESIDUAL = 1e-13
-# A row whose terms are all zero is met once the next step would move the multipliers this little.
+# Refinement goes on to this fraction of what is allowed while it gains. Slow steps come from small
+# angles, which magnify what is left.
+_GOAL = 0.05
+# A row whose terms are all zero has no scale. It is met once the next step would move its
+# multiplier by less than this, relative to the scale of stationarity.
 _MULTIPLIER_STEP = 1e-12
-_GOAL = 0.05  # Of what is allowed. Slow steps come from small angles, which magnify what is left.
-_SHARED_ROUNDING = 1e-15  # Of the largest row: dependent rows share out each other's rounding.
-_NEGLIGIBLE = 1e-30  # Of the forces: a thorough refinement leaves what is below this.
+# Dependent rows share out each other's rounding, so each may keep this much of the largest scale.
+_SHARED_ROUNDING = 1e-15
+# A thorough refinement stops at this fraction of the scale of stationarity. It would otherwise
+# chase an entry that is exactly zero all the way to underflow.
+_NEGLIGIBLE = 1e-30
 
-Vectors = tuple[jax.Array, jax.Array]  # One entry for each variable, and one for each constraint.
+
+class Blocks(NamedTuple):
+    """A vector over the equations."""
+
+    top: jax.Array  # For stationarity, with an entry for each variable.
+    bottom: jax.Array  # With an entry for each constraint.
+
+
+class Residuals(NamedTuple):
+    value: Blocks  # The right-hand side less the left.
+    scale: Blocks  # The sum of the magnitudes of each equation's terms.
 
 
 class System(NamedTuple):
-    scaled: Scaled
-    weights: Weights
-    solve: Solve
+    matrices: ScaledMatrices
+    weights: Weights  # Positive for the active constraints.
+    solve: Callable[[jax.Array, jax.Array], PrimalDual]  # Of the regularised system.
     softness: jax.Array | float
-    rhs: Vectors
+    rhs: Blocks
+
+
+class Refined(NamedTuple):
+    point: PrimalDual
+    error: jax.Array  # The worst residual over what it is allowed, so at most 1 once converged.
 
 
 class _State(NamedTuple):
     steps: jax.Array
-    point: Vectors
-    residuals: Vectors
+    point: PrimalDual
+    residual: Blocks
     error: jax.Array
-    remainder: jax.Array
+    remainder: jax.Array  # The largest residual that is above the rounding of its own equation.
     going: jax.Array
 
 
-def refine(
-    system: System, start: Vectors | None, wanted: jax.Array, thorough: jax.Array
-) -> tuple[Vectors, jax.Array]:
-    """The `wanted` solutions, from `start` or from zero, and errors that are at most 1 if met.
+def on_active_set(
+    matrices: ScaledMatrices,
+    vectors: ScaledVectors,
+    side: jax.Array,
+    shift: jax.Array | float,
+    regularisation: jax.Array | float,
+    equalities: int,
+) -> System:
+    """The factorised system whose solution is the QP's, if `side` is its active set."""
+    active = jnp.abs(side) == 1
+    weights = factor.weights_for(matrices, active, 0.0, regularisation, equalities)
+    solve = factor.factorise(matrices, weights, damped=True).solve
+    limits = where(active, where(side > 0, vectors.upper, vectors.lower) + shift, 0.0)
+    return System(matrices, weights, solve, 0.0, Blocks(-vectors.q, limits))
 
-    A `thorough` one goes on until each equation is met to its own terms, however small those are.
+
+def refine(
+    system: System, start: PrimalDual | None, wanted: jax.Array, thorough: jax.Array
+) -> Refined:
+    """Solves the `wanted` systems, from `start` or from zero.
+
+    Stationarity is measured against its largest scale. A `thorough` refinement goes on until each
+    of its equations is also met to its own scale, however small that is.
     """
     top, bottom = system.rhs
     shape = (*top.shape[:2], 1)
     if start is None:
-        residuals = top, spread(bottom, (*shape[:2], bottom.shape[-1]))
+        residual = Blocks(top, broadcast(bottom, (*shape[:2], bottom.shape[-1])))
         # Constants would be ready from the start, and with many such XLA wakes a second thread.
-        start = 0 * top, 0 * residuals[1]
+        start = PrimalDual(0 * residual.top, 0 * residual.bottom)
     else:
-        residuals = residuals_at(system, start)[0]
-    unknown = jnp.abs(residuals[0][..., :1]) + np.inf
-    first = _State(jnp.int32(0), start, residuals, unknown, unknown, spread(wanted, shape))
+        residual = residuals_at(system, start).value
+    infinite = jnp.abs(residual.top[..., :1]) + np.inf
     end = loop(
-        lambda state: (state.steps < _STEPS) & at_all(state.going),
+        lambda state: (state.steps < _MOST_STEPS) & any_example(state.going),
         partial(_step, system, thorough),
-        first,
+        _State(jnp.int32(0), start, residual, infinite, infinite, broadcast(wanted, shape)),
     )
-    return end.point, end.error
+    return Refined(end.point, end.error)
+
+
+def residuals_at(system: System, point: PrimalDual) -> Residuals:
+    (z, y), (top, bottom), matrices = point, system.rhs, system.matrices
+    Pz, Gty = multiply_with_scale(matrices.P, z), matrices.transposed_product(y)
+    Gz, slack = matrices.product(z), system.softness * y
+    primal = where(system.weights.values > 0, bottom - Gz.value + slack, 0.0)
+    return Residuals(
+        Blocks(top - Pz.value - Gty.value, primal),
+        Blocks(jnp.abs(top) + Pz.scale + Gty.scale, Gz.scale + jnp.abs(bottom) + jnp.abs(slack)),
+    )
 
 
 def _step(system: System, thorough: jax.Array, state: _State) -> _State:
-    (z, y), (dz, dy), going = state.point, system.solve(*state.residuals), state.going
-    point = where(going, z + dz, z), where(going, y + dy, y)
-    residuals, terms = residuals_at(system, point)
-    held_terms = where(system.weights.values > 0, terms[1], 0.0)
-    imbalance, forces, row_size = largest(residuals[0], terms[0], held_terms)
-    floor = system.weights.regularisation * _MULTIPLIER_STEP * forces + _SHARED_ROUNDING * row_size
-    rows, *remainders = largest(
-        _row_errors(residuals[1], terms[1], floor),
-        *(_unmet(*equations, forces) for equations in zip(residuals, terms, strict=True)),
-    )
-    error = where(going, jnp.maximum(imbalance / (_RESIDUAL * forces + TINY), rows), state.error)
+    (z, y), (dz, dy), going = state.point, system.solve(*state.residual), state.going
+    point = PrimalDual(where(going, z + dz, z), where(going, y + dy, y))
+    residual, scale = residuals_at(system, point)
+    active_scale = where(system.weights.values > 0, scale.bottom, 0.0)
+    dual_residual, dual_scale, row_scale = max_norms(residual.top, scale.top, active_scale)
+
+    def beyond_rounding(residual: jax.Array, scale: jax.Array) -> jax.Array:
+        return where(
+            jnp.abs(residual) > _RESIDUAL * scale + _NEGLIGIBLE * dual_scale, residual, 0.0
+        )
+
+    # Each row has its own scale, since one that only a costly variable can meet has a small one.
+    floor = system.weights.regularisation * _MULTIPLIER_STEP * dual_scale
+    floor += _SHARED_ROUNDING * row_scale
+    row_errors = residual.bottom / (_RESIDUAL * scale.bottom + floor + TINY)
+    primal_error, *remainders = max_norms(row_errors, *map(beyond_rounding, residual, scale))
+    dual_error = dual_residual / (_RESIDUAL * dual_scale + TINY)
+    error = where(going, jnp.maximum(dual_error, primal_error), state.error)
     remainder = jnp.maximum(*remainders)
-    gaining = (error > _GOAL) & _is_shrinking(error, state.error)
-    gaining |= thorough & (remainder > 0) & _is_shrinking(remainder, state.remainder)
-    return _State(state.steps + 1, point, residuals, error, remainder, going & gaining)
 
-
-def residuals_at(system: System, point: Vectors) -> tuple[Vectors, Vectors]:
-    """What the equations lack, and the size of their terms."""
-    (z, y), (top, bottom), scaled = point, system.rhs, system.scaled
-    (Pz, P_terms), (force, force_terms) = times_with_terms(scaled.P, z), scaled.force(y)
-    (activity, terms), slack = scaled.activity(z), system.softness * y
-    unmet = where(system.weights.values > 0, bottom - activity + slack, 0.0)
-    sizes = jnp.abs(top) + P_terms + force_terms, terms + jnp.abs(bottom) + jnp.abs(slack)
-    return (top - Pz - force, unmet), sizes
-
-
-def _row_errors(residuals: jax.Array, terms: jax.Array, floor: jax.Array) -> jax.Array:
-    """Each by its own terms: a row that only a costly variable can meet has small ones."""
-    return residuals / (_RESIDUAL * terms + floor + TINY)
-
-
-def _unmet(residuals: jax.Array, terms: jax.Array, forces: jax.Array) -> jax.Array:
-    """The residuals that are more than the rounding of their own terms."""
-    return where(jnp.abs(residuals) > _RESIDUAL * terms + _NEGLIGIBLE * forces, residuals, 0.0)
-
-
-def _is_shrinking(error: jax.Array, previous: jax.Array) -> jax.Array:
-    return error < _SLOWEST * previous
+    gaining = (error > _GOAL) & (error < _SLOWEST_RATE * state.error)
+    gaining |= thorough & (remainder > 0) & (remainder < _SLOWEST_RATE * state.remainder)
+    return _State(state.steps + 1, point, residual, error, remainder, going & gaining)

@@ -1,6 +1,9 @@
-"""Dense float64 problems in units where the numbers are near one.
+"""The first step of both passes: dense float64 problems, in units where the numbers are near one.
 
-Every factor is a power of two, so scaling rounds nothing.
+With diagonal scales D for the columns and E for the rows, the matrices become DPD and EGD, where G
+is A, C and then an identity for the bounds. Each example's vectors also get a primal unit α and a
+dual unit β. The caller's z is αD times ours, and the caller's multipliers are βE times ours. Every
+factor is a power of two, so scaling rounds nothing.
 """
 
 from typing import Any, NamedTuple
@@ -13,75 +16,81 @@ from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import HARD, NO_LIMIT, Layout, Matrices, Matrix, Problem
 from jax_dqp._core.rounding import resolution
 from jax_dqp._core.tolerances import CROSSING
-from jax_dqp._fast.certify.active_set import Limits
-from jax_dqp._fast.linalg.products import (
-    anywhere,
-    diagonal_of,
-    joined,
-    largest,
-    times_with_terms,
-    where,
-)
-from jax_dqp._fast.tolerances import OPEN
+from jax_dqp._fast.linalg.ops import any_entry, concatenate, diagonal_of, max_norms, where
+from jax_dqp._fast.linalg.products import Product, multiply_with_scale
+from jax_dqp._fast.tolerances import ABSENT
 
 _EXPONENT_BITS = np.int64(0x7FF << 52)
-_MAGNIFIED = 2.0**500  # Lifts any entry of P far above the curvature that counts as none.
+# A P with no positive diagonal entry is zero, or else not convex however small it is. This factor
+# lifts any entry of it far above the curvature that counts as none, and still does not overflow.
+_MAGNIFICATION = 2.0**500
 
 
-class Scaled(NamedTuple):
-    """P with a diagonal near one, and the rows of A and C with largest entries near one."""
+class PrimalDual(NamedTuple):
+    z: Any  # (examples, right-hand sides, n).
+    y: Any  # (examples, right-hand sides, constraints): the multipliers.
+
+
+class ScaledMatrices(NamedTuple):
+    """P with a diagonal near one, and M, the rows of A and C, with largest entries near one."""
 
     P: jax.Array
     M: jax.Array
-    column: jax.Array  # The caller's z is `column` times ours.
-    row: jax.Array  # What each constraint was multiplied by, bounds included.
-    length: jax.Array  # Each constraint's largest entry after that: from 1 to 2, or 0.
-    curved: jax.Array  # P is not zero.
+    column_scale: jax.Array  # D's diagonal.
+    row_scale: jax.Array  # E's diagonal, bounds included.
+    row_norm: jax.Array  # Each constraint's largest entry: from 1 to 2, or 0 for a zero row.
+    curved: jax.Array  # (examples, 1, 1): P is not zero.
     ridge: Any = None  # What the device added to P's diagonal to make it convex.
 
     @property
     def boxed(self) -> bool:
-        return self.row.shape[-1] > self.M.shape[1]
+        """Whether bounds follow the rows of M."""
+        return self.row_scale.shape[-1] > self.M.shape[1]
 
-    def activity(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The value of each constraint, and the size of its terms."""
+    def product(self, z: jax.Array) -> Product:
+        """Gz, which is the value of each constraint."""
+        on_bounds = z if self.boxed else z[..., :0]
         if not self.M.shape[1]:
-            return (z, jnp.abs(z)) if self.boxed else (z[..., :0], z[..., :0])
-        rows, terms = times_with_terms(self.M, z)
-        return (joined([rows, z]), joined([terms, jnp.abs(z)])) if self.boxed else (rows, terms)
-
-    def force(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The constraints' transpose times their multipliers, and the size of its terms."""
-        _, rows, n = self.M.shape
-        if not rows:
-            return (y, jnp.abs(y)) if self.boxed else (jnp.zeros((*y.shape[:2], n)),) * 2
+            return Product(on_bounds, jnp.abs(on_bounds))
+        rows = multiply_with_scale(self.M, z)
         if not self.boxed:
-            return times_with_terms(self.M, y, transposed=True)
-        force, terms = times_with_terms(self.M, y[..., :rows], transposed=True)
-        return force + y[..., rows:], terms + jnp.abs(y[..., rows:])
+            return rows
+        return Product(concatenate([rows.value, z]), concatenate([rows.scale, jnp.abs(z)]))
+
+    def transposed_product(self, y: jax.Array) -> Product:
+        """G'y."""
+        _, m, n = self.M.shape
+        if not m:
+            on_bounds = y if self.boxed else jnp.zeros((*y.shape[:2], n))
+            return Product(on_bounds, jnp.abs(on_bounds))
+        rows = multiply_with_scale(self.M, y[..., :m], transposed=True)
+        if not self.boxed:
+            return rows
+        return Product(rows.value + y[..., m:], rows.scale + jnp.abs(y[..., m:]))
 
 
-class Posed(NamedTuple):
-    """The vectors of a scaled problem. They are NaN for an example that cannot be solved here."""
+class ScaledVectors(NamedTuple):
+    """The rest of a scaled problem. It is NaN for an example that cannot be solved here."""
 
     q: jax.Array
-    lower: jax.Array
+    lower: jax.Array  # lower ≤ Gz ≤ upper, with ±`ABSENT` for no limit.
     upper: jax.Array
-    penalty: jax.Array | None  # Infinite for a hard constraint.
+    penalty: jax.Array | None  # ρ, which is infinite for a hard constraint. None if all are hard.
     hard: jax.Array  # The same as a mask, in a stack that is shared if the penalties are.
-    definite: jax.Array  # P is clearly so.
-    of_A: jax.Array  # Marks the rows of A.
-    smoothing: jax.Array | None
-    primal: jax.Array  # The unit of z, beyond `column`.
-    dual: jax.Array  # The unit of q and the multipliers.
-
-    @property
-    def limits(self) -> Limits:
-        return Limits(self.lower, self.upper, self.penalty)
+    definite: jax.Array  # (examples, 1, 1): P is clearly definite.
+    in_A: jax.Array  # Marks the rows of A.
+    smoothing: jax.Array | None  # κ.
+    primal_unit: jax.Array  # α.
+    dual_unit: jax.Array  # β.
 
     @property
     def hard_A(self) -> jax.Array:
-        return self.of_A & self.hard
+        return self.in_A & self.hard
+
+    @property
+    def hard_equality(self) -> jax.Array:
+        """The hard rows of A, and any other hard constraint whose two limits are equal."""
+        return self.hard & (self.lower == self.upper)
 
 
 def power_of_two_below(values: jax.Array) -> jax.Array:
@@ -90,105 +99,127 @@ def power_of_two_below(values: jax.Array) -> jax.Array:
     return jax.lax.bitcast_convert_type(bits, np.float64)
 
 
-def _dense(matrix: Matrix, rows: int, n: int) -> jax.Array:
-    values = matrix.values.astype(np.float64)
-    if matrix.indices is None:
-        return values
-    count = max(len(values), len(matrix.indices))
-    places = jnp.arange(count)[:, None], matrix.indices[..., 0], matrix.indices[..., 1]
-    values = jnp.broadcast_to(values, (count, values.shape[1]))
-    return jnp.zeros((count, rows, n), np.float64).at[places].add(values, mode="drop")
-
-
-def scale(matrices: Matrices, layout: Layout) -> Scaled:
+def scale_matrices(matrices: Matrices, layout: Layout) -> ScaledMatrices:
+    """D is about diag(P)^-½, and E is one over the largest entry of each row of GD."""
     n, p, m, boxed = layout
     P, A, C = (_dense(matrix, rows, n) for matrix, rows in zip(matrices, (n, p, m), strict=True))
     diagonal = diagonal_of(P)
     steepest = diagonal.max(axis=-1, keepdims=True)
     curved = steepest > 0
-    diagonal = where(diagonal > 0, diagonal, where(curved, steepest, 1.0))
-    column = 1 / power_of_two_below(jnp.sqrt(diagonal))
-    # With no positive diagonal entry, P is zero or it is not convex, however small it is.
-    P = (P + P.mT) * (column * column.mT * where(curved, 0.5, _MAGNIFIED))
-    M = joined([A, C], axis=1)
+    curvature = where(diagonal > 0, diagonal, where(curved, steepest, 1.0))
+    column_scale = 1 / power_of_two_below(jnp.sqrt(curvature))
+    P = (P + P.mT) * (column_scale * column_scale.mT * where(curved, 0.5, _MAGNIFICATION))
+    M = concatenate([A, C], axis=1)
     if p + m:
-        column = _by_rows(jnp.abs(M), column, flat=~anywhere(P != 0).mT)
-    M *= column
-    length = jnp.abs(M).max(axis=2)[:, None]
-    row = 1 / power_of_two_below(where(length > 0, length, 1.0))
-    M, length = M * row.mT, length * row
+        column_scale = _scale_flat_variables(jnp.abs(M), column_scale, ~any_entry(P != 0).mT)
+    M *= column_scale
+    row_norm = jnp.abs(M).max(axis=2)[:, None]
+    row_scale = 1 / power_of_two_below(where(row_norm > 0, row_norm, 1.0))
+    M, row_norm = M * row_scale.mT, row_norm * row_scale
     if boxed:
-        row, length = joined([row, 1 / column]), joined([length, jnp.ones_like(column)])
-    return Scaled(P, M, column, row, length, curved)
+        row_scale = concatenate([row_scale, 1 / column_scale])
+        row_norm = concatenate([row_norm, jnp.ones_like(column_scale)])
+    return ScaledMatrices(P, M, column_scale, row_scale, row_norm, curved)
 
 
-def _by_rows(sizes: jax.Array, column: jax.Array, flat: jax.Array) -> jax.Array:
-    """A variable with no curvature gets the unit at which it counts as much as its rows' others."""
-    others = (sizes * where(flat, 0.0, column)).max(axis=2, keepdims=True)
-    share = where(others > 0, sizes / others, 0.0).max(axis=1, keepdims=True)
-    return where(flat & (share > 0), 1 / power_of_two_below(share), column)
+def _dense(matrix: Matrix, rows: int, n: int) -> jax.Array:
+    """Only a small sparse problem comes to the fast path. Padding entries are dropped."""
+    values = matrix.values.astype(np.float64)
+    if matrix.indices is None:
+        return values
+    count = max(len(values), len(matrix.indices))
+    places = jnp.arange(count)[:, None], matrix.indices[..., 0], matrix.indices[..., 1]
+    own_values = jnp.broadcast_to(values, (count, values.shape[1]))
+    return jnp.zeros((count, rows, n), np.float64).at[places].add(own_values, mode="drop")
 
 
-def pose(
-    scaled: Scaled, problem: Problem, usable: jax.Array, definite: jax.Array, options: Options
-) -> Posed:
-    """The units come from q and from the limits that zero violates, never from a far limit."""
-    q, lower, upper = (x.astype(np.float64) for x in (problem.q, problem.lower, problem.upper))
-    q, row, penalty = q * scaled.column, scaled.row, None
-    of_A = jax.lax.broadcasted_iota(np.int32, (1, 1, row.shape[-1]), 2) < options.layout.p
-    hard = jnp.ones_like(of_A)
-    lower = where(jnp.abs(lower) >= NO_LIMIT, -np.inf, lower)
-    upper = where(jnp.abs(upper) >= NO_LIMIT, np.inf, upper)
-    # Limits that cross by rounding were meant to meet.
-    meeting = lower - upper <= max(CROSSING, resolution(options.rounding)) * jnp.abs(upper)
-    lower = where(meeting, jnp.minimum(lower, upper), lower)
-    violation = jnp.maximum(jnp.maximum(lower, -upper), 0.0)
-    forced = violation * row * scaled.length
+def _scale_flat_variables(sizes: jax.Array, column_scale: jax.Array, flat: jax.Array) -> jax.Array:
+    """P gives a `flat` variable no unit, so it gets one from the rows, whose entries are `sizes`.
+
+    In that unit, its entry equals the curved variables' largest in the row where it counts most.
+    """
+    largest_curved = (sizes * where(flat, 0.0, column_scale)).max(axis=2, keepdims=True)
+    ratio = where(largest_curved > 0, sizes / largest_curved, 0.0).max(axis=1, keepdims=True)
+    return where(flat & (ratio > 0), 1 / power_of_two_below(ratio), column_scale)
+
+
+def scale_vectors(
+    matrices: ScaledMatrices,
+    problem: Problem,
+    usable: jax.Array,
+    definite: jax.Array,
+    options: Options,
+) -> ScaledVectors:
+    """β comes from q, and α from the limits that z = 0 violates, so never from a far limit.
+
+    An example becomes NaN if it is not `usable`, or if one of its numbers is out of range.
+    """
+    q, row_scale = problem.q.astype(np.float64) * matrices.column_scale, matrices.row_scale
+    lower, upper = _limits_of(problem, options)
+    in_A = jax.lax.broadcasted_iota(np.int32, (1, 1, row_scale.shape[-1]), 2) < options.layout.p
+    violation_at_zero = jnp.maximum(jnp.maximum(lower, -upper), 0.0)
+    forced_move = violation_at_zero * row_scale * matrices.row_norm
     if options.layout.p:  # Only an inequality can be without its limit.
-        forced = where(of_A & (upper == np.inf), np.nan, forced)
+        forced_move = where(in_A & (upper == np.inf), np.nan, forced_move)
 
-    # A zero row is no constraint if it is off by no more than the rounding in the least limit.
-    limit = where(upper == np.inf, lower, upper)
-    smallness = where((scaled.length > 0) & (limit != 0), 1 / limit, 1.0)
-    void = scaled.length == 0
-
+    penalty, hard, smoothing = None, jnp.ones_like(in_A), None
     if problem.elastic is not None:
-        given = problem.elastic.astype(np.float64)
-        on_bounds = jnp.full((1, 1, row.shape[-1] - given.shape[-1]), np.inf)
-        penalty = joined([where(given >= HARD, np.inf, given), on_bounds])
-        penalty, hard = penalty / row, penalty == np.inf
-        usable &= (given > 0).all(axis=-1, keepdims=True)
-        forced = where(scaled.curved, jnp.minimum(forced, penalty), forced)
-        void &= hard
-    smoothing = problem.smoothing
-    if smoothing is not None:
-        smoothing = smoothing.astype(np.float64)[..., None]
+        rho = problem.elastic.astype(np.float64)
+        on_bounds = jnp.full((1, 1, row_scale.shape[-1] - rho.shape[-1]), np.inf)
+        penalty = concatenate([where(rho >= HARD, np.inf, rho), on_bounds])
+        penalty, hard = penalty / row_scale, penalty == np.inf
+        usable &= (rho > 0).all(axis=-1, keepdims=True)
+        # Against a curvature of one, a soft row moves z by no more than its penalty.
+        forced_move = where(matrices.curved, jnp.minimum(forced_move, penalty), forced_move)
+    if problem.smoothing is not None:
+        smoothing = problem.smoothing.astype(np.float64)[..., None]
         usable &= (smoothing >= 0) & (smoothing < np.inf)
 
-    # Curvature ties the two units together. NaN or infinity anywhere reaches one of the sizes.
-    slope, forced, smallness = largest(q, forced, smallness)
-    void &= violation * jnp.maximum(smallness, 1.0) <= options.rounding
-    both, usable = jnp.maximum(slope, forced), usable & (slope + forced < np.inf)
-    primal, dual = (
-        where(usable, power_of_two_below(where(size > 0, size, 1.0)), np.nan)
-        for size in (where(scaled.curved, both, alone) for alone in (forced, slope))
-    )
-    return Posed(
-        q=q / dual,
-        lower=where(void, -OPEN, jnp.maximum(lower * row / primal, -OPEN)),
-        upper=where(void, OPEN, jnp.minimum(upper * row / primal, OPEN)),
-        penalty=None if penalty is None else penalty / dual,
+    limit = where(upper == np.inf, lower, upper)
+    reciprocals = where((matrices.row_norm > 0) & (limit != 0), 1 / limit, 1.0)
+    slope, move, over_least_limit = max_norms(q, forced_move, reciprocals)
+    # A zero row is no constraint if it is off by no more than the rounding in the least limit.
+    void = (matrices.row_norm == 0) & hard
+    void &= violation_at_zero * jnp.maximum(over_least_limit, 1.0) <= options.rounding
+    usable &= slope + move < np.inf  # NaN or infinity anywhere has reached one of the two.
+
+    def unit(size: jax.Array) -> jax.Array:
+        # P must keep its diagonal of one, so with curvature the two units are equal.
+        tied = where(matrices.curved, jnp.maximum(slope, move), size)
+        return where(usable, power_of_two_below(where(tied > 0, tied, 1.0)), np.nan)
+
+    primal_unit, dual_unit = unit(move), unit(slope)
+    return ScaledVectors(
+        q=q / dual_unit,
+        lower=where(void, -ABSENT, jnp.maximum(lower * row_scale / primal_unit, -ABSENT)),
+        upper=where(void, ABSENT, jnp.minimum(upper * row_scale / primal_unit, ABSENT)),
+        penalty=None if penalty is None else penalty / dual_unit,
         hard=hard,
         definite=definite,
-        of_A=of_A,
-        smoothing=None if smoothing is None else smoothing / (primal * dual),
-        primal=primal,
-        dual=dual,
+        in_A=in_A,
+        smoothing=None if smoothing is None else smoothing / (primal_unit * dual_unit),
+        primal_unit=primal_unit,
+        dual_unit=dual_unit,
     )
 
 
-def restore(
-    scaled: Scaled, posed: Posed, z: jax.Array, y: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """z and the multipliers in the caller's units."""
-    return z * (scaled.column * posed.primal), y * (scaled.row * posed.dual)
+def _limits_of(problem: Problem, options: Options) -> tuple[jax.Array, jax.Array]:
+    """The lower and upper limits, with infinities for none. Those that cross by rounding meet."""
+    lower, upper = problem.lower.astype(np.float64), problem.upper.astype(np.float64)
+    lower = where(jnp.abs(lower) >= NO_LIMIT, -np.inf, lower)
+    upper = where(jnp.abs(upper) >= NO_LIMIT, np.inf, upper)
+    meeting = lower - upper <= max(CROSSING, resolution(options.rounding)) * jnp.abs(upper)
+    return where(meeting, jnp.minimum(lower, upper), lower), upper
+
+
+def in_our_units(matrices: ScaledMatrices, vectors: ScaledVectors, z: jax.Array) -> jax.Array:
+    return z / (matrices.column_scale * vectors.primal_unit)
+
+
+def in_callers_units(
+    matrices: ScaledMatrices, vectors: ScaledVectors, point: PrimalDual
+) -> PrimalDual:
+    return PrimalDual(
+        point.z * (matrices.column_scale * vectors.primal_unit),
+        point.y * (matrices.row_scale * vectors.dual_unit),
+    )

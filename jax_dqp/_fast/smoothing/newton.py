@@ -1,8 +1,15 @@
 """Newton's step towards the point where each multiplier times its slack has a given value.
 
-Smoothing takes it with that value fixed, and the interior-point proposer with a falling one.
-Arrays of limits have one entry along their middle axis for each side, upper or lower. A soft limit
-has a slack variable t beside its slack s = gap + t, and t has the multiplier ρ - y.
+Smoothing takes it with that value fixed at κ, and the device with one that falls to zero. For each
+finite limit, with its gap g = ±(limit - Gz), slack s and multiplier y ≥ 0, the equations are
+
+    Pz + q + G'(±y) = 0,    s = g + t,    s·y = κ,    t·u = κ,    y + u = ρ.
+
+The violation t and the penalty's multiplier u exist only for a soft limit. Eliminating s, t and u
+leaves the system of `linalg/factor.py`, with the weight 1/(s/y + t/u) on each limit.
+
+Arrays over the limits are (examples, sides, constraints), where the sides are the upper limit, the
+lower one, or both.
 """
 
 from collections.abc import Callable
@@ -14,157 +21,175 @@ import numpy as np
 
 from jax_dqp._core.plan import Plan
 from jax_dqp._fast.certify import check
-from jax_dqp._fast.linalg import linear
-from jax_dqp._fast.linalg.products import largest, where
-from jax_dqp._fast.prepare.scaling import Posed, Scaled
-from jax_dqp._fast.tolerances import DUST, OPEN
+from jax_dqp._fast.linalg import factor
+from jax_dqp._fast.linalg.ops import max_norms, where
+from jax_dqp._fast.linalg.products import Product
+from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors
+from jax_dqp._fast.tolerances import ABSENT, ZERO
 
-_LEAST_SOFTNESS = 1e-12  # Larger weights would leave nothing of P.
+# The weight of a limit is at most one over this. Larger ones would leave nothing of P in H, and
+# smaller ones would slow the last steps.
+_LEAST_SOFTNESS = 1e-12
 
 
-class Limits(NamedTuple):
-    sign: jax.Array
-    value: jax.Array
-    barrier: jax.Array
-    equality: jax.Array  # It takes the first side, and its multiplier is free.
+class Barriers(NamedTuple):
+    """The limits, as the equations above see them."""
+
+    sign: jax.Array  # (1, sides, 1): +1 for the upper limit, and -1 for the lower.
+    limit: jax.Array
+    inequality: jax.Array  # Marks the limits that have a slack.
+    equality: jax.Array  # An equality takes the first side, and its multiplier has either sign.
     kappa: jax.Array
-    penalty: Any
+    penalty: Any  # ρ, or None if all constraints are hard.
 
     @property
     def soft(self) -> jax.Array:
-        return self.barrier & (self.penalty < np.inf)
+        return self.inequality & (self.penalty < np.inf)
 
-    def net(self, pushes: jax.Array) -> jax.Array:
-        """Each constraint's multiplier, from those of its limits."""
-        signed = where(self.barrier | self.equality, self.sign * pushes, 0.0)
+    def net(self, multipliers: jax.Array) -> jax.Array:
+        """Each constraint's signed multiplier, from those of its limits."""
+        signed = where(self.inequality | self.equality, self.sign * multipliers, 0.0)
         return signed if signed.shape[1] == 1 else signed[:, :1] + signed[:, 1:]
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     z: jax.Array
-    slack: jax.Array
-    push: jax.Array  # The limit's multiplier.
-    excess: Any  # t, which is zero for a hard limit. It and the next are None if none is soft.
-    spare: Any  # ρ - y.
+    slack: jax.Array  # s.
+    multiplier: jax.Array  # y.
+    violation: Any  # t, which is zero for a hard limit. It and u are None if no limit is soft.
+    penalty_multiplier: Any  # u.
 
     @property
     def softness(self) -> jax.Array:
-        """How far each limit yields to a unit of its multiplier."""
-        own = self.slack / self.push
-        return own if self.excess is None else own + self.excess / self.spare
+        """s/y + t/u: how far each gap closes for a unit of its multiplier."""
+        hard_part = self.slack / self.multiplier
+        if self.violation is None:
+            return hard_part
+        return hard_part + self.violation / self.penalty_multiplier
 
 
-class Errors(NamedTuple):
-    """Of the equations that are linear."""
+class LinearTerms(NamedTuple):
+    """The linear equations' parts at an iterate."""
 
-    imbalance: jax.Array
-    imbalance_terms: jax.Array
-    gap: jax.Array
-    gap_terms: jax.Array
-    unpaid: Any  # ρ less the two multipliers that must add up to it.
+    dual_residual: Product
+    gap: Product  # g, with the scale |G||z|.
+    penalty_residual: Any  # ρ - y - u.
 
 
-Products = tuple[
-    jax.Array | float, jax.Array | float
-]  # Wanted of slack × push, and of excess × spare.
+class Targets(NamedTuple):
+    """What a step aims at."""
+
+    slack_product: jax.Array | float  # For s·y.
+    violation_product: jax.Array | float  # For t·u.
 
 
 def sides_of(plan: Plan) -> tuple[int, ...]:
+    """The signs of the limits that any constraint may have. A soft equality has both."""
     soft_A = plan.lifting is not None and plan.lifting.on_A
     return (1, -1) if soft_A else plan.limit_sides or (1,)
 
 
-def limits_of(
-    posed: Posed, kappa: Any, shift: jax.Array | float, fixed: jax.Array, plan: Plan
-) -> Limits:
-    """The `fixed` constraints are equalities, and have no barrier."""
+def barriers_of(
+    vectors: ScaledVectors, kappa: Any, shift: jax.Array | float, equality: jax.Array, plan: Plan
+) -> Barriers:
+    """With `shift` added to the limits. The constraints marked `equality` get no barrier."""
     sides = sides_of(plan)
     sign = jnp.asarray(np.array(sides, float)[None, :, None])
-    value = where(sign > 0, posed.upper, posed.lower) + shift
-    exists = jnp.abs(value) < OPEN
-    kappa = where(posed.of_A, kappa / 2, kappa)  # As `_rules/elastic.py` explains.
-    equality = exists & fixed & (sign == sides[0])
-    return Limits(sign, value, exists & ~fixed, equality, kappa, posed.penalty)
+    limit = where(sign > 0, vectors.upper, vectors.lower) + shift
+    exists = jnp.abs(limit) < ABSENT
+    # A soft row of A has two barriers, where its two limits have four here. Half of κ makes up.
+    own_kappa = where(vectors.in_A, kappa / 2, kappa)
+    first_side = exists & equality & (sign == sides[0])
+    return Barriers(sign, limit, exists & ~equality, first_side, own_kappa, vectors.penalty)
 
 
-def errors_at(scaled: Scaled, posed: Posed, limits: Limits, point: Point) -> Errors:
-    imbalance = check.imbalance(scaled, posed, point.z, limits.net(point.push))
-    activity, terms = scaled.activity(point.z)
-    unpaid = None
-    if limits.penalty is not None:
-        unpaid = limits.penalty - point.push - point.spare
-        # Its rounding would swamp the spare part of a violated row's penalty.
-        unpaid = where(limits.soft & (jnp.abs(unpaid) > DUST * limits.penalty), unpaid, 0.0)
-    return Errors(*imbalance, limits.sign * (limits.value - activity), terms, unpaid)
+def linear_terms(
+    matrices: ScaledMatrices, vectors: ScaledVectors, barriers: Barriers, iterate: Iterate
+) -> LinearTerms:
+    point = PrimalDual(iterate.z, barriers.net(iterate.multiplier))
+    dual_residual, Gz = check.dual_residual(matrices, vectors, point), matrices.product(iterate.z)
+    gap = Product(barriers.sign * (barriers.limit - Gz.value), Gz.scale)
+    if barriers.penalty is None:
+        return LinearTerms(dual_residual, gap, None)
+    residual = barriers.penalty - iterate.multiplier - iterate.penalty_multiplier
+    # The rounding of ρ would swamp the tiny u of a violated row, so it counts as no residual.
+    real = barriers.soft & (jnp.abs(residual) > ZERO * barriers.penalty)
+    return LinearTerms(dual_residual, gap, where(real, residual, 0.0))
 
 
-def lacking(limits: Limits, point: Point, errors: Errors, wanted: Products) -> jax.Array:
-    """What each gap lacks of the one that its multiplier asks for."""
-    found = wanted[0] / point.push - errors.gap
-    if point.excess is not None:
-        found += where(limits.soft, (point.excess * errors.unpaid - wanted[1]) / point.spare, 0.0)
-    return where(limits.barrier, found, where(limits.equality, -errors.gap, 0.0))
+def missing_gap(
+    barriers: Barriers, iterate: Iterate, terms: LinearTerms, targets: Targets
+) -> jax.Array:
+    """κ/y - κ/u - g, to first order: how much wider each gap must be to suit its multipliers."""
+    missing = targets.slack_product / iterate.multiplier - terms.gap.value
+    if iterate.violation is not None:
+        product = iterate.violation * terms.penalty_residual - targets.violation_product
+        missing += where(barriers.soft, product / iterate.penalty_multiplier, 0.0)
+    return where(barriers.inequality, missing, where(barriers.equality, -terms.gap.value, 0.0))
 
 
 def stepper(
-    scaled: Scaled,
-    limits: Limits,
-    point: Point,
-    errors: Errors,
+    matrices: ScaledMatrices,
+    barriers: Barriers,
+    iterate: Iterate,
+    terms: LinearTerms,
     equalities: int,
     regularisation: jax.Array,
-) -> Callable[[Products], Point]:
-    """Factorises once. The result gives the end of the full step towards any products."""
+) -> Callable[[Targets], Iterate]:
+    """Factorises once. The result gives the end of the full step towards any targets."""
     # A z far above its unit takes long steps along flat directions, which large weights would damp.
-    size, force = largest(point.z, errors.imbalance_terms)
-    stretch = jnp.maximum(size / (force + 1), 1.0)
+    z_size, dual_scale = max_norms(iterate.z, terms.dual_residual.scale)
+    stretch = jnp.maximum(z_size / (dual_scale + 1), 1.0)
+    least_softness = jnp.minimum(_LEAST_SOFTNESS, regularisation) * matrices.row_norm**2 * stretch
     direction = _direction(
-        scaled, limits, point.softness, errors.imbalance, stretch, equalities, regularisation
+        matrices, barriers, iterate.softness, least_softness, equalities, regularisation
     )
+    z, s, y, t, u = iterate
 
-    def step(wanted: Products) -> Point:
-        dz, d_push = direction(lacking(limits, point, errors, wanted))
-        slack = where(limits.barrier, (wanted[0] - point.slack * d_push) / point.push, 1.0)
-        excess = spare = None
-        if point.excess is not None:
-            d_spare = where(limits.soft, errors.unpaid - d_push, 0.0)
-            excess = where(limits.soft, (wanted[1] - point.excess * d_spare) / point.spare, 0.0)
-            spare = point.spare + d_spare
-        return Point(point.z + dz, slack, point.push + d_push, excess, spare)
+    def step(targets: Targets) -> Iterate:
+        missing = missing_gap(barriers, iterate, terms, targets)
+        dz, dy = direction(terms.dual_residual.value, missing)
+        new_s = where(barriers.inequality, (targets.slack_product - s * dy) / y, 1.0)
+        if t is None:
+            return Iterate(z + dz, new_s, y + dy, None, None)
+        du = where(barriers.soft, terms.penalty_residual - dy, 0.0)
+        new_t = where(barriers.soft, (targets.violation_product - t * du) / u, 0.0)
+        return Iterate(z + dz, new_s, y + dy, new_t, u + du)
 
     return step
 
 
 def _direction(
-    scaled: Scaled,
-    limits: Limits,
+    matrices: ScaledMatrices,
+    barriers: Barriers,
     softness: jax.Array,
-    imbalance: jax.Array,
-    stretch: jax.Array,
+    least_softness: jax.Array,
     equalities: int,
     regularisation: jax.Array,
-) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
-    """From what the gaps lack to the step in z and in each limit's multiplier."""
-    sign, one_side, squares = limits.sign, limits.sign.shape[1] == 1, scaled.length**2
-    least = jnp.minimum(_LEAST_SOFTNESS, regularisation) * squares * stretch
-    softness += least * one_side
-    softness = where(limits.barrier, softness, regularisation * squares)
-    weights = where((limits.barrier | limits.equality) & (softness > 0), 1 / softness, 0.0)
-    total, eased = weights, jnp.ones(())
-    if not one_side:
-        # Only a row's net weight is capped, so that its two limits still share a step exactly.
-        total = weights[:, :1] + weights[:, 1:]
-        eased = where(limits.equality[:, :1], 1.0, 1 / (1 + least * total))
-    net = linear.Weights(total * eased, regularisation, equalities)
-    solve, _ = linear.factorise(scaled, net, damped=True)
+) -> Callable[[jax.Array, jax.Array], PrimalDual]:
+    """From the dual residual and the missing gaps to the steps in z and in each limit's y.
 
-    def direction(lacking: jax.Array) -> tuple[jax.Array, jax.Array]:
+    With two sides, a row has the sum of its limits' weights, and their weighted mean for a target.
+    """
+    sign, one_side = barriers.sign, barriers.sign.shape[1] == 1
+    of_equalities = regularisation * matrices.row_norm**2
+    used = where(barriers.inequality, softness + least_softness * one_side, of_equalities)
+    weights = where((barriers.inequality | barriers.equality) & (used > 0), 1 / used, 0.0)
+    total, cap = weights, jnp.ones(())
+    if not one_side:
+        # Only a row's total weight is capped, so that its two limits still share a step exactly.
+        total = weights[:, :1] + weights[:, 1:]
+        cap = where(barriers.equality[:, :1], 1.0, 1 / (1 + least_softness * total))
+    row_weights = factor.Weights(total * cap, regularisation, equalities)
+    solve = factor.factorise(matrices, row_weights, damped=True).solve
+
+    def direction(dual_residual: jax.Array, missing: jax.Array) -> PrimalDual:
         if one_side:
-            dz, dy = solve(-imbalance, -sign * lacking)
-            return dz, sign * dy
-        target = -limits.net(weights * lacking) / where(total > 0, total, 1.0)
-        dz, _ = solve(-imbalance, target)
-        yielded = eased * (scaled.activity(dz)[0] - target)
-        return dz, weights * ((lacking + sign * target) + sign * yielded)
+            dz, dy = solve(-dual_residual, -sign * missing)
+            return PrimalDual(dz, sign * dy)
+        target = -barriers.net(weights * missing) / where(total > 0, total, 1.0)
+        dz = solve(-dual_residual, target).z
+        overshoot = cap * (matrices.product(dz).value - target)
+        return PrimalDual(dz, weights * ((missing + sign * target) + sign * overshoot))
 
     return direction

@@ -1,0 +1,115 @@
+"""Polishes, on the host, the points from DAQP that failed the check.
+
+It solves the reduced KKT system of the point's active set by a dense LU, changes the constraints
+whose side that shows to be wrong, and repeats. `certify/active_set.py` has the rules for that.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.linalg import lapack
+
+from jax_dqp._core import runaway
+from jax_dqp._core.plan import Options
+from jax_dqp._core.problem import Array, has_cholesky_factor
+from jax_dqp._core.rounding import FLOAT64_ROUNDING
+from jax_dqp._core.runtime.threads import blas_setting
+from jax_dqp._fast import tolerances
+from jax_dqp._fast.certify import active_set
+from jax_dqp._fast.certify.active_set import ConstraintLimits
+from jax_dqp._fast.daqp import faces
+from jax_dqp._fast.daqp.host import example, with_bounds
+from jax_dqp._fast.linalg import least_squares
+from jax_dqp._fast.prepare.scaling import PrimalDual
+
+_MOST_ROUNDS = 8  # More would cost as much as the general path, which takes what is left.
+# It is far above rounding, so dependent rows and flat directions stay where they started. This many
+# refinements remove it from any eigenvalue that the check can see.
+_REGULARISATION, _REFINEMENTS = 1e-12, 3
+
+
+class Unpolished(NamedTuple):
+    """A stack, with the shapes of `prepare/scaling.py`."""
+
+    P: Any
+    M: Any
+    column_scale: Any
+    q: Any
+    limits: ConstraintLimits
+    start: PrimalDual
+    side: Any
+    wanted: Any
+    far: Any  # P's rounding may be what stopped z.
+
+
+class Polished(NamedTuple):
+    """Only the wanted examples' points are written."""
+
+    point: PrimalDual  # z is NaN if rounding may have put it there. The general path repairs that.
+    dependent: Any  # Some rows with multipliers differ by no more than the rounding of their type.
+
+
+def polish(options: Options, stack: Unpolished, polished: Polished) -> None:
+    polished.dependent[...] = False
+    if not stack.wanted.any():
+        return
+    with blas_setting(len(stack.wanted), options):
+        for i in np.flatnonzero(stack.wanted).tolist():
+            P, M = example(stack.P, i), example(stack.M, i)
+            vectors = stack._replace(P=None, M=None)
+            own = jax.tree.map(lambda x, i=i: example(x, i)[0], vectors)
+            G = with_bounds(M, options.layout.constraints)
+            z, y = _corrected(P, G, own.q, own.limits, own.start, own.side)
+            qp = runaway.QP(P, own.q, M, own.limits.lower, own.limits.upper)
+            undetermined = own.far[0] and not _is_unique(P, G, PrimalDual(z, y), options)
+            if undetermined or runaway.find_runaway(qp, z, options.rounding) is not None:
+                z = z * np.nan
+            polished.point.z[i, 0], polished.point.y[i, 0] = z, y
+            if options.rounding > FLOAT64_ROUNDING and np.isfinite(z).all() and y.any():
+                rows = G[None, y != 0]
+                rank = least_squares.row_space(options, rows, own.column_scale).independent.sum()
+                polished.dependent[i] = rank < rows.shape[1]
+
+
+def _is_unique(P: Array, G: Array, point: PrimalDual, options: Options) -> bool:
+    """A constraint pins z only if its multiplier is more than the rounding in Pz."""
+    strong = np.abs(point.y) > options.curvature_rounding * (np.abs(P) @ np.abs(point.z)).max()
+    flat = tolerances.flat_curvature(options)
+    return has_cholesky_factor(faces.curvature_along(P, G[strong], flat))
+
+
+def _corrected(
+    P: Array, G: Array, q: Array, limits: ConstraintLimits, start: PrimalDual, side: Array
+) -> PrimalDual:
+    (z, y), n, abs_G = start, len(q), np.abs(G)
+    for _ in range(_MOST_ROUNDS):
+        active = np.flatnonzero(np.abs(side) == 1)
+        y = active_set.multipliers_for(limits, side, y)
+        previous = np.concatenate([z, y[active]])
+        y[active] = 0.0  # What is left are the violated rows' penalties, which join q.
+        targets = np.where(side > 0, limits.upper, limits.lower)[active]
+        x = _solve_reduced(P, G[active], np.concatenate([-q - y @ G, targets]), previous)
+        z, y[active] = x[:n], x[n:]
+        values = G @ z
+        margin = active_set.margins(limits, side, y, values)
+        wrong = active_set.is_wrong(side, margin, abs_G @ np.abs(z))
+        if not wrong.any():
+            break
+        side = np.where(wrong, active_set.next_sides(limits, side, y, values), side)
+    return PrimalDual(z, active_set.with_allowed_signs(limits, side, y))
+
+
+def _solve_reduced(P: Array, rows: Array, rhs: Array, x: Array) -> Array:
+    """The solution of [[P, rows'], [rows, 0]] x = rhs that is nearest the given x."""
+    n, size = len(P), len(x)
+    K = np.zeros((size, size))
+    K[:n, :n], K[n:, :n], K[:n, n:] = P, rows, rows.T
+    regularised = K.copy()
+    diagonal = regularised.ravel()[:: size + 1]
+    diagonal[:n] += _REGULARISATION
+    diagonal[n:] -= _REGULARISATION
+    factors, pivots, _ = lapack.dgetrf(regularised.T, overwrite_a=True)
+    for _ in range(_REFINEMENTS):
+        x = x + lapack.dgetrs(factors, pivots, rhs - K @ x)[0]
+    return x

@@ -1,0 +1,206 @@
+"""The proposer for `solver="auto"` and "daqp": hands a stack to DAQP, and checks its points.
+
+A point that fails the check is polished on the host, and checked once more. Whatever is left
+INACCURATE then falls back to the general path, so nothing here has to explain a failure.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_dqp._core.plan import Options, Plan
+from jax_dqp._core.problem import FILLED, Guess, Matrices, Problem
+from jax_dqp._fast import tolerances
+from jax_dqp._fast.certify import active_set, certificates, check, ties
+from jax_dqp._fast.daqp import faces, host, polish, singular, solver
+from jax_dqp._fast.linalg import factor, refinement
+from jax_dqp._fast.linalg.ops import broadcast, only_if, select, where
+from jax_dqp._fast.prepare import convexity
+from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors, scale_vectors
+from jax_dqp._fast.prepare.stacks import in_smaller_chunks
+from jax_dqp._fast.proposer import Prepared, Proposed, Proposer
+from jax_dqp._fast.tolerances import ABSENT, LARGE, POLISHED_ZERO, ZERO
+from jax_dqp._status import Status
+
+# With fewer variables, a cold solve costs less than making sure that a warm start changed nothing.
+_LEAST_WARM_VARIABLES = 16
+# A large P whose least pivot is below this many times the flat curvature may be singular. DAQP's
+# proximal iterations would then be slower than the general path.
+_LARGE_PIVOT = 10
+
+
+def _accepts(matrices: Matrices, plan: Plan) -> jax.Array | None:
+    """False for large arrays of mostly zeros, which the general path treats as sparse."""
+    if plan.options.layout.n <= LARGE:
+        return None
+    blocks = [matrix.values for matrix in matrices if matrix.values.size]
+    fills = jnp.stack([jnp.count_nonzero(block) / block.size for block in blocks])
+    rows = np.array([block.shape[-2] for block in blocks], float)
+    return fills @ rows > FILLED * rows.sum()
+
+
+def _prepare(matrices: ScaledMatrices, problem: Problem, options: Options) -> Prepared:
+    flat = tolerances.flat_curvature(options)
+    pivot = convexity.least_pivot(matrices.P, flat)
+    convex = pivot > (_LARGE_PIVOT * flat if options.layout.n > LARGE else 0)
+    definite = pivot > tolerances.definite_pivot(options)
+    return Prepared(
+        matrices, scale_vectors(matrices, problem, convex, definite, options), pivot, convex
+    )
+
+
+def _propose(prepared: Prepared, guess: Guess | None, plan: Plan) -> Proposed:
+    (matrices, vectors, *_), options = prepared, plan.options
+    raw = _from_daqp(matrices, vectors, guess, plan)
+    if plan.only_smoothed:
+        return raw._replace(status=_status(prepared, raw, raw.solved, plan))
+    point = check.snapped(matrices, vectors, raw.point, ZERO)
+    if vectors.penalty is not None:
+        step = partial(_newton_step, equalities=plan.hard_rows)
+        stepped = in_smaller_chunks(step, matrices, (vectors, raw._replace(point=point)), plan)
+        point = check.snapped(matrices, vectors, stepped, ZERO)
+    far = check.is_far_for_P(matrices, vectors, point.z, options)
+    passed = check.passes(matrices, vectors, point, raw.shift, options) & ~far
+    passed &= ~check.is_far_for_rows(matrices, vectors, point.z, options)
+    solved = jnp.full(passed.shape, Status.SOLVED.value, np.int32)
+    point, status, dependent = only_if(
+        ~passed,
+        partial(_polished, prepared, raw, point, passed, far, plan),
+        lambda: (point, solved, jnp.zeros_like(passed)),
+    )
+    return Proposed(point, status, raw.shift, raw.dependent | dependent)
+
+
+def _newton_step(
+    matrices: ScaledMatrices, own: tuple[ScaledVectors, Proposed], equalities: int
+) -> PrimalDual:
+    """One step on a point's active set. It removes the quadratic part of DAQP's penalties."""
+    vectors, (point, _, shift, _) = own
+    limits = active_set.limits_of(vectors)
+    side = active_set.sides_of_multipliers(limits, point.y, vectors.hard_A)
+    system = refinement.on_active_set(
+        matrices, vectors, side, shift, factor.REGULARISATION, equalities
+    )
+    dz, dy = system.solve(*refinement.residuals_at(system, point).value)
+    return PrimalDual(point.z + dz, active_set.with_allowed_signs(limits, side, point.y + dy))
+
+
+def _polished(
+    prepared: Prepared,
+    raw: Proposed,
+    point: PrimalDual,
+    passed: jax.Array,
+    far: jax.Array,
+    plan: Plan,
+) -> tuple[PrimalDual, jax.Array, jax.Array]:
+    """The point, the status, and whether active rows are dependent, after the host's polish."""
+    matrices, vectors, *_ = prepared
+    wanted, limits = ~passed & raw.solved, active_set.limits_of(vectors)
+    always_active = vectors.hard_A & (matrices.row_norm > 0)
+    unpolished = polish.Unpolished(
+        P=matrices.P,
+        M=matrices.M,
+        column_scale=matrices.column_scale,
+        q=vectors.q,
+        limits=limits._replace(lower=limits.lower + raw.shift, upper=limits.upper + raw.shift),
+        start=raw.point,
+        side=active_set.sides_of_multipliers(limits, raw.point.y, always_active),
+        wanted=wanted,
+        far=far,
+    )
+    found = host.call(
+        partial(polish.polish, plan.options), unpolished, polish.Polished(point, wanted)
+    )
+    new = check.snapped(matrices, vectors, found.point, POLISHED_ZERO)
+    solved = passed | wanted & check.passes(matrices, vectors, new, raw.shift, plan.options)
+    return select(wanted, new, point), _status(prepared, raw, solved, plan), found.dependent
+
+
+def _status(prepared: Prepared, raw: Proposed, solved: jax.Array, plan: Plan) -> jax.Array:
+    status = where(solved, Status.SOLVED.value, Status.INACCURATE.value)
+    if plan.on_failure != "nothing" or not raw.point.y.shape[-1]:
+        return status  # An error's text comes from the general path.
+    matrices, vectors, *_ = prepared
+    infeasible = certificates.proves_infeasible(matrices, vectors, raw.point.y, plan.options)
+    return where(~raw.solved & infeasible, Status.INFEASIBLE.value, status)
+
+
+def _from_daqp(
+    matrices: ScaledMatrices, vectors: ScaledVectors, guess: Guess | None, plan: Plan
+) -> Proposed:
+    """DAQP's unchecked point, as SOLVED. Where it has none, y may prove that there is none."""
+    layout, count = plan.options.layout, len(vectors.q)
+    (n, p, m, boxed), constraints = layout, layout.constraints
+
+    def rolled(values: jax.Array, places: int) -> jax.Array:
+        """DAQP has the bounds before the rows."""
+        return jnp.roll(values, places, axis=-1) if boxed and p + m else values
+
+    flags = penalty = None
+    if vectors.penalty is not None:
+        flags = (solver.SOFT * ~vectors.hard).astype(np.int32)
+        penalty = jnp.minimum(vectors.penalty, ABSENT)
+    elif guess is not None and n >= _LEAST_WARM_VARIABLES:
+        flags = _warm_flags(matrices, vectors, guess)
+    by_constraint = vectors.lower, vectors.upper, flags, penalty
+    lower, upper, flags, penalty = jax.tree.map(lambda x: rolled(x, n)[:, 0], by_constraint)
+    shared = len(matrices.P) == len(matrices.M) == len(vectors.hard) == 1 < count
+    definite = vectors.definite if shared else None
+    stack = solver.Stack(
+        matrices.P, matrices.M, vectors.q[:, 0], lower, upper, flags, penalty, definite
+    )
+
+    def output(*shape: int, dtype: type = np.float64) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((count, *shape), dtype)
+
+    for_equalities = (output(p), output(dtype=bool)) if p > 1 else (None, None)
+    like = solver.Found(output(n), output(constraints), *for_equalities)
+    z, y, shift, dependent = jax.tree.map(
+        lambda x: x[:, None], host.call(solver.Solver(plan), stack, like)
+    )
+    status = where(jnp.isnan(z[..., :1]), Status.INACCURATE.value, Status.SOLVED.value)
+    point = PrimalDual(z, rolled(y, -n))
+    if shift is None:
+        return Proposed(point, status, jnp.zeros((1, 1, 1)), jnp.zeros((1, 1, 1), bool))
+    padded = jnp.pad(shift, ((0, 0), (0, 0), (0, constraints - p)))
+    return Proposed(point, status, padded, broadcast(dependent, (count, 1, 1)))
+
+
+def _warm_flags(matrices: ScaledMatrices, vectors: ScaledVectors, guess: Guess) -> jax.Array:
+    """The active set to start from. With a singular P, a start could choose among solutions."""
+    y = active_set.read_guess(matrices, vectors, guess).y
+    flags = where(y > 0, solver.ACTIVE, where(y < 0, solver.ACTIVE + solver.LOWER, 0))
+    return where(vectors.definite & (vectors.lower < vectors.upper), flags, 0).astype(np.int32)
+
+
+def _settle(
+    prepared: Prepared, proposed: Proposed, slacks: check.Slacks, plan: Plan
+) -> tuple[ties.ActiveSet, jax.Array]:
+    """DAQP's multipliers are on independent rows, so any other degeneracy shows as a kink."""
+    (matrices, vectors, *_), y = prepared, proposed.point.y
+    found = ties.ActiveSet(y, active_set.sides_of_solution(vectors, y, slacks))
+
+    def on_host(tied: ties.Ties) -> ties.ActiveSet:
+        stack = faces.TiedStack(
+            matrices.P, matrices.M, matrices.column_scale, matrices.row_norm, vectors.definite, tied
+        )
+        return host.call(partial(faces.settle, plan.options), stack, found)
+
+    if y.shape[-1] > plan.hard_rows:
+        found = ties.settled(on_host, vectors, found, slacks, proposed.solved, plan.options)
+    return found, jnp.zeros((1, 1, 1), bool)
+
+
+DAQP = Proposer(
+    accepts=_accepts,
+    prepare=_prepare,
+    propose=_propose,
+    settle=_settle,
+    # The general path examines these, and names any fault in the input.
+    rejects_far=lambda prepared, far, active, plan: far,
+    final_status=lambda status, prepared, point, options: status,
+    takes_singular=singular.is_small_enough,
+    solve_singular=singular.solve_on_host,
+)

@@ -1,0 +1,274 @@
+"""Runs DAQP, a dual active-set solver, on each example of a stack. This is host code.
+
+Vectors here are (examples, length), in DAQP's order, which has the bounds before the rows. An
+example that DAQP fails on gets one more solve with wider tolerances, and its dependent equalities
+made to agree. If it still has no point, it may get multipliers that prove it infeasible.
+"""
+
+import math
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
+from typing import Any, NamedTuple
+
+import daqp
+import numpy as np
+
+from jax_dqp._core.plan import Plan
+from jax_dqp._core.problem import Array, has_cholesky_factor
+from jax_dqp._core.rounding import FLOAT64_ROUNDING
+from jax_dqp._core.runtime import cache
+from jax_dqp._core.runtime.threads import blas_setting, run_all
+from jax_dqp._fast import tolerances
+from jax_dqp._fast.daqp import elimination
+from jax_dqp._fast.daqp.host import example
+from jax_dqp._fast.linalg import equalities
+from jax_dqp._fast.tolerances import ABSENT, LARGE
+
+# DAQP's flags for a constraint. It finds equalities and zero rows by itself.
+ACTIVE, LOWER, SOFT = 1, 2, 8
+
+# For a singular P, DAQP takes proximal steps with the weight `eps_prox` (only if need be, when that
+# is negative), until they are shorter than `eta_prox`. Below a `primal_tol` of 2e-13 it refines
+# every solution, which a nearly linear problem needs to pass the check.
+_STRICT = {"primal_tol": 1e-13, "eta_prox": 1e-13, "eps_prox": -1e-3}
+_ONE_PROXIMAL_STEP = {"eta_prox": 1e9}
+_FOR_SMOOTHING = {"primal_tol": 1e-12} | _ONE_PROXIMAL_STEP  # It needs only a start.
+# Penalties bring rounding of their own size, so ask for less. `rho_soft` is the reciprocal of a
+# quadratic penalty, which DAQP needs in order to see that a row is no longer violated.
+_FOR_SOFT_ROWS = {"primal_tol": 1e-10, "dual_tol": 1e-15, "eta_prox": 1e-9, "rho_soft": 1e6}
+# An ill-conditioned P magnifies rounding, which at a degenerate vertex then passes for a conflict.
+# It also makes rows look parallel, and proximal steps slow. The polish mends what this misses.
+_TOLERANT = {"primal_tol": 1e-8, "sing_tol": 1e-14, "eta_prox": 1e-9, "eps_prox": -1e-6}
+# Proximal steps must get through curvature as slight as float32's rounding of P. Along a flat
+# direction they may never settle, so the second solve takes only one, for the polish to finish.
+_FOR_FLOAT32 = {"eps_prox": -2e-6}
+# DAQP changes one constraint an iteration. Beyond this many, plus this many for each variable and
+# constraint, it is cycling, and the general path will be quicker.
+_LEAST_ITERATIONS, _ITERATIONS_PER_SIZE = 200, 10
+
+# A slack or a multiplier above this is clear of DAQP's tolerances, so no warm start can have made
+# it zero. A larger value would only repeat more examples from cold.
+_CLEAR = 1e-9
+# Threads pay if an example has this many entries, since a smaller one takes less time than handing
+# over the GIL, and the whole stack this many, since a smaller one takes less than starting them.
+_THREADED_ENTRIES, _THREADED_WORK = 1500, 200_000
+_BLOCKS = 4  # The threads' shares. It is fixed, so that the number of threads changes no result.
+
+
+class Stack(NamedTuple):
+    """min ½z'Pz + q'z with lower ≤ (z, Mz) ≤ upper. q is NaN for an example to be skipped."""
+
+    P: Any
+    M: Any
+    q: Any
+    lower: Any
+    upper: Any
+    flags: Any  # `SOFT` for soft rows, or else a warm start's active set. None if neither.
+    penalty: Any  # None if no row is soft.
+    definite: Any  # Whether P is, if all examples have the same matrices and soft rows. Else None.
+
+
+class Found(NamedTuple):
+    z: Any  # NaN for an example with no point.
+    y: Any
+    shift: Any  # (examples, p): what was added to b. It and the next are None unless p > 1.
+    dependent: Any  # (examples,): the equalities depend on each other.
+
+
+class _Method(NamedTuple):
+    tolerant: bool = False
+    one_model: bool = False  # The examples take turns in one factorised model.
+    eliminated: Any = None  # The analysis of large matrices that the examples share.
+
+
+class Solver:
+    """The callback. Its settings are worked out once, while the program is traced."""
+
+    def __init__(self, plan: Plan) -> None:
+        options, soft = plan.options, plan.lifting is not None
+        (n, p, m, boxed), constraints = options.layout, options.layout.constraints
+        self._options, self._entries = options, n * (n + p + m)
+        self._rows_of_A = slice(n * boxed, n * boxed + p)
+        self._large, self._start_only = n > LARGE and not soft, plan.only_smoothed
+        self._proves = plan.on_failure == "nothing"  # An error's text comes from the general path.
+        self._no_flags = np.zeros((1, constraints), np.intc)
+        # DAQP eliminates many equalities by itself only where it solves once, so a model is told
+        # to. The size is that of DAQP's own rule.
+        self._for_models = {"eq_reduction": int(p > max(5, n / 10))}
+
+        first = _STRICT | (_FOR_SOFT_ROWS if soft else _FOR_SMOOTHING if self._start_only else {})
+        first["iter_limit"] = _LEAST_ITERATIONS + _ITERATIONS_PER_SIZE * (n + constraints)
+        self._first, self._second = first, first | _TOLERANT
+        if options.curvature_rounding > FLOAT64_ROUNDING and not self._start_only:
+            self._first = first | _FOR_FLOAT32
+            self._second |= _FOR_FLOAT32 | _ONE_PROXIMAL_STEP
+
+    def __call__(self, given: Stack, found: Found) -> None:
+        stack = Stack(*[x if x is None else x.copy() for x in given])  # DAQP needs writable arrays.
+        warm, everyone = stack.flags is not None and stack.penalty is None, range(len(stack.q))
+        if stack.flags is None:
+            stack = stack._replace(flags=self._no_flags)
+        if self._large:
+            method = _Method(eliminated=self._shared_analysis(stack))
+        else:
+            # With a singular P, a model would start from the last solution, and might stay there.
+            shared = stack.definite is not None
+            method = _Method(one_model=shared and (stack.definite.item() or self._start_only))
+        self._solve(stack, method, everyone, found)
+        if warm:
+            stack = stack._replace(flags=self._no_flags)
+            self._solve(stack, method, _may_depend_on_start(stack, found), found)
+        if found.shift is not None:
+            self._mend_equalities(stack, method, found)
+        elif failed := _failed(stack, found):
+            self._solve(stack, method._replace(tolerant=True), failed, found)
+        for i in _failed(stack, found) if self._proves else ():
+            found.y[i] = _farkas_multipliers(stack, i)
+
+    def _eliminate(self, P: Array, M: Array) -> Any:
+        return elimination.eliminate(P, M, self._options.layout.p, self._options.layout.boxed)
+
+    def _shared_analysis(self, stack: Stack) -> Any:
+        """Matrices that the examples share may also be those of the last call."""
+        if len(stack.P) > 1 or len(stack.M) > 1:
+            return None
+        matrices, tag = [stack.P[0], stack.M[0]], (__name__, self._options.layout)
+        cache.count_call()
+        with blas_setting(len(stack.q), self._options):
+            return cache.cached(tag, matrices, lambda: self._eliminate(*matrices))
+
+    def _solve(self, stack: Stack, method: _Method, examples: Sequence[int], found: Found) -> None:
+        count = len(examples)
+        if self._entries < _THREADED_ENTRIES:
+            self._solve_in_turn(stack, method, examples, found)
+            return
+        threaded = count > 1 and count * self._entries >= _THREADED_WORK
+        blocks = (
+            [examples[i::_BLOCKS] for i in range(min(_BLOCKS, count))] if threaded else [examples]
+        )
+        with blas_setting(len(stack.q), self._options) if self._large else nullcontext():
+            run_all(
+                lambda block: self._solve_in_turn(stack, method, block, found), blocks, threaded
+            )
+
+    def _solve_in_turn(
+        self, stack: Stack, method: _Method, examples: Sequence[int], found: Found
+    ) -> None:
+        P, M, q, lower, upper, flags, penalty, _ = stack
+        own_P, own_M, own_flags = len(P) > 1, len(M) > 1, len(flags) > 1
+        settings = self._second if method.tolerant else self._first
+        model, is_set_up = None, False
+        if method.one_model or penalty is not None:
+            model = daqp.Model()
+            model.settings = settings | self._for_models
+        for i in examples:
+            # In the order of `daqp.solve`'s arguments. This loop is hot, so it makes no record.
+            problem = P[i * own_P], q[i], M[i * own_M], upper[i], lower[i], flags[i * own_flags]
+            if math.isnan(q[i, 0]):
+                exit_flag = 0
+            elif self._large and (
+                analysis := method.eliminated or self._eliminate(P[i * own_P], M[i * own_M])
+            ):
+                z, _, exit_flag, info = elimination.solve(analysis, problem, settings)
+            elif model is None:
+                z, _, exit_flag, info = daqp.solve(*problem, **settings)
+            else:
+                weights = None if penalty is None else penalty[i]
+                z, _, exit_flag, info = _by_model(model, problem, weights, is_set_up)
+                is_set_up = method.one_model and exit_flag > 0
+            found.z[i], found.y[i] = (z, info["lam"]) if exit_flag > 0 else (np.nan, 0.0)
+
+    def _mend_equalities(self, stack: Stack, method: _Method, found: Found) -> None:
+        """DAQP gives a dependent equality no multiplier, and fails if its limit is off at all."""
+        rows = self._rows_of_A
+        found.shift[...], found.dependent[...] = 0.0, False
+        if found.y[:, rows].all():
+            return
+        A = stack.M[:, : rows.stop - rows.start]
+        hard = (stack.flags[:, rows] != SOFT) & A.any(axis=2)
+        all_solved = not np.isnan(found.z[:, 0]).any()
+        if all_solved and has_cholesky_factor(equalities.gram_less_margin(A, hard)):
+            return
+        tolerance = tolerances.parallel(self._options)
+        projector, found.dependent[:] = equalities.projector(A, hard, tolerance)
+        if failed := _failed(stack, found):
+            b = np.where(hard, stack.upper[:, rows], 0.0)
+            agreeing = equalities.apply(projector, b) - b
+            consistent = _without_redundant_rows(stack, rows, projector, agreeing)
+            alone, mended = (
+                method._replace(one_model=False),
+                [i for i in failed if found.dependent[i]],
+            )
+            self._solve(consistent, alone, mended, found)
+            found.shift[mended] = (hard * (equalities.apply(A, found.z) - b))[mended]
+            self._solve(consistent, alone._replace(tolerant=True), _failed(stack, found), found)
+            found.shift[:] = np.where(np.isnan(found.shift), agreeing, found.shift)
+            found.z[~equalities.is_rounding(found.shift, projector, A, b, found.z, tolerance)] = (
+                np.nan
+            )
+        found.y[:, rows] = equalities.apply(projector.mT, found.y[:, rows])
+
+
+def _without_redundant_rows(stack: Stack, rows: slice, projector: Array, shift: Array) -> Stack:
+    """With ΠA and b + shift for A and b, and no limits on the rows that the others imply."""
+    p, implied = shift.shape[1], equalities.redundant_rows(projector)
+    M = np.broadcast_to(stack.M, (len(projector), *stack.M.shape[1:])).copy()
+    M[:, :p] = projector @ stack.M[:, :p]
+    lower, upper = stack.lower.copy(), stack.upper.copy()
+    lower[:, rows] = np.where(implied, -ABSENT, lower[:, rows] + shift)
+    upper[:, rows] = np.where(implied, ABSENT, upper[:, rows] + shift)
+    return stack._replace(M=M, lower=lower, upper=upper)
+
+
+def _failed(stack: Stack, found: Found) -> list[int]:
+    """The examples that have a valid problem and no point."""
+    if len(stack.q) == 1:  # NumPy would take as long as DAQP did.
+        return [0] * (math.isnan(found.z[0, 0]) and not math.isnan(stack.q[0, 0]))
+    return np.flatnonzero(np.isnan(found.z[:, 0]) & ~np.isnan(stack.q[:, 0])).tolist()
+
+
+def _by_model(
+    model: Any, problem: tuple[Array, ...], weights: Array | None, is_set_up: bool
+) -> Any:
+    """As `daqp.solve`, which takes no weights for soft rows and cannot reuse its factors."""
+    _, q, _, upper, lower, flags = problem
+    if is_set_up:
+        exit_flag = model.update(None, q, None, upper, lower, flags)
+    else:
+        exit_flag, _ = model.setup(*problem)
+    if exit_flag < 0:
+        return None, None, exit_flag, None
+    if weights is not None:
+        model.soft_weights(None, None, weights, weights)
+    return model.solve()
+
+
+def _may_depend_on_start(stack: Stack, found: Found) -> list[int]:
+    """The examples that failed, or have an inequality with neither slack nor multiplier."""
+    on_bounds = found.z[:, : found.y.shape[1] - stack.M.shape[1]]
+    values = np.concatenate([on_bounds, equalities.apply(stack.M, found.z)], axis=1)
+    slack = np.minimum(stack.upper - values, values - stack.lower)
+    clear = (slack > _CLEAR) | (np.abs(found.y) > _CLEAR) | (stack.lower == stack.upper)
+    return np.flatnonzero(~clear.all(axis=1)).tolist()
+
+
+def _farkas_multipliers(stack: Stack, index: int) -> Array:
+    """The y that comes nearest to proving an example infeasible. DAQP reports only the fact.
+
+    With the hard limits written as Gz ≤ h, it minimises ‖G'y‖² + (h'y + 1)² over y ≥ 0.
+    """
+    from scipy.optimize import nnls  # Slow to import, and most programs never need it.
+
+    M, count = example(stack.M, index), stack.upper.shape[1]
+    n, hard = M.shape[1], example(stack.flags, index) != SOFT
+    G = M if len(M) == count else np.concatenate([np.eye(n), M])
+    one_sided = np.empty((2 * count, n + 1))
+    one_sided[:count, :n], one_sided[count:, :n] = G, -G
+    one_sided[:count, n], one_sided[count:, n] = stack.upper[index], -stack.lower[index]
+    usable = (one_sided[:, n] < ABSENT) & np.concatenate([hard, hard])
+    target, y = np.zeros(n + 1), np.zeros(2 * count)
+    target[n] = -1.0
+    if usable.any():
+        with suppress(RuntimeError, ValueError, np.linalg.LinAlgError):  # Zero proves nothing.
+            y[usable] = nnls(one_sided[usable].T, target)[0]
+    return y[:count] - y[count:]
