@@ -69,6 +69,7 @@ def test_a_norm_ball_holds_variables_of_very_different_weights(solver, dtype):
 def test_limits_that_no_solution_can_leave_stay_held(solver):
     """Three rows with no multipliers pin (x, s, t) to s = t = x; u is free to leave its own."""
     C = np.array([[1.0, -1, 0, 0], [0, 1, -1, 0], [-1, 0, 1, 0], [1, 0, 0, -1]])
+    C[:2] *= [[1.9], [1.8]]  # The sum of the normals now suggests that two of them can be left.
 
     def solve(p):
         P, q = np.diag([1.0, 0, 0, 0]), -p * np.eye(4)[0]

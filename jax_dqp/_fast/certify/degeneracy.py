@@ -3,6 +3,9 @@
 XLA drops this work if the caller does not read the flag. Results are (examples, 1, 1).
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +14,7 @@ from jax_dqp._core.plan import Options, Plan
 from jax_dqp._core.rounding import resolution
 from jax_dqp._core.tolerances import TINY, WEAK
 from jax_dqp._fast import tolerances
+from jax_dqp._fast.certify.active_set import ConstraintLimits, limits_of
 from jax_dqp._fast.certify.check import Slacks, dual_residual
 from jax_dqp._fast.linalg import factor, lapack, null_spaces
 from jax_dqp._fast.linalg.ops import max_norms, only_if, plus_diagonal, where
@@ -39,7 +43,7 @@ def has_kink(
     Pz = multiply(matrices.P, z)
     least_gradient = where(matrices.curved, *max_norms(Pz, vectors.q)) + ZERO
     gradient_scale = jnp.maximum(jnp.abs(Pz) + jnp.abs(vectors.q), least_gradient)
-    zero_multiplier = weak * _multiplier_for(matrices, gradient_scale)
+    zero_multiplier = weak * _multiplier_for(lambda v: matrices.product(v).scale, gradient_scale)
     equality = vectors.lower == vectors.upper
     on_edge = where(equality, y == 0, jnp.abs(y) <= zero_multiplier)
     if vectors.penalty is not None:
@@ -51,22 +55,37 @@ def has_kink(
 
 
 def strongly_active(
+    limits: ConstraintLimits, y: Any, Pz_scale: Any, abs_G_times: Callable[[Any], Any], flat: float
+) -> Any:
+    """Marks the equalities, and the multipliers that are more than a `flat` curvature could give.
+
+    `Pz_scale` is |P||z|, and `abs_G_times(v)` is |G|v. It runs on NumPy's arrays and on JAX's.
+    """
+    strong = abs(y) > _multiplier_for(abs_G_times, flat * Pz_scale + ZERO)
+    strong |= limits.lower == limits.upper
+    return strong if limits.penalty is None else strong & (abs(y) < limits.penalty)
+
+
+def strongly_active_at(
     matrices: ScaledMatrices, vectors: ScaledVectors, point: PrimalDual, options: Options
 ) -> jax.Array:
-    """Marks the equalities, and the multipliers that are more than P's rounding could explain."""
-    size = jnp.abs(point.y)
-    noise = tolerances.flat_curvature(options) * multiply_with_scale(matrices.P, point.z).scale
-    strong = (size > _multiplier_for(matrices, noise + ZERO)) | (vectors.lower == vectors.upper)
-    return strong if vectors.penalty is None else strong & (size < vectors.penalty)
+    """`strongly_active` for a stack in XLA."""
+    Pz_scale, flat = (
+        multiply_with_scale(matrices.P, point.z).scale,
+        tolerances.flat_curvature(options),
+    )
+    return strongly_active(
+        limits_of(vectors), point.y, Pz_scale, lambda v: matrices.product(v).scale, flat
+    )
 
 
-def _multiplier_for(matrices: ScaledMatrices, gradient: jax.Array) -> jax.Array:
+def _multiplier_for(abs_G_times: Callable[[Any], Any], gradient: Any) -> Any:
     """For each constraint, the multiplier that rivals this positive gradient in some variable.
 
     That is Σⱼ|Gᵢⱼ| / Σⱼ(|Gᵢⱼ| / gradientⱼ), a harmonic mean, which follows the smallest entries.
     """
-    row_sums = matrices.product(jnp.ones_like(gradient)).scale
-    return row_sums / (matrices.product(1 / gradient).scale + TINY)
+    row_sums = abs_G_times(gradient.__array_namespace__().ones_like(gradient))
+    return row_sums / (abs_G_times(1 / gradient) + TINY)
 
 
 def hidden_curvature(

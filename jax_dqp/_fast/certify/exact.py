@@ -18,7 +18,7 @@ def exact_outcome(
     slacks = check.slacks_at(matrices, vectors, point.z)
     (y, side), more_degenerate = proposer.settle(prepared, proposed, slacks, plan)
 
-    strong = degeneracy.strongly_active(matrices, vectors, point, options)
+    strong = degeneracy.strongly_active_at(matrices, vectors, point, options)
     hidden = degeneracy.hidden_curvature(matrices, vectors, point)
     degenerate = proposed.dependent | more_degenerate
     degenerate |= degeneracy.has_kink(matrices, vectors, point, slacks, options)

@@ -16,7 +16,7 @@ from jax_dqp._core.problem import Array, has_cholesky_factor
 from jax_dqp._core.rounding import FLOAT64_ROUNDING
 from jax_dqp._core.runtime.threads import blas_setting
 from jax_dqp._fast import tolerances
-from jax_dqp._fast.certify import active_set
+from jax_dqp._fast.certify import active_set, degeneracy
 from jax_dqp._fast.certify.active_set import ConstraintLimits
 from jax_dqp._fast.daqp import faces
 from jax_dqp._fast.daqp.host import example, with_bounds
@@ -62,7 +62,9 @@ def polish(options: Options, stack: Unpolished, polished: Polished) -> None:
             G = with_bounds(M, options.layout.constraints)
             z, y = _corrected(P, G, own.q, own.limits, own.start, own.side)
             qp = runaway.QP(P, own.q, M, own.limits.lower, own.limits.upper)
-            undetermined = own.far[0] and not _is_unique(P, G, PrimalDual(z, y), options)
+            undetermined = own.far[0] and not _is_unique(
+                P, G, own.limits, PrimalDual(z, y), options
+            )
             if undetermined or runaway.find_runaway(qp, z, options.rounding) is not None:
                 z = z * np.nan
             polished.point.z[i, 0], polished.point.y[i, 0] = z, y
@@ -72,10 +74,12 @@ def polish(options: Options, stack: Unpolished, polished: Polished) -> None:
                 polished.dependent[i] = rank < rows.shape[1]
 
 
-def _is_unique(P: Array, G: Array, point: PrimalDual, options: Options) -> bool:
-    """A constraint pins z only if its multiplier is more than the rounding in Pz."""
-    strong = np.abs(point.y) > options.curvature_rounding * (np.abs(P) @ np.abs(point.z)).max()
-    flat = tolerances.flat_curvature(options)
+def _is_unique(
+    P: Array, G: Array, limits: ConstraintLimits, point: PrimalDual, options: Options
+) -> bool:
+    """Whether P and the strongly active constraints leave z no direction to move in."""
+    flat, Pz_scale = tolerances.flat_curvature(options), np.abs(P) @ np.abs(point.z)
+    strong = degeneracy.strongly_active(limits, point.y, Pz_scale, np.abs(G).dot, flat)
     return has_cholesky_factor(faces.curvature_along(P, G[strong], flat))
 
 

@@ -55,7 +55,7 @@ def polish(
 
     doubted = (matrices.ridge > 0).any(axis=-1, keepdims=True)
     doubted |= check.is_far_for_P(matrices, vectors, z, plan.options)
-    firm = degeneracy.strongly_active(matrices, vectors, PrimalDual(z, y), plan.options) & (
+    firm = degeneracy.strongly_active_at(matrices, vectors, PrimalDual(z, y), plan.options) & (
         jnp.abs(side) == 1
     )
     unique = doubted & ~degeneracy.is_not_unique(matrices, firm, plan, doubted)

@@ -127,7 +127,7 @@ def _attempt(
         found = polish.polish(matrices, vectors, pivot, (start, side), rounds, plan)
     solved = found.certified
     if warm is not None:  # A guess must not choose among many solutions.
-        firm = degeneracy.strongly_active(matrices, vectors, found.point, plan.options)
+        firm = degeneracy.strongly_active_at(matrices, vectors, found.point, plan.options)
         solved &= cold | ~degeneracy.is_not_unique(matrices, firm, plan)
     point = rough
     if not plan.only_smoothed:
