@@ -160,6 +160,6 @@ def _system(
     lessened = matrices.P
     if options.curvature_rounding > FLAT:
         lessened = plus_diagonal(matrices.P, -ABOVE_NOISE * options.curvature_rounding * matrices.P)
-    factorised = factor.factorise(matrices._replace(P=lessened), weights, damped=False)
+    factorised = factor.factorise(matrices._replace(P=lessened), weights, damping=None)
     system = refinement.System(matrices, weights, factorised.solve, softness, rhs)
     return system, factorised.least_pivot > FLAT

@@ -49,6 +49,7 @@ class FastOutcome(NamedTuple):
     # Its x is a `PrimalDual`. Kept apart, XLA can drop the work on y if only z is read.
     outcome: Outcome
     fallback: jax.Array
+    iterations: jax.Array
 
 
 def solve(
@@ -71,7 +72,7 @@ def solve(
 
     def declined() -> FastOutcome:
         reason = jnp.full(grid, Fallback.MOSTLY_ZEROS.value, np.int32)
-        return FastOutcome(_blank(grid, plan), reason)
+        return FastOutcome(_blank(grid, plan), reason, 0 * reason)
 
     accepted = proposer.accepts(matrices, plan)
     results = solved() if accepted is None else only_if(accepted, solved, declined)
@@ -85,33 +86,37 @@ def _solve_stack(
     given = scale_matrices(matrices, options.layout)
     prepared = proposer.prepare(given, problem, options)
     proposed = proposer.propose(prepared, guess, plan)
-    outcome, certified = _outcome(proposer, given, prepared, proposed, plan)
+    outcome, found = _outcome(proposer, given, prepared, proposed, plan)
 
     proved_failure = proposed.status > _INACCURATE
-    status = where(certified & ~proved_failure, _SOLVED, jnp.maximum(proposed.status, _INACCURATE))
+    status = where(
+        found.certified & ~proved_failure, _SOLVED, jnp.maximum(proposed.status, _INACCURATE)
+    )
     status = proposer.final_status(status, prepared, outcome.x, options)
     fallback = where(status == _INACCURATE, _why_not(prepared, proposed), Fallback.NONE.value)
-    return FastOutcome(_as_returned(outcome, status, plan), fallback.ravel())
+    return FastOutcome(
+        _as_returned(outcome, status, plan), fallback.ravel(), found.iterations.ravel()
+    )
 
 
 def _outcome(
     proposer: Proposer, given: ScaledMatrices, prepared: Prepared, proposed: Proposed, plan: Plan
-) -> tuple[Outcome, jax.Array]:
-    """The exact or smoothed outcome that the plan asks for, and whether it passed its checks."""
+) -> tuple[Outcome, ScaledOutcome]:
+    """The exact or smoothed outcome that the plan asks for, and the point that it came from."""
     unscaled = partial(_unscaled, given, prepared.vectors, plan)
     if plan.only_smoothed:
         smoothed = smoothed_outcome(proposer, prepared, proposed, plan)
-        return unscaled(smoothed), smoothed.certified
+        return unscaled(smoothed), smoothed
     exact = exact_outcome(proposer, prepared, proposed, plan)
     if plan.smoothing == "never":
-        return unscaled(exact), exact.certified
+        return unscaled(exact), exact
 
     chosen = smoothed_outcome(proposer, prepared, proposed, plan)
     if plan.smoothing == "traced":  # κ may turn out to be zero.
         assert prepared.vectors.smoothing is not None
         chosen = select(prepared.vectors.smoothing > 0, chosen, exact)
     if not plan.exact_value:
-        return unscaled(chosen), chosen.certified
+        return unscaled(chosen), chosen
     # The caller sees the exact solution, and the smoothed one gives its derivatives.
     seen = unscaled(exact)
     outcome = unscaled(chosen)._replace(
@@ -120,7 +125,7 @@ def _outcome(
         objective=seen.objective,
         residuals=seen.residuals,
     )
-    return outcome, chosen.certified & exact.certified
+    return outcome, chosen._replace(certified=chosen.certified & exact.certified)
 
 
 def _unscaled(

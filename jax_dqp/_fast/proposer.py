@@ -34,6 +34,7 @@ class Proposed(NamedTuple):
     status: jax.Array  # INACCURATE where nothing is proved.
     shift: jax.Array  # What was added to dependent equalities' limits to make them agree.
     dependent: jax.Array  # Some rows with multipliers are known to depend on each other.
+    iterations: jax.Array  # The factorisations that it took in XLA.
 
     @property
     def solved(self) -> jax.Array:
@@ -51,6 +52,7 @@ class ScaledOutcome(NamedTuple):
     active: jax.Array  # For every constraint, not only the rows of C.
     degenerate: jax.Array
     certified: jax.Array  # The point has passed its check.
+    iterations: jax.Array  # The least `max_iter` that gives this point.
 
 
 class Proposer(NamedTuple):

@@ -44,6 +44,7 @@ class _Fate(NamedTuple):
     status: Any
     fallback: Any  # A `Fallback`.
     refined: Any  # Refinement gave its gradient.
+    iterations: Any
 
 
 class Group(NamedTuple):
@@ -63,18 +64,22 @@ class PathReport(Report):
         path: "fast", "device" or "general": where the call starts.
         reason: Why, if that is the general path.
         fallbacks: For each example that leaves the fast path, in either pass, the reason.
+        iterations: On the device, the iterations that each example took. A `max_iter` of their
+            largest changes nothing. It is empty on the other paths.
     """
 
     rows: tuple[Group, ...]
     path: str
     reason: str
     fallbacks: dict[int, str]
+    iterations: tuple[int, ...] = ()
 
     def _summary(self) -> str:
         if self.path == "general":
             return f"The call takes the general path: {self.reason}."
         if self.path == "device":
-            return "The call runs wholly in XLA, and nothing falls back."
+            counts = f"{min(self.iterations, default=0)} to {max(self.iterations, default=0)}"
+            return f"The call runs wholly in XLA, in {counts} iterations, and nothing falls back."
         total = sum(row.count for row in self.rows)
         return f"The call takes the fast path, and {len(self.fallbacks)} of {total} fall back."
 
@@ -128,10 +133,12 @@ def _fate_of(plan: Plan, problem: Problem, guess: Guess | None) -> _Fate:
     """Solves one problem, or under `vmap` the batch, with no failure raised."""
     if _paths.why_general(plan, ()):
         status = _paths.solve(problem, guess, plan._replace(on_failure="nothing")).status
-        return _Fate(status, jnp.zeros_like(status), jnp.ones_like(status, bool))
+        return _Fate(
+            status, jnp.zeros_like(status), jnp.ones_like(status, bool), jnp.zeros_like(status)
+        )
 
     def on_batch(arguments: Any, batch: Shape) -> _Fate:
-        fields = [(batch, np.dtype(kind)) for kind in _Fate(np.int32, np.int32, bool)]
+        fields = [(batch, np.dtype(kind)) for kind in _Fate(np.int32, np.int32, bool, np.int32)]
         return _Fate(*deferred(_both_fast_passes, batch, plan, fields, arguments))
 
     return on_whole_batch(on_batch, (problem, guess))
@@ -145,7 +152,10 @@ def _both_fast_passes(arguments: Any, batch: Shape, plan: Plan) -> list[jax.Arra
     weights = np.pad(np.random.default_rng(0).standard_normal(layout.n), (0, layout.constraints))
     at = linearisation(problem, outcome)
     refined = backward.apply_inverse(proposer, at, jnp.asarray(weights), batch, plan).refined
-    return [jnp.broadcast_to(x, batch) for x in _Fate(outcome.status, found.fallback, refined)]
+    return [
+        jnp.broadcast_to(x, batch)
+        for x in _Fate(outcome.status, found.fallback, refined, found.iterations)
+    ]
 
 
 def _report(plan: Plan, fates: list[_Fate]) -> PathReport:
@@ -160,7 +170,7 @@ def _report(plan: Plan, fates: list[_Fate]) -> PathReport:
         if fate.status > Status.INACCURATE:
             gradient = "none"
         elif not fate.refined:
-            gradient = f"{path}, by SVD" if takes_singular else "general"
+            gradient = f"{path}, by least squares" if takes_singular else "general"
             if fate.fallback != Fallback.MOSTLY_ZEROS:
                 reasons.append(_SINGULAR)
         if path == "fast" and "general" in (solve, gradient):
@@ -170,5 +180,6 @@ def _report(plan: Plan, fates: list[_Fate]) -> PathReport:
     def listed(indices: list[int]) -> str:
         return ", ".join(map(str, indices[:_LISTED])) + ", ..." * (len(indices) > _LISTED)
 
+    iterations = tuple(fate.iterations for fate in fates) if path == "device" else ()
     rows = tuple(Group(len(indices), listed(indices), *key) for key, indices in groups.items())
-    return PathReport(rows, path, why, fallbacks)
+    return PathReport(rows, path, why, fallbacks, iterations)

@@ -8,14 +8,14 @@ are (examples, 1, length), in the scaled units.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jax_dqp._core.plan import Options
-from jax_dqp._core.rounding import FLOAT64_ROUNDING, SUSPECT, scale_with_floor
+from jax_dqp._core.rounding import FLOAT32_ROUNDING, FLOAT64_ROUNDING, SUSPECT, scale_with_floor
 from jax_dqp._core.tolerances import CANCELLED, FAR_OUT, FLOOR, FRAGILE
 from jax_dqp._fast.linalg.ops import any_entry, max_norms, where
 from jax_dqp._fast.linalg.products import Product, multiply, multiply_with_scale
@@ -109,6 +109,16 @@ def passes(
     return ~(bad_variable | bad_constraint)
 
 
+def is_rounding_conflict(shift: Any, scale: Any, options: Options) -> Any:
+    """Whether float32's rounding explains that active constraints conflict, on NumPy or JAX.
+
+    `shift` is their least-squares residual r, so G'r = 0, and r'r is by how much they conflict when
+    added up with the weights r. Rounding in that sum comes to Σ|rᵢ|·scaleᵢ times half the bound.
+    """
+    excess = shift**2 - FLOAT32_ROUNDING / 2 * abs(shift) * scale
+    return (excess.sum(axis=-1, keepdims=True) <= 0) & (options.rounding > FLOAT64_ROUNDING)
+
+
 def is_moderate(
     matrices: ScaledMatrices,
     vectors: ScaledVectors,
@@ -141,11 +151,15 @@ def is_moderate(
 
 
 def is_far_for_P(
-    matrices: ScaledMatrices, vectors: ScaledVectors, z: jax.Array, options: Options
+    matrices: ScaledMatrices,
+    vectors: ScaledVectors,
+    z: jax.Array,
+    options: Options,
+    fraction: float = SUSPECT,
 ) -> jax.Array:
-    """Whether z is so large that, along a flat direction, only P's rounding may have stopped it."""
+    """Whether the rounding in Pz is above this fraction of q, so that it may be what stopped z."""
     [scale] = max_norms(multiply_with_scale(matrices.P, z).scale)
-    return ~vectors.definite & (options.curvature_rounding * scale > SUSPECT)
+    return ~vectors.definite & (options.curvature_rounding * scale > fraction)
 
 
 def is_far_for_rows(

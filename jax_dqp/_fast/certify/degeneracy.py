@@ -16,9 +16,10 @@ from jax_dqp._core.tolerances import TINY, WEAK
 from jax_dqp._fast import tolerances
 from jax_dqp._fast.certify.active_set import ConstraintLimits, limits_of
 from jax_dqp._fast.certify.check import Slacks, dual_residual
-from jax_dqp._fast.linalg import factor, lapack, null_spaces
-from jax_dqp._fast.linalg.ops import max_norms, only_if, plus_diagonal, where
+from jax_dqp._fast.linalg import factor, null_spaces
+from jax_dqp._fast.linalg.ops import max_norms, only_if, where
 from jax_dqp._fast.linalg.products import multiply, multiply_with_scale
+from jax_dqp._fast.prepare import convexity
 from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors
 from jax_dqp._fast.prepare.stacks import in_smaller_chunks
 from jax_dqp._fast.tolerances import CERTIFIED, FLAT, ZERO
@@ -110,17 +111,14 @@ def is_not_unique(
     """
     flat = tolerances.flat_curvature(plan.options)
 
-    def has_flat_direction(matrix: jax.Array, epsilon: jax.Array | float) -> jax.Array:
-        return jnp.isnan(lapack.cholesky(plus_diagonal(matrix, -epsilon)).least_pivot)
-
     def along_active(matrices: ScaledMatrices, own: tuple[jax.Array, jax.Array]) -> jax.Array:
         active, epsilon = own
         H = factor.normal_matrix(matrices, active * (epsilon / FLAT))
-        return jnp.broadcast_to(has_flat_direction(H, epsilon), (len(active), 1, 1))
+        return jnp.broadcast_to(jnp.isnan(convexity.least_pivot(H, -epsilon)), (len(active), 1, 1))
 
     epsilon = jnp.full((1, 1, 1), flat) if hidden is None else jnp.maximum(flat, hidden)
     if wanted is None:  # A definite P settles it, with one factor if the examples share it.
-        wanted = has_flat_direction(matrices.P, max(flat, _MOST_HIDDEN_CURVATURE))
+        wanted = jnp.isnan(convexity.least_pivot(matrices.P, -max(flat, _MOST_HIDDEN_CURVATURE)))
     return wanted & only_if(
         wanted,
         lambda: in_smaller_chunks(along_active, matrices, (active, epsilon), plan),
@@ -133,6 +131,7 @@ def are_dependent(matrices: ScaledMatrices, active: jax.Array, plan: Plan) -> ja
 
     def of_chunk(matrices: ScaledMatrices, active: jax.Array) -> jax.Array:
         y = where(active, np.random.default_rng(0).standard_normal(active.shape[-1]), 0.0)
-        return max_norms(null_spaces.cancelling_part(matrices, y, active * 1.0))[0] > _NULL_PART
+        null_part = null_spaces.cancelling_part(matrices, y, active * 1.0)
+        return max_norms(null_part)[0] > _NULL_PART
 
     return in_smaller_chunks(of_chunk, matrices, active & (matrices.row_norm > 0), plan)

@@ -37,4 +37,5 @@ def exact_outcome(
         active=at_limit | (side != 0),
         degenerate=degenerate,
         certified=proposed.solved,
+        iterations=proposed.iterations,
     )

@@ -2,7 +2,7 @@
 
 A proposer may give it all to one of them, and the gradient would then depend on their order. A
 *tie* is a constraint at a limit with no multiplier, so only an example that has one needs this.
-Each proposer finds the sets of parallel rows in its own way, on NumPy's arrays or on JAX's.
+Both proposers use these functions, on NumPy's arrays or on JAX's.
 """
 
 import functools
@@ -85,6 +85,21 @@ def fingerprints(M: Any, row_norm: Any, column_scale: Any) -> Fingerprints:
 @functools.lru_cache(maxsize=64)
 def _probes(n: int) -> Array:
     return np.random.default_rng(0).standard_normal((n, 2))
+
+
+def parallel_sets(marks: Any, tolerance: float) -> Any:
+    """For each constraint, a label from 0 up that its parallels share.
+
+    Sorted by the first mark, parallels are neighbours, so memory grows only with the rows.
+    """
+    xp, each = marks.__array_namespace__(), np.arange(len(marks))[:, None]
+    order = xp.argsort(marks[..., 0], axis=1)
+    ordered = marks[each, order]
+    differs = ~(abs(ordered[:, 1:] - ordered[:, :-1]) <= 2 * tolerance)
+    begins_set = xp.concatenate(
+        [xp.zeros((len(marks), 1), bool), differs[..., 0] | differs[..., 1]], axis=1
+    )
+    return begins_set.cumsum(axis=1)[each, xp.argsort(order, axis=1)]
 
 
 def share_equally(ties: Ties, factor: Any, total: Callable[[Any], Any]) -> ActiveSet:

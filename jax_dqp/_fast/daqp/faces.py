@@ -41,8 +41,8 @@ def settle(options: Options, stack: TiedStack, settled: ActiveSet) -> None:
     y, side, row_norm = settled.y[:, 0], settled.side[:, 0], stack.row_norm[:, 0]
     y[...], side[...] = tied.y, tied.side
     marks, factor = ties.fingerprints(stack.M, row_norm, stack.column_scale)
-    labels = _parallel_sets(marks.view(complex)[..., 0], tolerances.parallel(options))
-    if labels is not None:
+    labels = ties.parallel_sets(marks, tolerances.parallel(options))
+    if labels.max(axis=1).min() < labels.shape[1] - 1:  # Some rows share a label.
         # Only the constraints at a limit take part, as one flat list over all examples.
         places = np.flatnonzero(tied.contact * (row_norm > 0))
         in_matrix = places % labels.size  # The matrices may be shared.
@@ -59,22 +59,6 @@ def settle(options: Options, stack: TiedStack, settled: ActiveSet) -> None:
     strong = (np.abs(side[some]) == 1) & (weak_side[some] == 0)
     P, G = example(stack.P, some), with_bounds(example(stack.M, some), y.shape[1])
     side[some] *= ~_can_be_left(P, G, strong, weak_side[some], tolerances.flat_curvature(options))
-
-
-def _parallel_sets(marks: Array, tolerance: float) -> Array | None:
-    """For each constraint, a label that its parallels share. None if no two are parallel.
-
-    Its two marks are packed into one complex number. Sorted by the first, parallels are neighbours.
-    """
-    order = marks.real.argsort(axis=1)
-    order += np.arange(0, order.size, order.shape[1])[:, None]  # It now indexes the flat array.
-    ordered = marks.take(order)
-    apart = ~(np.abs(ordered[:, 1:] - ordered[:, :-1]) <= 2 * tolerance)
-    if apart.all():
-        return None
-    labels = np.zeros(order.shape, np.intp)
-    labels.put(order[:, 1:], apart.cumsum(axis=1))
-    return labels
 
 
 def curvature_along(P: Array, rows: Array, flat: float) -> Array:

@@ -70,14 +70,14 @@ def _propose(prepared: Prepared, guess: Guess | None, plan: Plan) -> Proposed:
         partial(_polished, prepared, raw, point, passed, far, plan),
         lambda: (point, solved, jnp.zeros_like(passed)),
     )
-    return Proposed(point, status, raw.shift, raw.dependent | dependent)
+    return raw._replace(point=point, status=status, dependent=raw.dependent | dependent)
 
 
 def _newton_step(
     matrices: ScaledMatrices, own: tuple[ScaledVectors, Proposed], equalities: int
 ) -> PrimalDual:
     """One step on a point's active set. It removes the quadratic part of DAQP's penalties."""
-    vectors, (point, _, shift, _) = own
+    vectors, (point, _, shift, *_) = own
     limits = active_set.limits_of(vectors)
     side = active_set.sides_of_multipliers(limits, point.y, vectors.hard_A)
     system = refinement.on_active_set(
@@ -149,7 +149,15 @@ def _from_daqp(
     shared = len(matrices.P) == len(matrices.M) == len(vectors.hard) == 1 < count
     definite = vectors.definite if shared else None
     stack = solver.Stack(
-        matrices.P, matrices.M, vectors.q[:, 0], lower, upper, flags, penalty, definite
+        matrices.P,
+        matrices.M,
+        vectors.q[:, 0],
+        lower,
+        upper,
+        flags,
+        penalty,
+        definite,
+        matrices.column_scale if p > 1 else None,
     )
 
     def output(*shape: int, dtype: type = np.float64) -> jax.ShapeDtypeStruct:
@@ -161,11 +169,11 @@ def _from_daqp(
         lambda x: x[:, None], host.call(solver.Solver(plan), stack, like)
     )
     status = where(jnp.isnan(z[..., :1]), Status.INACCURATE.value, Status.SOLVED.value)
-    point = PrimalDual(z, rolled(y, -n))
+    point, iterations = PrimalDual(z, rolled(y, -n)), jnp.zeros_like(status)
     if shift is None:
-        return Proposed(point, status, jnp.zeros((1, 1, 1)), jnp.zeros((1, 1, 1), bool))
+        return Proposed(point, status, jnp.zeros((1, 1, 1)), jnp.zeros((1, 1, 1), bool), iterations)
     padded = jnp.pad(shift, ((0, 0), (0, 0), (0, constraints - p)))
-    return Proposed(point, status, padded, broadcast(dependent, (count, 1, 1)))
+    return Proposed(point, status, padded, broadcast(dependent, (count, 1, 1)), iterations)
 
 
 def _warm_flags(matrices: ScaledMatrices, vectors: ScaledVectors, guess: Guess) -> jax.Array:

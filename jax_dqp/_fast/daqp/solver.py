@@ -66,6 +66,7 @@ class Stack(NamedTuple):
     flags: Any  # `SOFT` for soft rows, or else a warm start's active set. None if neither.
     penalty: Any  # None if no row is soft.
     definite: Any  # Whether P is, if all examples have the same matrices and soft rows. Else None.
+    column_scale: Any  # For deciding the rank of A. None unless it has several rows.
 
 
 class Found(NamedTuple):
@@ -154,7 +155,7 @@ class Solver:
     def _solve_in_turn(
         self, stack: Stack, method: _Method, examples: Sequence[int], found: Found
     ) -> None:
-        P, M, q, lower, upper, flags, penalty, _ = stack
+        P, M, q, lower, upper, flags, penalty, *_ = stack
         own_P, own_M, own_flags = len(P) > 1, len(M) > 1, len(flags) > 1
         settings = self._second if method.tolerant else self._first
         model, is_set_up = None, False
@@ -190,10 +191,12 @@ class Solver:
         if all_solved and has_cholesky_factor(equalities.gram_less_margin(A, hard)):
             return
         tolerance = tolerances.parallel(self._options)
-        projector, found.dependent[:] = equalities.projector(A, hard, tolerance)
+        projector, found.dependent[:] = equalities.projector(
+            self._options, A, hard, stack.column_scale
+        )
         if failed := _failed(stack, found):
             b = np.where(hard, stack.upper[:, rows], 0.0)
-            agreeing = equalities.apply(projector, b) - b
+            agreeing = equalities.agreeing_shift(projector, b)
             consistent = _without_redundant_rows(stack, rows, projector, agreeing)
             alone, mended = (
                 method._replace(one_model=False),
@@ -203,7 +206,8 @@ class Solver:
             found.shift[mended] = (hard * (equalities.apply(A, found.z) - b))[mended]
             self._solve(consistent, alone._replace(tolerant=True), _failed(stack, found), found)
             found.shift[:] = np.where(np.isnan(found.shift), agreeing, found.shift)
-            found.z[~equalities.is_rounding(found.shift, projector, A, b, found.z, tolerance)] = (
+            unavoidable = found.shift - equalities.apply(projector, found.shift)
+            found.z[~equalities.is_rounding(unavoidable, projector, A, b, found.z, tolerance)] = (
                 np.nan
             )
         found.y[:, rows] = equalities.apply(projector.mT, found.y[:, rows])
@@ -213,7 +217,7 @@ def _without_redundant_rows(stack: Stack, rows: slice, projector: Array, shift: 
     """With ΠA and b + shift for A and b, and no limits on the rows that the others imply."""
     p, implied = shift.shape[1], equalities.redundant_rows(projector)
     M = np.broadcast_to(stack.M, (len(projector), *stack.M.shape[1:])).copy()
-    M[:, :p] = projector @ stack.M[:, :p]
+    M[:, :p] = equalities.consistent_rows(projector, stack.M[:, :p])
     lower, upper = stack.lower.copy(), stack.upper.copy()
     lower[:, rows] = np.where(implied, -ABSENT, lower[:, rows] + shift)
     upper[:, rows] = np.where(implied, ABSENT, upper[:, rows] + shift)

@@ -1,1 +1,1 @@
-"""The proposer that never leaves XLA: interior-point steps and their polish."""
+"""The proposer that never leaves XLA. Start at `propose.py`; `search.py` has its one loop."""

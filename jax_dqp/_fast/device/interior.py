@@ -1,6 +1,11 @@
-"""Mehrotra's predictor-corrector steps along the path of smoothed points, down to κ or to zero."""
+"""Mehrotra's predictor-corrector method, which follows the central path down to κ or to zero.
 
-from functools import partial, reduce
+`search.py` makes the two solves of each step. This file gives the start, the corrector's targets
+and the step's length. `smoothing/newton.py` names the variables, whose complementary pairs are the
+slack s with its multiplier y, and a soft limit's violation t with its multiplier u.
+"""
+
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -9,140 +14,156 @@ import numpy as np
 
 from jax_dqp._core.outcome import VIOLATED
 from jax_dqp._core.tolerances import TINY
-from jax_dqp._fast.linalg.ops import (
-    broadcast,
-    max_norms,
-    sums_and_max,
-    where,
-)
+from jax_dqp._fast.linalg.ops import broadcast, max_norms, select, sums_and_max, where
 from jax_dqp._fast.prepare.scaling import ScaledMatrices, ScaledVectors
-from jax_dqp._fast.smoothing import newton
 from jax_dqp._fast.smoothing.newton import Barriers, Iterate, Targets
 
-_TO_BOUNDARY = 0.99  # Of the longest step that keeps slacks and multipliers positive.
-_MOST_PRODUCT = 1e5  # A larger penalty is meant to keep its row from being violated.
-_NEAR_KAPPA = 3.0  # From products within this of κ, smoothing's own steps converge at once.
-_LEAST_SIZE = 1e-6  # Stands for the size of a z, or of multipliers, that tend to zero.
+# A step goes this fraction of the way to the boundary. Nearer, the next step would be short.
+_TO_BOUNDARY = 0.99
+# The first products rise with the penalties, up to this. A larger penalty is meant to keep its row
+# from being violated, so a start of its size would only add steps.
+_MOST_FIRST_PRODUCT = 1e5
+# From products within this factor of κ, smoothing's own steps converge at once.
+_NEAR_KAPPA = 3.0
+# This fraction of its unit stands for the size of a z, or of multipliers, that tend to zero. The
+# error is relative to those sizes, so with less it would fall later, and with more too early.
+_LEAST_SIZE = 1e-6
 
 
 class Progress(NamedTuple):
-    point: Iterate
-    side: jax.Array  # The active set that the last step points to.
-    infeasibility: jax.Array  # The share of the linear equations' first error that is left.
-    error: jax.Array  # The larger of that, and the products' distance from their goal.
-    size: jax.Array  # Of z or the multipliers. It grows without end if there is no solution.
+    iterate: Iterate
+    z_unit: jax.Array  # One, or the largest limit if slight curvature has made all of them tiny.
+    infeasibility: jax.Array  # The fraction of the linear equations' first residual that is left.
+    error: jax.Array  # The larger of that, and the mean product beyond κ over ‖z‖‖y‖.
+    z_size: jax.Array  # ‖z‖∞, or zero before the first step. It diverges if the QP is unbounded.
+    y_size: jax.Array  # ‖y‖∞ of the hard constraints. It diverges if the QP is infeasible.
 
 
-def start(matrices: ScaledMatrices, vectors: ScaledVectors, limits: Barriers) -> Progress:
-    """Zero, with all products alike, so that a far limit hardly pushes."""
-    gap = broadcast(limits.sign * limits.limit, (len(vectors.q), *limits.limit.shape[1:]))
-    slack = where(limits.inequality, jnp.maximum(gap, jnp.maximum(matrices.row_norm, 1.0)), 1.0)
-    product, multiplier, violation, penalty_multiplier = jnp.ones(()), 1 / slack, None, None
-    if limits.penalty is not None:
-        # Multipliers fall far faster than they rise, and a violated row's must reach its penalty.
-        [penalty] = max_norms(where(vectors.hard, 0.0, limits.penalty))
-        product = jnp.clip(penalty / 2, 1.0, _MOST_PRODUCT)
-        multiplier = jnp.minimum(product / slack, limits.penalty / 2)
-        penalty_multiplier = where(limits.soft, limits.penalty - multiplier, 1.0)
-        violation = where(limits.soft, product / penalty_multiplier, 0.0)
-    slack = where(limits.inequality, product / multiplier, 1.0)
-    point = Iterate(
-        0 * vectors.q, slack, where(limits.equality, 0.0, multiplier), violation, penalty_multiplier
+class _Pair(NamedTuple):
+    exists: jax.Array
+    primal: Any
+    dual: Any
+
+
+def start(matrices: ScaledMatrices, vectors: ScaledVectors, barriers: Barriers) -> Progress:
+    """z = 0, with all products alike, so that a far limit has a tiny multiplier."""
+    gap = broadcast(barriers.sign * barriers.limit, (len(vectors.q), *barriers.limit.shape[1:]))
+    limit = max_norms(where(barriers.inequality | barriers.equality, gap, 0.0))[0].max(
+        axis=1, keepdims=True
     )
+    z_unit = where(limit > 0, jnp.minimum(limit, 1.0), 1.0)
+    least_slack = z_unit * jnp.maximum(matrices.row_norm, 1.0)
+    slack = where(barriers.inequality, jnp.maximum(gap, least_slack), 1.0)
+    product, y, t, u = z_unit, z_unit / slack, None, None
+    if barriers.penalty is not None:
+        # Multipliers fall far faster than they rise, and a violated row's must reach its penalty.
+        [penalty] = max_norms(where(vectors.hard, 0.0, barriers.penalty))
+        product = z_unit * jnp.clip(penalty / 2, 1.0, _MOST_FIRST_PRODUCT)
+        y = jnp.minimum(product / slack, barriers.penalty / 2)
+        u = where(barriers.soft, barriers.penalty - y, 1.0)
+        t = where(barriers.soft, product / u, 0.0)
+    s = where(barriers.inequality, product / y, 1.0)
     ones = jnp.ones_like(vectors.q[..., :1])
-    return Progress(point, jnp.zeros_like(gap[:, :1]), ones, ones, 0 * ones)
+    iterate = Iterate(0 * vectors.q, s, where(barriers.equality, 0.0, y), t, u)
+    return Progress(iterate, z_unit * ones, ones, ones, 0 * ones, 0 * ones)
 
 
-def step(
-    matrices: ScaledMatrices,
-    vectors: ScaledVectors,
-    limits: Barriers,
-    state: Progress,
-    going: jax.Array,
-    equalities: int,
-    regularisation: jax.Array,
-) -> Progress:
-    old, is_first = state.point, state.size == 0
-    errors = newton.linear_terms(matrices, vectors, limits, old)
-    towards = newton.stepper(matrices, limits, old, errors, equalities, regularisation)
+def corrector_targets(barriers: Barriers, progress: Progress, predicted: Iterate) -> Targets:
+    """σμ - Δs·Δy, from the predictor's step Δ towards products of zero.
 
-    # The predictor aims at products of zero. How far it gets tells how much centring is needed.
-    predicted = towards(Targets(0.0, 0.0))
-    pairs, changes = _pairs(limits, old), _pairs(limits, jax.tree.map(jnp.subtract, predicted, old))
-    count, total, crossed, shrinkage = sums_and_max(
-        _products([(mask, 1.0, 1.0) for mask, _, _ in pairs]),
+    μ is the mean product, and σ the cube of the fraction of it that the predictor could not remove.
+    """
+    old = progress.iterate
+    pairs, changes = (
+        _pairs(barriers, old),
+        _pairs(barriers, jax.tree.map(jnp.subtract, predicted, old)),
+    )
+    count, total, second_order, shrinkage = sums_and_max(
+        _ones(pairs),
         _products(pairs),
         _products(changes),
-        greatest=_shrinkage(limits, old, predicted),
+        greatest=_shrinkage(barriers, old, predicted),
     )
-    count, length = jnp.maximum(count, 1.0), 1 / jnp.maximum(shrinkage, 1.0)
-    left = jnp.clip((1 - length) + length**2 * crossed / (total + TINY), 0.0, 1.0)
-    centring = jnp.maximum(left**3 * total / count, limits.kappa)
+    length = 1 / jnp.maximum(shrinkage, 1.0)
+    left = jnp.clip((1 - length) + length**2 * second_order / (total + TINY), 0.0, 1.0)
+    centring = jnp.maximum(left**3 * total / jnp.maximum(count, 1.0), barriers.kappa)
+    is_first = progress.z_size == 0  # The first step is far too long for a second-order term.
+    targets = [centring - where(is_first, 0.0, pair.primal * pair.dual) for pair in changes]
+    return Targets(targets[0], targets[-1])
 
-    # The corrector adds that, and makes up for the products of the predictor's changes.
-    wanted = [centring - where(is_first, 0.0, dx * dy) for _, dx, dy in changes]
-    new = towards(Targets(wanted[0], wanted[-1]))
-    [shrinkage] = sums_and_max(greatest=_shrinkage(limits, old, new))
+
+def advance(barriers: Barriers, hard: jax.Array, progress: Progress, full: Iterate) -> Progress:
+    """As far towards the end of the `full` step as keeps the pairs positive."""
+    old, is_first = progress.iterate, progress.z_size == 0
+    [shrinkage] = sums_and_max(greatest=_shrinkage(barriers, old, full))
     length = jnp.minimum(_TO_BOUNDARY / (shrinkage + TINY), 1.0)
-    point = jax.tree.map(lambda old, new: old + length * (new - old), old, new)
-    point = jax.tree.map(partial(where, is_first), _resized(limits, old, new), point)
+    partway = jax.tree.map(lambda start, end: start + length * (end - start), old, full)
+    new = select(is_first, _resized(barriers, old, full), partway)
 
-    infeasibility = where(is_first, 1.0, (1 - length) * state.infeasibility)
-    y = limits.net(point.multiplier)
-    z_size, y_size, hard_size = (x + _LEAST_SIZE for x in max_norms(point.z, y, y * vectors.hard))
-    [total] = sums_and_max(_products(_pairs(limits, point)))
-    beyond = total / count - _NEAR_KAPPA * limits.kappa.max(axis=2, keepdims=True, initial=0.0)
+    infeasibility = where(is_first, 1.0, (1 - length) * progress.infeasibility)
+    y, pairs = barriers.net(new.multiplier), _pairs(barriers, new)
+    z_norm, *y_norms = max_norms(new.z, y, y * hard)
+    z_size = z_norm + _LEAST_SIZE * progress.z_unit
+    y_size, hard_size = (norm + _LEAST_SIZE for norm in y_norms)
+    count, total = sums_and_max(_ones(pairs), _products(pairs))
+    kappa = barriers.kappa.max(axis=2, keepdims=True, initial=0.0)
+    beyond = total / jnp.maximum(count, 1.0) - _NEAR_KAPPA * kappa
     error = jnp.maximum(infeasibility, beyond / (z_size * y_size))
-    size = jnp.maximum(z_size, hard_size)
-    found = Progress(point, _sides(limits, old, new), infeasibility, error, size)
-    # After a breakdown the last finite point stands, with an error of NaN.
-    found = jax.tree.map(partial(where, going & (error < np.inf)), found, state)
-    return found._replace(error=where(going, error, state.error))
+    # After a breakdown the last finite iterate stands, with an error of NaN.
+    found = select(
+        error < np.inf,
+        Progress(new, progress.z_unit, infeasibility, error, z_size, hard_size),
+        progress,
+    )
+    return found._replace(error=error)
 
 
-def _products(pairs: list[tuple[jax.Array, Any, Any]]) -> jax.Array:
-    return reduce(jnp.add, (where(mask, x * y, 0.0) for mask, x, y in pairs))
+def likely_sides(barriers: Barriers, old: Iterate, full: Iterate) -> jax.Array:
+    """The active set by Tapia's indicators: of each pair, the faster to shrink tends to zero."""
+    slack_vanishes = full.slack * old.multiplier < full.multiplier * old.slack
+    side = 1.0 * (barriers.equality | barriers.inequality & slack_vanishes)
+    if old.violation is not None:
+        stays = full.penalty_multiplier * old.violation < full.violation * old.penalty_multiplier
+        side = where(barriers.soft & stays, VIOLATED * side, side)
+    if side.shape[1] == 1:
+        return barriers.net(side)
+    # Where both limits seem active, the one with the larger multiplier is.
+    sign = where(barriers.net(full.multiplier) < 0, -1.0, 1.0)
+    both = side.min(axis=1, keepdims=True) > 0
+    return where(both, sign * side.max(axis=1, keepdims=True), barriers.net(side))
 
 
-def _pairs(limits: Barriers, point: Iterate) -> list[tuple[jax.Array, jax.Array, jax.Array]]:
-    """The variables that must stay positive, in complementary pairs, each with where it exists."""
-    pairs = [(limits.inequality, point.slack, point.multiplier)]
-    if point.violation is not None and point.penalty_multiplier is not None:
-        pairs.append((limits.soft, point.violation, point.penalty_multiplier))
+def _pairs(barriers: Barriers, iterate: Iterate) -> list[_Pair]:
+    pairs = [_Pair(barriers.inequality, iterate.slack, iterate.multiplier)]
+    if iterate.violation is not None:
+        pairs.append(_Pair(barriers.soft, iterate.violation, iterate.penalty_multiplier))
     return pairs
 
 
-def _shrinkage(limits: Barriers, old: Iterate, new: Iterate) -> jax.Array:
-    """The share of itself that a positive variable loses. Its reciprocal is the longest step."""
+def _products(pairs: list[_Pair]) -> jax.Array:
+    return reduce(jnp.add, (where(exists, x * y, 0.0) for exists, x, y in pairs))
+
+
+def _ones(pairs: list[_Pair]) -> jax.Array:
+    """Its sum is the number of pairs."""
+    return _products([_Pair(pair.exists, 1.0, 1.0) for pair in pairs])
+
+
+def _shrinkage(barriers: Barriers, old: Iterate, full: Iterate) -> jax.Array:
+    """The fraction of itself that each pair loses. One over its largest is the longest step."""
     losses = [
-        where(mask, 1 - jnp.minimum(x_new / x, y_new / y), 0.0)
-        for (mask, x, y), (_, x_new, y_new) in zip(
-            _pairs(limits, old), _pairs(limits, new), strict=True
+        where(
+            before.exists,
+            1 - jnp.minimum(after.primal / before.primal, after.dual / before.dual),
+            0.0,
         )
+        for before, after in zip(_pairs(barriers, old), _pairs(barriers, full), strict=True)
     ]
     return jnp.maximum(losses[0], losses[-1])
 
 
-def _resized(limits: Barriers, old: Iterate, new: Iterate) -> Iterate:
+def _resized(barriers: Barriers, old: Iterate, full: Iterate) -> Iterate:
     """The end of a full step, made positive. It has the sizes that the solution needs."""
-    sized = jax.tree.map(lambda old, new: jnp.maximum(old, jnp.abs(new)), old, new)
-    return sized._replace(
-        z=new.z, multiplier=where(limits.equality, new.multiplier, sized.multiplier)
-    )
-
-
-def _sides(limits: Barriers, old: Iterate, new: Iterate) -> jax.Array:
-    """Tapia's indicators: of each pair, the one that shrinks faster tends to zero."""
-    pressing = limits.inequality & (new.slack * old.multiplier < new.multiplier * old.slack)
-    side = 1.0 * (limits.equality | pressing)
-    if old.violation is not None:
-        violated = limits.soft & (
-            new.penalty_multiplier * old.violation < new.violation * old.penalty_multiplier
-        )
-        side = where(violated, VIOLATED * side, side)
-    if side.shape[1] == 1:
-        return limits.net(side)
-    # Where both limits press, the one that presses harder holds the row.
-    direction = where(limits.net(new.multiplier) < 0, -1.0, 1.0)
-    both = side.min(axis=1, keepdims=True) > 0
-    return where(both, direction * side.max(axis=1, keepdims=True), limits.net(side))
+    sized = jax.tree.map(lambda start, end: jnp.maximum(start, jnp.abs(end)), old, full)
+    multiplier = where(barriers.equality, full.multiplier, sized.multiplier)
+    return sized._replace(z=full.z, multiplier=multiplier)

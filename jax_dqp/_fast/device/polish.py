@@ -1,138 +1,123 @@
-"""Solves on a proposed active set in XLA, and corrects that set until the check passes."""
+"""The device's polish: Newton steps on an active set, which is corrected as they go.
 
-from functools import partial
+With the active constraints as equalities and no barriers, the step of `smoothing/newton.py` is one
+of iterative refinement on the reduced KKT system. So `search.py` takes it for some examples with
+the same factorisation and solves that give the others an interior-point step.
+"""
+
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_dqp._core.plan import Plan
 from jax_dqp._core.tolerances import TINY
-from jax_dqp._fast.certify import active_set, check, degeneracy
-from jax_dqp._fast.linalg import factor, refinement
-from jax_dqp._fast.linalg.ops import (
-    any_entry,
-    any_example,
-    broadcast,
-    loop,
-    where,
-)
-from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors
-from jax_dqp._fast.tolerances import ABSENT, POLISHED_ZERO, ZERO
+from jax_dqp._fast.certify import active_set
+from jax_dqp._fast.certify.active_set import ConstraintLimits
+from jax_dqp._fast.linalg.ops import max_norms, sums_and_max, where
+from jax_dqp._fast.linalg.products import Product
+from jax_dqp._fast.prepare.scaling import PrimalDual
+from jax_dqp._fast.smoothing.newton import Barriers, Step
+from jax_dqp._fast.tolerances import ABSENT, ZERO
 
-_LEAP = 1e-3  # Of a step: a constraint that blocks it this early is all that it tells of.
-_TIED = (
-    1 + 1e-12  # Constraints that block a step within this factor of the first one change with it.
-)
-
-
-class Polished(NamedTuple):
-    point: PrimalDual  # As it was checked.
-    certified: jax.Array
-    rounds: jax.Array  # How many each example took.
+# The two solves of a step agree to this fraction of it if the reduced system has a solution. If its
+# equations conflict, the second goes twice as far as the first.
+_AGREEMENT = 0.1
+# A step that is blocked within this fraction of its length says little about the final active set,
+# so only the blocking constraints change.
+_MIN_STEP_FRACTION = 1e-3
+# Constraints that block a step within this factor of the first are tied with it, to rounding.
+_TIED = 1 + 1e-12
+# A step that is more than this fraction of the one before has stalled.
+_SLOWEST_RATE = 0.5
 
 
-class _State(NamedTuple):
-    going: jax.Array
-    stalled: jax.Array
+class Candidate(NamedTuple):
+    """A point with its active set. The other fields are (examples, 1, 1)."""
+
     point: PrimalDual
-    side: jax.Array  # As in `Outcome`.
-    found: Polished
+    side: jax.Array
+    step: jax.Array  # The last step over the point's size. Infinite if the active set is new.
+    correction: jax.Array  # Likewise, what that step's second solve added to its first.
+    stalls: jax.Array  # The steps that have not converged on this active set.
 
 
-def polish(
-    matrices: ScaledMatrices,
-    vectors: ScaledVectors,
-    pivot: jax.Array,
-    start: tuple[PrimalDual, jax.Array],
-    most_rounds: jax.Array,
-    plan: Plan,
-) -> Polished:
-    """`start` is a point and its active set."""
-    (z, y), side = start
-    correct = partial(_corrected, matrices, plan.hard_rows)
-
-    doubted = (matrices.ridge > 0).any(axis=-1, keepdims=True)
-    doubted |= check.is_far_for_P(matrices, vectors, z, plan.options)
-    firm = degeneracy.strongly_active_at(matrices, vectors, PrimalDual(z, y), plan.options) & (
-        jnp.abs(side) == 1
+def start(limits: ConstraintLimits, point: PrimalDual, side: jax.Array) -> Candidate:
+    y, infinite = active_set.multipliers_for(limits, side, point.y), 0 * point.z[..., :1] + np.inf
+    return Candidate(
+        PrimalDual(point.z, y), side, infinite, infinite, jnp.zeros(infinite.shape, np.int32)
     )
-    unique = doubted & ~degeneracy.is_not_unique(matrices, firm, plan, doubted)
-    # Only a z that is not unique needs the ridge. Centred on any other, it has no effect.
-    vectors = vectors._replace(q=vectors.q - where(unique, matrices.ridge * z, 0.0))
-
-    def advance(state: _State) -> _State:
-        going, stalled, point, side, found = state
-        # A solve that stalled is repeated with less regularisation, which takes rows at a smaller
-        # angle but hides slight curvature. Examples may share factors, so the others wait.
-        stiff = any_example(going & stalled)
-        moving = going & (stalled == stiff)
-        usual, thorough = factor.regularisation_for(matrices, pivot), found.rounds > 0
-        regularisation = where(stiff, factor.LEAST_REGULARISATION, usual)
-        point, side, stuck = correct(regularisation, vectors, point, side, moving, thorough)
-        y, rounds = (
-            active_set.with_allowed_signs(active_set.limits_of(vectors), side, point[1]),
-            found.rounds + moving,
-        )
-        tidy = check.snapped(
-            matrices, vectors, PrimalDual(point[0], y), where(thorough, POLISHED_ZERO, ZERO)
-        )
-        checked = Polished(tidy, check.passes(matrices, vectors, tidy, 0.0, plan.options), rounds)
-        taken = moving & (checked.certified | ~found.certified)
-        found = jax.tree.map(partial(where, taken), checked, found._replace(rounds=rounds))
-        # A point that passed before its solve converged gets one more, for its multipliers' sake.
-        stalled = where(moving, stuck & ~stiff, stalled)
-        going &= (~found.certified | stalled & (rounds == 1)) & (rounds < most_rounds)
-        return _State(going, stalled, point, side, found)
-
-    no = jnp.zeros(most_rounds.shape, bool)
-    nothing = Polished(PrimalDual(z, y), no, no.astype(np.int32))
-    first = _State(most_rounds > 0, no, PrimalDual(z, y), broadcast(side, y.shape), nothing)
-    found = loop(lambda state: any_example(state.going), advance, first).found
-    sound = unique | ~check.is_far_for_P(matrices, vectors, found.point[0], plan.options)
-    return found._replace(certified=found.certified & sound)
 
 
-def _corrected(
-    matrices: ScaledMatrices,
-    equalities: int,
-    regularisation: jax.Array,
-    vectors: ScaledVectors,
-    point: PrimalDual,
-    side: jax.Array,
-    going: jax.Array,
-    thorough: jax.Array,
-) -> tuple[PrimalDual, jax.Array, jax.Array]:
-    """Solves on the active set, and changes the constraints that the solution shows to be wrong.
+def with_active_set(
+    barriers: Barriers, limits: ConstraintLimits, side: jax.Array, polishing: jax.Array
+) -> Barriers:
+    """For the examples that are `polishing`: no barrier, and each active constraint an equality."""
+    active = (jnp.abs(side) == 1) & (barriers.sign == barriers.sign[:, :1])
+    return barriers._replace(
+        limit=where(polishing, where(side > 0, limits.upper, limits.lower), barriers.limit),
+        inequality=barriers.inequality & ~polishing,
+        equality=where(polishing, active, barriers.equality),
+    )
 
-    If the equations conflict or the point leaps, it stops at the first, and changes only those.
-    Also tells where another round like this one would not help.
+
+def advance(
+    limits: ConstraintLimits,
+    sign: jax.Array,
+    old: Candidate,
+    values: Product,
+    solves: tuple[Step, Step],
+    follow_drift: jax.Array,
+) -> Candidate:
+    """Takes the step, and changes the constraints whose margins it uses up. `values` is the old Gz.
+
+    A sound step is taken whole, and all such constraints change. Any other ends at the first of
+    them. If the equations conflict, the steps drift along one direction, and with `follow_drift`
+    this one goes on until a constraint stops it.
     """
-    z, y = point[0], active_set.multipliers_for(active_set.limits_of(vectors), side, point[1])
-    system = refinement.on_active_set(matrices, vectors, side, 0.0, regularisation, equalities)
-    (new_z, new_y), error = refinement.refine(system, PrimalDual(z, y), going, thorough)
+    y, side, values_change = old.point.y, old.side, solves[1].values_change
+    first, end = (PrimalDual(x.end.z, sign[:, :1] * x.end.multiplier[:, :1]) for x in solves)
+    step, correction = _relative_distances(end, old.point, first)
+    sound = correction <= _AGREEMENT * step + ZERO
 
-    activity, terms = matrices.product(new_z)
-    room = active_set.margins(active_set.limits_of(vectors), side, new_y, activity)
-    wrong = active_set.is_wrong(side, room, terms) & (matrices.row_norm > 0)
-    start = matrices.product(z)[0]
-    before = jnp.maximum(active_set.margins(active_set.limits_of(vectors), side, y, start), 0.0)
-    # A repeated solve that still does not converge only drifts, and may have far to go.
-    drifting = thorough & ~(error <= 1) & ~any_entry(wrong)
-    wrong |= drifting & (room < before) & (before < ABSENT / 2) & (matrices.row_norm > 0)
-    time = where(wrong, before / (before - room + TINY), np.inf)
-    first = time.min(axis=-1, keepdims=True, initial=np.inf)
-    whole = (first == np.inf) | (error <= 1) & ((first > _LEAP) | (first == 0))
-    first = where(whole, 1.0, first)
-    moved = going & (error < np.inf)
-
-    def partway(old: jax.Array, new: jax.Array) -> jax.Array:
-        return where(moved, where(whole, new, old + first * (new - old)), old)
-
-    changed = active_set.next_sides(
-        active_set.limits_of(vectors), side, partway(y, new_y), partway(start, activity)
+    before = jnp.maximum(active_set.margins(limits, side, y, values.value), 0.0)
+    after = active_set.margins(limits, side, end.y, values.value + values_change.value)
+    scale = values.scale + values_change.scale
+    blocking = active_set.is_wrong(side, after, scale)
+    blocking |= (
+        follow_drift & active_set.is_wrong(side, after - before, scale) & (before < ABSENT / 2)
     )
-    wrong &= moved & (time <= _TIED * first)
-    stalled = ~(error <= 1) | thorough & ~any_entry(wrong)
-    return PrimalDual(partway(z, new_z), partway(y, new_y)), where(wrong, changed, side), stalled
+    # The reciprocal of the fraction of the step at which each constraint blocks it.
+    urgency = where(blocking, (before - after) / (before + TINY), 0.0)
+    [most_urgent] = sums_and_max(greatest=urgency)
+    blocked_at_once = most_urgent > 1 / (ZERO * ZERO)
+    whole = (most_urgent == 0) | sound & ~follow_drift & (
+        (most_urgent < 1 / _MIN_STEP_FRACTION) | blocked_at_once
+    )
+    length = where(whole, 1.0, 1 / most_urgent)
+
+    new_z, new_y = (
+        where(whole, b, a + length * (b - a)) for a, b in zip(old.point, end, strict=True)
+    )
+    next_side = active_set.next_sides(
+        limits, side, new_y, values.value + length * values_change.value
+    )
+    new_side = where(blocking & (whole | (_TIED * urgency >= most_urgent)), next_side, side)
+    changed, stalled = most_urgent > 0, ~(step < _SLOWEST_RATE * old.step) | (step < ZERO)
+    return Candidate(
+        point=PrimalDual(new_z, active_set.multipliers_for(limits, new_side, new_y)),
+        side=new_side,
+        step=where(changed, np.inf, step),
+        correction=where(whole, correction, np.inf),
+        stalls=where(changed, 0, old.stalls + stalled),
+    )
+
+
+def _relative_distances(point: PrimalDual, *others: PrimalDual) -> list[jax.Array]:
+    """From each other point: the larger of the distances in z and in y, each over its own size."""
+    differences = [a - b for other in others for a, b in zip(point, other, strict=True)]
+    z_size, y_size, *norms = max_norms(*point, *differences)
+    return [
+        jnp.maximum(dz / (z_size + ZERO), dy / (y_size + ZERO))
+        for dz, dy in zip(norms[::2], norms[1::2], strict=True)
+    ]

@@ -11,7 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array
+from jax_dqp._core.rounding import FLOAT64_ROUNDING
+from jax_dqp._core.tolerances import NOISE
+from jax_dqp._fast.linalg.least_squares import row_space
 
 # Rows whose angle has a square above this are independent for sure. A smaller value would not
 # survive the rounding of their Gram matrix, and a larger one only costs a needless decomposition.
@@ -38,21 +42,44 @@ def gram_less_margin(A: Any, hard: Any) -> Any:
     return hard_rows @ hard_rows.mT + np.eye(A.shape[1]) * (~hard[..., None] - _CLEARLY_INDEPENDENT)
 
 
-def projector(A: Any, hard: Any, tolerance: float) -> Projector:
-    """Singular values below `tolerance` of the largest count as zero.
-
-    Rows count at unit length, so that parallel ones share their multiplier equally.
-    """
+def projector(options: Options, A: Any, hard: Any, column_scale: Any) -> Projector:
+    """Rows count at unit length, so that parallel ones share their multiplier equally."""
     xp = A.__array_namespace__()
     norm = abs(A).max(axis=2, keepdims=True)
     counted = hard[..., None] & xp.isfinite(norm)
     unit = xp.where(counted, norm, 1.0)
-    basis, singular_values, _ = xp.linalg.svd(xp.where(counted, A / unit, 0.0), full_matrices=False)
-    kept = singular_values > tolerance * singular_values[:, :1]
-    dependent = kept.sum(axis=1) < counted.sum(axis=(1, 2))
-    onto_range = (basis * kept[:, None] * unit) @ (basis / unit).mT
+    basis, independent = row_space(options, xp.where(counted, A / unit, 0.0), column_scale)
+    dependent = independent.sum(axis=(1, 2)) < counted.sum(axis=(1, 2))
+    onto_range = (basis * unit) @ (basis / unit).mT
     changed = dependent[:, None, None] & counted & counted.mT
     return Projector(xp.where(changed, onto_range, xp.eye(A.shape[1])), dependent)
+
+
+def consistent_rows(projector: Any, A: Any) -> Any:
+    """ΠA, whose rows depend on each other exactly. Rows that do so already keep their zeros."""
+    change = projector @ A - A
+    return A + change * (abs(change) > NOISE)
+
+
+def agreeing_shift(projector: Any, b: Any) -> Any:
+    """A small change of b that brings it into the range of A, and keeps its zeros if it can.
+
+    Πb - b would spread the conflict over all the rows. In a network that puts a tiny demand on
+    every node, and no solver finds those flows. So each row takes a part in proportion to |b|, as
+    rounding would have. That is exact if no row is in two dependences, and otherwise Πb - b serves.
+    """
+    xp, noise = b.__array_namespace__(), FLOAT64_ROUNDING * abs(b).max(axis=1, keepdims=True)
+
+    def lacking(limits: Any) -> Any:
+        return apply(projector, limits) - limits
+
+    even = lacking(b)
+    even = even * (abs(even) > noise)
+    weighted = abs(b) * even
+    achieved = -lacking(weighted)
+    shift = weighted * even / xp.where(achieved != 0, achieved, 1.0)
+    exact = (abs(lacking(b + shift)) <= noise).all(axis=1, keepdims=True)
+    return xp.where(exact, shift, even)
 
 
 def redundant_rows(projector: Array) -> Array:

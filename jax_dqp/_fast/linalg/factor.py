@@ -20,6 +20,7 @@ from jax_dqp._fast.linalg import lapack
 from jax_dqp._fast.linalg.ops import concatenate, diagonal_of, plus_diagonal, where
 from jax_dqp._fast.linalg.products import multiply, weighted_gram
 from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, power_of_two_below
+from jax_dqp._fast.tolerances import FLAT
 
 # The usual δ is about √eps. Rows at an angle θ converge at the rate δ/(δ + θ²), which asks for a
 # small one. But H has a rounding error of eps/δ, which hides any curvature below that.
@@ -88,20 +89,31 @@ def eliminates_z_first(n: int, inequalities: int, shared: bool) -> bool:
     return shared and n >= _LEAST_VARIABLES and 0 < inequalities <= _MOST_ROWS_PER_VARIABLE * n
 
 
-def factorise(matrices: ScaledMatrices, weights: Weights, damped: bool) -> Factorised:
-    """A `damped` factor also exists where z is not unique, and hardly moves it along its face."""
+def shares_a_factor(matrices: ScaledMatrices, examples: int, equalities: int) -> bool:
+    """Whether these examples do so. They must then share one regularisation too."""
+    shared = len(matrices.P) == len(matrices.M) == 1 < examples
+    return eliminates_z_first(matrices.P.shape[1], matrices.row_norm.shape[-1] - equalities, shared)
+
+
+def factorise(
+    matrices: ScaledMatrices, weights: Weights, damping: jax.Array | float | None
+) -> Factorised:
+    """`damping` joins H's diagonal, with a little more so that even a singular H has a factor.
+
+    Steps with such a factor hardly move z along a flat direction. None adds nothing at all.
+    """
     values, regularisation, equalities = weights
+    by_rows = shares_a_factor(matrices, len(values), equalities)
     if equalities:
-        # These weights are the same in every example, so examples that share A share this work.
+        # These rows are active in every example, so examples that share A share this work.
         norm = matrices.row_norm[..., :equalities]
-        on_A = where(norm > 0, 1 / (regularisation * norm**2), 0.0)
-        matrices = matrices._replace(P=matrices.P + weighted_gram(matrices.M[:, :equalities], on_A))
-    shared = len(matrices.P) == len(matrices.M) == 1 < len(values)
-    if eliminates_z_first(matrices.P.shape[1], values.shape[-1] - equalities, shared):
+        gram = weighted_gram(matrices.M[:, :equalities], where(norm > 0, 1 / norm**2, 0.0))
+        matrices = matrices._replace(P=matrices.P + gram / regularisation)
+    if by_rows:
         return _factorise_inequalities(matrices, weights)
     H = normal_matrix(matrices, values, equalities)
-    if damped:
-        H = plus_diagonal(H, _RELATIVE_DAMPING * H + _LEAST_DAMPING)
+    if damping is not None:
+        H = plus_diagonal(H, _RELATIVE_DAMPING * H + _LEAST_DAMPING + damping)
     factor, least_pivot = lapack.cholesky(H)
 
     def solve(top: jax.Array, bottom: jax.Array) -> PrimalDual:
@@ -139,5 +151,6 @@ def _factorise_inequalities(matrices: ScaledMatrices, weights: Weights) -> Facto
             y = concatenate([on_A * (multiply(A, z) - bottom[..., :equalities]), y])
         return PrimalDual(z, y)
 
-    # H's pivot is not known here. If H is singular, the refinement fails to converge instead.
-    return Factorised(solve, where(schur.least_pivot > 0, 1.0, np.nan))
+    # H's pivot is not known here, so this claims only the least that lets refinement start. If H is
+    # singular, that then fails to converge.
+    return Factorised(solve, where(schur.least_pivot > 0, 2 * FLAT, np.nan))

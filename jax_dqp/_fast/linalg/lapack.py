@@ -16,8 +16,9 @@ from jax_dqp._fast.linalg.ops import diagonal_of
 
 # jaxlib splits a call once the batch times its count of one matrix's operations reaches this.
 _SPLITTING_COST = 200_000
-# Times the cube of the size, this is above jaxlib's count for any decomposition that we call.
-_DECOMPOSITION_COST = 50
+# Times the cube of the size, this is above jaxlib's count for any decomposition that we call. The
+# dearest is an `eigh` of twice that size.
+_DECOMPOSITION_COST = 50 * 2**3
 
 
 class Cholesky(NamedTuple):

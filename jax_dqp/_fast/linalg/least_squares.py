@@ -11,6 +11,7 @@ so what cannot be met is left in the least-squares sense. It runs on NumPy's arr
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
@@ -130,6 +131,24 @@ def row_space(options: Options, G: Any, column_scale: Any) -> RowSpace:
     # A column that is as small as rounding both in our units and in the caller's stays small.
     real = (sizes > tolerance) | (as_given > tolerance * as_given.max(axis=2, keepdims=True))
     column_norm = xp.where(real.any(axis=1, keepdims=True), sizes, 1.0).max(axis=1, keepdims=True)
-    left, singular_values, _ = xp.linalg.svd(G / column_norm, full_matrices=False)
+    left, singular_values = _left_singular(G / column_norm)
     independent = (singular_values > tolerance * singular_values[..., :1])[:, None]
     return RowSpace(left * independent, independent)
+
+
+def _left_singular(G: Any) -> tuple[Any, Any]:
+    """The left singular vectors and the singular values, largest first.
+
+    A GPU takes a batch of SVDs one matrix at a time, but batches QR and `eigh`. So in JAX, G is
+    reduced to a square R, and [[0, R], [R', 0]] has the eigenvalues ±σ with the vectors (u, ±v)/√2.
+    Unlike RR', that squares no condition number. The vectors of a zero σ are arbitrary.
+    """
+    if isinstance(G, np.ndarray):
+        return np.linalg.svd(G, full_matrices=False)[:2]
+    tall = G.shape[1] > G.shape[2]
+    Q, R = jnp.linalg.qr(G) if tall else (None, jnp.linalg.qr(G.mT, mode="r").mT)
+    size = R.shape[-1]
+    lower_half = jnp.pad(R.mT, ((0, 0), (size, 0), (0, size)))
+    values, vectors = jnp.linalg.eigh(lower_half, symmetrize_input=False)
+    left = np.sqrt(2) * vectors[:, :size, : size - 1 : -1]
+    return left if Q is None else Q @ left, values[:, : size - 1 : -1]

@@ -1,49 +1,69 @@
-"""Projections on null spaces by repeated regularised least squares, which needs no SVD.
+"""Projections on null spaces by repeated regularised solves, which need no SVD.
 
-With a ridge ε, one step keeps the fraction ε/(λ + ε) of a vector's part along an eigenvalue λ. The
-device uses this to clean up its certificates, and to see whether active rows are dependent.
+For a semidefinite H, the step x += (H + εI)⁻¹(c - Hx) leaves the fraction ε/(λ + ε) of the error
+along an eigenvalue λ. So a few steps solve Hx = c along the eigenvalues well above ε, and leave the
+rest alone. The device uses this to clean up its certificates, and to find dependent active rows.
 """
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jax_dqp._fast.linalg import factor, lapack
-from jax_dqp._fast.linalg.ops import loop, plus_diagonal, where
+from jax_dqp._fast.linalg.ops import broadcast, loop, plus_diagonal, where
 from jax_dqp._fast.linalg.products import multiply
-from jax_dqp._fast.prepare.scaling import ScaledMatrices
+from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices
 
-_STEPS = 6  # They remove twelve digits of whatever has an eigenvalue of a hundred ridges.
-# The ridges are relative to the diagonal. Rows at an angle below the root of the first count as
-# dependent. The second is above float32's rounding of P, which must count as flat.
+_STEPS = 6  # They remove twelve digits of the error along an eigenvalue of 100ε.
+# ε is relative to the diagonal. Rows at an angle below the root of the first count as dependent.
+# The second is above float32's rounding of P, which must count as flat.
 _ROW_RIDGE = 1e-13
 _CURVATURE_RIDGE = 1e-5
 
 
+class _Equations(NamedTuple):
+    H: jax.Array
+    c: jax.Array
+    ridge: jax.Array
+
+
 def cancelling_part(matrices: ScaledMatrices, y: jax.Array, weights: jax.Array) -> jax.Array:
-    """The multipliers nearest y that have G'y = 0. Each moves in proportion to its weight."""
-    rows_only = matrices._replace(P=jnp.zeros_like(matrices.P[:1]))
-    solve = _ridged_solver(factor.normal_matrix(rows_only, weights), _ROW_RIDGE)
-
-    def step(y: jax.Array) -> jax.Array:
-        return y - weights * matrices.product(solve(matrices.transposed_product(y).value)).value
-
-    return _repeated(step, y)
+    """y - WGx with G'WGx = G'y: the nearest multipliers that have G'y = 0, in the norm of W⁻¹."""
+    return y - weights * matrices.product(_solve(_for_multipliers(matrices, y, weights))).value
 
 
-def flat_part(matrices: ScaledMatrices, z: jax.Array, active: jax.Array) -> jax.Array:
-    """The direction nearest z that has no curvature, and moves no active constraint."""
-    H = factor.normal_matrix(matrices, active * 1.0)
-    solve = _ridged_solver(H, _CURVATURE_RIDGE)
-    return _repeated(lambda z: z - solve(multiply(H, z)), z)
+def certificates_near(matrices: ScaledMatrices, point: PrimalDual, kept: jax.Array) -> PrimalDual:
+    """The nearest z with no curvature that moves no `kept` constraint, and y's cancelling part.
+
+    Each entry of y moves in proportion to its size. The two are solved as one stack of twice the
+    length, which takes half the kernels.
+    """
+    (z, y), H = point, factor.normal_matrix(matrices, kept * 1.0)
+    for_z = _Equations(H, multiply(H, z), jnp.full(z.shape, _CURVATURE_RIDGE))
+    both = jax.tree.map(
+        lambda *parts: jnp.concatenate([broadcast(x, (len(z), *x.shape[1:])) for x in parts]),
+        for_z,
+        _for_multipliers(matrices, y, jnp.abs(y)),
+    )
+    dz, x = jnp.split(_solve(both), 2)
+    return PrimalDual(z - dz, y - jnp.abs(y) * matrices.product(x).value)
 
 
-def _ridged_solver(matrix: jax.Array, ridge: float) -> Callable[[jax.Array], jax.Array]:
-    L = lapack.cholesky(plus_diagonal(matrix, where(matrix > 0, ridge * matrix, 1.0))).factor
-    return lambda vector: lapack.solve_definite(L, vector)
+def _for_multipliers(matrices: ScaledMatrices, y: jax.Array, weights: jax.Array) -> _Equations:
+    rows_only, c = (
+        matrices._replace(P=jnp.zeros_like(matrices.P[:1])),
+        matrices.transposed_product(y).value,
+    )
+    return _Equations(factor.normal_matrix(rows_only, weights), c, jnp.full(c.shape, _ROW_RIDGE))
 
 
-def _repeated(step: Callable[[jax.Array], jax.Array], start: jax.Array) -> jax.Array:
-    first = jnp.int32(0), start
-    return loop(lambda state: state[0] < _STEPS, lambda x: (x[0] + 1, step(x[1])), first)[1]
+def _solve(equations: _Equations) -> jax.Array:
+    H, c, ridge = equations
+    L = lapack.cholesky(plus_diagonal(H, where(H > 0, ridge * H, 1.0))).factor
+
+    def step(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        steps, x = state
+        return steps + 1, x + lapack.solve_definite(L, c - multiply(H, x))
+
+    return loop(lambda state: state[0] < _STEPS, step, (jnp.int32(0), 0 * c))[1]

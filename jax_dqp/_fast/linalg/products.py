@@ -15,6 +15,9 @@ from jax_dqp._fast.linalg.ops import broadcast
 # Up to this many entries, a fused sum beats XLA's batched product of matrices, whose overhead for
 # each example is large. Above it, the product's blocking wins.
 _MAX_SUMMED_ENTRIES = 4096
+# The same for a matrix that all examples share, which makes one product with no such overhead. The
+# sum is then no faster, but it is one kernel where the product and its scale are four.
+_MAX_SHARED_SUMMED_ENTRIES = 256
 
 
 class Product(NamedTuple):
@@ -59,6 +62,5 @@ def weighted_gram(rows: jax.Array, weights: jax.Array) -> jax.Array:
 
 
 def _is_best_summed(matrix: jax.Array, vectors: jax.Array) -> bool:
-    """A matrix that serves several vectors is better given to one product of matrices."""
-    small = math.prod(matrix.shape[1:]) <= _MAX_SUMMED_ENTRIES
-    return small and len(vectors) <= len(matrix) and vectors.shape[1] == 1
+    most = _MAX_SUMMED_ENTRIES if len(vectors) <= len(matrix) else _MAX_SHARED_SUMMED_ENTRIES
+    return math.prod(matrix.shape[1:]) <= most and vectors.shape[1] == 1

@@ -85,7 +85,7 @@ def on_active_set(
     """The factorised system whose solution is the QP's, if `side` is its active set."""
     active = jnp.abs(side) == 1
     weights = factor.weights_for(matrices, active, 0.0, regularisation, equalities)
-    solve = factor.factorise(matrices, weights, damped=True).solve
+    solve = factor.factorise(matrices, weights, damping=0.0).solve
     limits = where(active, where(side > 0, vectors.upper, vectors.lower) + shift, 0.0)
     return System(matrices, weights, solve, 0.0, Blocks(-vectors.q, limits))
 

@@ -28,7 +28,7 @@ class _Trial(NamedTuple):
     again: jax.Array
 
 
-def least_pivot(P: jax.Array, flat: float) -> jax.Array:
+def least_pivot(P: jax.Array, flat: jax.Array | float) -> jax.Array:
     """Of P + flat·I, where `flat` is the curvature that counts as none. NaN if P is not convex."""
     return lapack.cholesky(plus_diagonal(P, flat)).least_pivot
 

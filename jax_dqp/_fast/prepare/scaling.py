@@ -24,6 +24,9 @@ _EXPONENT_BITS = np.int64(0x7FF << 52)
 # A P with no positive diagonal entry is zero, or else not convex however small it is. This factor
 # lifts any entry of it far above the curvature that counts as none, and still does not overflow.
 _MAGNIFICATION = 2.0**500
+# A column whose entries are all below this fraction of their rows may be only rounding. Lifting it
+# all the way would make its cost dwarf the others.
+_LEAST_BALANCE = 2.0**-20
 
 
 class PrimalDual(NamedTuple):
@@ -103,13 +106,12 @@ def scale_matrices(matrices: Matrices, layout: Layout) -> ScaledMatrices:
     """D is about diag(P)^-½, and E is one over the largest entry of each row of GD."""
     n, p, m, boxed = layout
     P, A, C = (_dense(matrix, rows, n) for matrix, rows in zip(matrices, (n, p, m), strict=True))
-    diagonal = diagonal_of(P)
+    M, diagonal = concatenate([A, C], axis=1), diagonal_of(P)
     steepest = diagonal.max(axis=-1, keepdims=True)
     curved = steepest > 0
     curvature = where(diagonal > 0, diagonal, where(curved, steepest, 1.0))
     column_scale = 1 / power_of_two_below(jnp.sqrt(curvature))
     P = (P + P.mT) * (column_scale * column_scale.mT * where(curved, 0.5, _MAGNIFICATION))
-    M = concatenate([A, C], axis=1)
     if p + m:
         column_scale = _scale_flat_variables(jnp.abs(M), column_scale, ~any_entry(P != 0).mT)
     M *= column_scale
@@ -137,10 +139,22 @@ def _scale_flat_variables(sizes: jax.Array, column_scale: jax.Array, flat: jax.A
     """P gives a `flat` variable no unit, so it gets one from the rows, whose entries are `sizes`.
 
     In that unit, its entry equals the curved variables' largest in the row where it counts most.
+    One that shares no row with them is balanced against all the variables of its rows instead, and
+    then follows the curved variable whose unit is the least beside its own balance.
     """
-    largest_curved = (sizes * where(flat, 0.0, column_scale)).max(axis=2, keepdims=True)
-    ratio = where(largest_curved > 0, sizes / largest_curved, 0.0).max(axis=1, keepdims=True)
-    return where(flat & (ratio > 0), 1 / power_of_two_below(ratio), column_scale)
+
+    def largest_ratio(others: jax.Array) -> jax.Array:
+        """For each column, the most that an entry is of its row's largest among the `others`."""
+        largest = others.max(axis=2, keepdims=True)
+        return where(largest > 0, sizes / largest, 0.0).max(axis=1, keepdims=True)
+
+    to_curved, to_all = largest_ratio(sizes * where(flat, 0.0, column_scale)), largest_ratio(sizes)
+    balance = where(to_all > 0, 1 / power_of_two_below(jnp.maximum(to_all, _LEAST_BALANCE)), 1.0)
+    least = where(flat, np.inf, column_scale / balance).min(axis=2, keepdims=True)
+    followed = balance * where(least < np.inf, least, 1.0)
+    return where(
+        flat, where(to_curved > 0, 1 / power_of_two_below(to_curved), followed), column_scale
+    )
 
 
 def scale_vectors(

@@ -47,10 +47,12 @@ class _Centre(NamedTuple):
     gaps: jax.Array  # (examples, 2, constraints): to the upper and to the lower limit.
     active: jax.Array
     certified: jax.Array
+    steps: jax.Array
 
 
 class _State(NamedTuple):
-    steps: jax.Array
+    steps: jax.Array  # Of the stack.
+    own_steps: jax.Array  # Of each example.
     iterate: Iterate
     error: jax.Array  # Relative to what is allowed. Zero once converged, and NaN once failed.
 
@@ -77,6 +79,7 @@ def smoothed_outcome(
         active=centre.active,
         degenerate=start.dependent | degeneracy.is_not_unique(matrices, in_system, plan),
         certified=centre.certified & ~rejected,
+        iterations=jnp.maximum(start.iterations, centre.steps),
     )
 
 
@@ -90,10 +93,15 @@ def _find_centre(
     first_error = where(vectors.smoothing > 0, 1 + 0 * start.point.z[..., :1], np.nan)
     # Equalities that depend on each other only up to rounding part again as z moves.
     leeway = where(start.shift != 0, options.rounding, 0.0)
-    _, end, error = loop(
+    _, own_steps, end, error = loop(
         lambda state: (state.steps < most_steps) & any_example(state.error > 0),
         partial(_step, matrices, vectors, barriers, leeway, plan.hard_rows),
-        _State(jnp.int32(0), _first_iterate(matrices, barriers, start.point), first_error),
+        _State(
+            jnp.int32(0),
+            jnp.zeros(first_error.shape, np.int32),
+            _first_iterate(matrices, barriers, start.point),
+            first_error,
+        ),
     )
     point, row_scales = (
         PrimalDual(end.z, barriers.net(end.multiplier)),
@@ -123,6 +131,7 @@ def _find_centre(
         gaps=_gaps(barriers, end, newton.sides_of(plan)),
         active=(barriers.inequality & outweighs).any(axis=1, keepdims=True),
         certified=(error == 0) & ~(bad_z | bad_y),
+        steps=own_steps,
     )
 
 
@@ -168,19 +177,24 @@ def _step(
 ) -> _State:
     """Checks the iterate, and takes a Newton step for the examples that have not converged."""
     old = state.iterate
-    terms = newton.linear_terms(matrices, vectors, barriers, old)
+    dual_residual = check.dual_residual(
+        matrices, vectors, PrimalDual(old.z, barriers.net(old.multiplier))
+    )
+    terms = newton.linear_terms(barriers, old, dual_residual, matrices.product(old.z))
     error = _error(barriers, old, terms, leeway)
     error = where(state.error > 0, where(error <= 1, 0.0, error), state.error)
     early = state.steps < _USUAL_STEPS
     regularisation = where(early, factor.REGULARISATION, factor.LEAST_REGULARISATION)
-    towards = newton.stepper(matrices, barriers, old, terms, equalities, regularisation)
-    full = towards(Targets(barriers.kappa, barriers.kappa))
+    towards = newton.stepper(matrices, barriers, old, terms, equalities, regularisation).towards
+    full = towards(Targets(barriers.kappa, barriers.kappa), None).end
     clipped = jax.tree.map(lambda old, new: jnp.maximum(new, _LEAST_KEPT * old), old, full)
     multiplier = where(barriers.equality, full.multiplier, clipped.multiplier)
     new = clipped._replace(z=full.z, multiplier=multiplier)
     # After a breakdown the last finite iterate stands.
     error = where((error > 0) & ~(max_norms(new.z)[0] < FAR_GAP), np.nan, error)
-    return _State(state.steps + 1, select(error > 0, new, old), error)
+    return _State(
+        state.steps + 1, state.own_steps + (error > 0), select(error > 0, new, old), error
+    )
 
 
 def _error(

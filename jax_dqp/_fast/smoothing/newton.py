@@ -20,11 +20,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_dqp._core.plan import Plan
-from jax_dqp._fast.certify import check
 from jax_dqp._fast.linalg import factor
 from jax_dqp._fast.linalg.ops import max_norms, where
 from jax_dqp._fast.linalg.products import Product
-from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors
+from jax_dqp._fast.prepare.scaling import ScaledMatrices, ScaledVectors
 from jax_dqp._fast.tolerances import ABSENT, ZERO
 
 # The weight of a limit is at most one over this. Larger ones would leave nothing of P in H, and
@@ -83,6 +82,17 @@ class Targets(NamedTuple):
     violation_product: jax.Array | float  # For t·u.
 
 
+class Step(NamedTuple):
+    end: Iterate  # Of the full step.
+    values_change: Product  # G times the step in z.
+
+
+class Stepper(NamedTuple):
+    # From the targets, and the end of an earlier step by the same factor if there is one.
+    towards: Callable[[Targets, Iterate | None], Step]
+    least_pivot: jax.Array  # As `factor.Factorised` has it.
+
+
 def sides_of(plan: Plan) -> tuple[int, ...]:
     """The signs of the limits that any constraint may have. A soft equality has both."""
     soft_A = plan.lifting is not None and plan.lifting.on_A
@@ -104,10 +114,8 @@ def barriers_of(
 
 
 def linear_terms(
-    matrices: ScaledMatrices, vectors: ScaledVectors, barriers: Barriers, iterate: Iterate
+    barriers: Barriers, iterate: Iterate, dual_residual: Product, Gz: Product
 ) -> LinearTerms:
-    point = PrimalDual(iterate.z, barriers.net(iterate.multiplier))
-    dual_residual, Gz = check.dual_residual(matrices, vectors, point), matrices.product(iterate.z)
     gap = Product(barriers.sign * (barriers.limit - Gz.value), Gz.scale)
     if barriers.penalty is None:
         return LinearTerms(dual_residual, gap, None)
@@ -135,61 +143,51 @@ def stepper(
     terms: LinearTerms,
     equalities: int,
     regularisation: jax.Array,
-) -> Callable[[Targets], Iterate]:
-    """Factorises once. The result gives the end of the full step towards any targets."""
+    damping: jax.Array | float = 0.0,
+) -> Stepper:
+    """Factorises once, for full steps towards any targets.
+
+    The regularisation and the damping are proximal terms. A second step is centred on the end of
+    the first, which removes their error as a step of refinement would.
+    """
     # A z far above its unit takes long steps along flat directions, which large weights would damp.
     z_size, dual_scale = max_norms(iterate.z, terms.dual_residual.scale)
     stretch = jnp.maximum(z_size / (dual_scale + 1), 1.0)
     least_softness = jnp.minimum(_LEAST_SOFTNESS, regularisation) * matrices.row_norm**2 * stretch
-    direction = _direction(
-        matrices, barriers, iterate.softness, least_softness, equalities, regularisation
-    )
-    z, s, y, t, u = iterate
-
-    def step(targets: Targets) -> Iterate:
-        missing = missing_gap(barriers, iterate, terms, targets)
-        dz, dy = direction(terms.dual_residual.value, missing)
-        new_s = where(barriers.inequality, (targets.slack_product - s * dy) / y, 1.0)
-        if t is None:
-            return Iterate(z + dz, new_s, y + dy, None, None)
-        du = where(barriers.soft, terms.penalty_residual - dy, 0.0)
-        new_t = where(barriers.soft, (targets.violation_product - t * du) / u, 0.0)
-        return Iterate(z + dz, new_s, y + dy, new_t, u + du)
-
-    return step
-
-
-def _direction(
-    matrices: ScaledMatrices,
-    barriers: Barriers,
-    softness: jax.Array,
-    least_softness: jax.Array,
-    equalities: int,
-    regularisation: jax.Array,
-) -> Callable[[jax.Array, jax.Array], PrimalDual]:
-    """From the dual residual and the missing gaps to the steps in z and in each limit's y.
-
-    With two sides, a row has the sum of its limits' weights, and their weighted mean for a target.
-    """
-    sign, one_side = barriers.sign, barriers.sign.shape[1] == 1
     of_equalities = regularisation * matrices.row_norm**2
-    used = where(barriers.inequality, softness + least_softness * one_side, of_equalities)
-    weights = where((barriers.inequality | barriers.equality) & (used > 0), 1 / used, 0.0)
+    sign, one_side = barriers.sign, barriers.sign.shape[1] == 1
+    softness = where(
+        barriers.inequality, iterate.softness + least_softness * one_side, of_equalities
+    )
+    weights = where((barriers.inequality | barriers.equality) & (softness > 0), 1 / softness, 0.0)
+    # With two sides, a row has the sum of its limits' weights, and a weighted mean for a target.
+    # Only that sum is capped, so that the two limits still share a step exactly.
     total, cap = weights, jnp.ones(())
     if not one_side:
-        # Only a row's total weight is capped, so that its two limits still share a step exactly.
         total = weights[:, :1] + weights[:, 1:]
         cap = where(barriers.equality[:, :1], 1.0, 1 / (1 + least_softness * total))
     row_weights = factor.Weights(total * cap, regularisation, equalities)
-    solve = factor.factorise(matrices, row_weights, damped=True).solve
+    solve, least_pivot = factor.factorise(matrices, row_weights, damping)
+    z, s, y, t, u = iterate
 
-    def direction(dual_residual: jax.Array, missing: jax.Array) -> PrimalDual:
+    def towards(targets: Targets, earlier: Iterate | None) -> Step:
+        top, missing = -terms.dual_residual.value, missing_gap(barriers, iterate, terms, targets)
+        if earlier is not None:
+            top += damping * (earlier.z - z)
+            missing += where(barriers.equality, of_equalities * (earlier.multiplier - y), 0.0)
         if one_side:
-            dz, dy = solve(-dual_residual, -sign * missing)
-            return PrimalDual(dz, sign * dy)
-        target = -barriers.net(weights * missing) / where(total > 0, total, 1.0)
-        dz = solve(-dual_residual, target).z
-        overshoot = cap * (matrices.product(dz).value - target)
-        return PrimalDual(dz, weights * ((missing + sign * target) + sign * overshoot))
+            dz, net_dy = solve(top, -sign * missing)
+            G_dz, dy = matrices.product(dz), sign * net_dy
+        else:
+            target = -barriers.net(weights * missing) / where(total > 0, total, 1.0)
+            dz = solve(top, target).z
+            G_dz = matrices.product(dz)
+            dy = weights * ((missing + sign * target) + sign * (cap * (G_dz.value - target)))
+        new_s = where(barriers.inequality, (targets.slack_product - s * dy) / y, 1.0)
+        if t is None:
+            return Step(Iterate(z + dz, new_s, y + dy, None, None), G_dz)
+        du = where(barriers.soft, terms.penalty_residual - dy, 0.0)
+        new_t = where(barriers.soft, (targets.violation_product - t * du) / u, 0.0)
+        return Step(Iterate(z + dz, new_s, y + dy, new_t, u + du), G_dz)
 
-    return direction
+    return Stepper(towards, least_pivot)

@@ -1,0 +1,69 @@
+"""The status of each example after the device's loop, from certificates where it found no solution.
+
+An interior iterate diverges along a certificate: its multipliers if the problem is infeasible, and
+its z if it is unbounded. Projecting out the part that stays bounded leaves a proof, which
+`certify/certificates.py` checks. All this runs only if some example needs it.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jax_dqp._core.plan import Plan
+from jax_dqp._core.rounding import SWAMPED
+from jax_dqp._fast.certify import certificates, check
+from jax_dqp._fast.device.search import Searched
+from jax_dqp._fast.linalg import null_spaces
+from jax_dqp._fast.linalg.ops import any_entry, max_norms, only_if, where
+from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors
+from jax_dqp._fast.tolerances import ABSENT
+from jax_dqp._status import Status
+
+# Entries below this fraction of a diverging iterate's largest are taken to stay bounded. With less,
+# they would spoil the projection, and with more, a badly scaled proof would lose some of its rows.
+_BOUNDED_PART = 1e-4
+
+_SOLVED, _INACCURATE = Status.SOLVED.value, Status.INACCURATE.value
+
+
+def status_of(
+    matrices: ScaledMatrices,
+    vectors: ScaledVectors,
+    found: Searched,
+    skipped: jax.Array,
+    plan: Plan,
+) -> jax.Array:
+    """A solution that only P's rounding may have stopped stands only if z is determined."""
+    options, z = plan.options, found.point.z
+    far = where(
+        any_entry(matrices.ridge > 0),
+        check.is_far_for_P(matrices, vectors, z, options),
+        check.is_far_for_P(matrices, vectors, z, options, SWAMPED),
+    )
+    far &= not plan.only_smoothed  # That point is only a start.
+
+    solved = found.solved & (found.determined | ~far)
+    failure = only_if(
+        ~(solved | skipped),
+        lambda: _proved(matrices, vectors, found.last, plan),
+        lambda: jnp.full(solved.shape, _INACCURATE, np.int32),
+    )
+    return where(solved, _SOLVED, failure)
+
+
+def _proved(
+    matrices: ScaledMatrices, vectors: ScaledVectors, last: PrimalDual, plan: Plan
+) -> jax.Array:
+    z, y = last.z, where(vectors.hard, last.y, 0.0)
+    bounded_z, bounded_y = max_norms(_BOUNDED_PART * z, _BOUNDED_PART * y)
+    diverging_y, speed = where(jnp.abs(y) > bounded_y, y, 0.0), matrices.product(z).value
+    # The ray must not move the hard constraints that z is not clearly leaving behind.
+    kept = (vectors.upper < ABSENT) & (speed > -bounded_z)
+    kept |= (vectors.lower > -ABSENT) & (speed < bounded_z)
+    diverging = PrimalDual(z, diverging_y)
+    ray, proof = null_spaces.certificates_near(matrices, diverging, kept & vectors.hard)
+    infeasible = certificates.proves_infeasible(matrices, vectors, proof, plan.options)
+    unbounded = certificates.proves_unbounded(matrices, vectors, z, ray, plan.options)
+    return where(
+        infeasible, Status.INFEASIBLE.value, where(unbounded, Status.UNBOUNDED.value, _INACCURATE)
+    )
