@@ -1,4 +1,10 @@
-"""Differentiable quadratic programming for JAX, with any QP solver."""
+"""Differentiable quadratic programming for JAX, with any QP solver.
+
+solve_qp      Solves a QP that is given as matrices. Start here.
+from_cvxpy    Makes a `Layer` of a problem that is written in CVXPY.
+Solution      What a solve returns. Its `status` is a `Status`, and a failure is a `QPError`.
+diagnostics   Checks a solution or its gradients, compares solvers, and shows a call's path.
+"""
 
 from jax_dqp import diagnostics
 from jax_dqp._core.runtime.cache import clear_caches

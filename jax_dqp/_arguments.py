@@ -1,4 +1,8 @@
-"""Checks the array arguments of `solve_qp`, and brings them to one form."""
+"""Checks the array arguments of `solve_qp`, and brings them to one form.
+
+This is the first step of a call. It runs while JAX traces, so it checks shapes and types, and a
+value only if that is a Python or NumPy one. The paths check the other values when they solve.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -17,29 +21,31 @@ _BATCH_HINT = "solve_qp takes one problem; use jax.vmap for a batch."
 
 
 class Arguments(NamedTuple):
-    """The arrays of one call. What the caller left out is None."""
+    """The arrays that state one problem. What the caller left out is None."""
 
-    P: Matrix
-    q: Any
-    A: Matrix | None
-    b: Any
-    C: Matrix | None
-    d: Any
-    d_lower: Any
-    lb: Any
-    ub: Any
+    P: Matrix  # (n, n)
+    q: Any  # (n,)
+    A: Matrix | None  # (p, n)
+    b: Any  # (p,). This and the limits below may also be scalars.
+    C: Matrix | None  # (m, n)
+    d: Any  # (m,)
+    d_lower: Any  # (m,)
+    lb: Any  # (n,)
+    ub: Any  # (n,)
 
 
 class Checked(NamedTuple):
+    """The arguments, and what their shapes and types decide."""
+
     arguments: Arguments
     layout: Layout
-    dtype: np.dtype[Any]
-    rounding: float  # The relative error that the constraints' floating types allow.
+    dtype: np.dtype[Any]  # Of the result.
+    rounding: float  # The relative error that the coarsest type among the constraints allows.
     curvature_rounding: float  # The same for P.
 
 
 def check_arguments(given: Mapping[str, Any]) -> Checked:
-    """`given` maps each field of `Arguments` to what the caller passed."""
+    """Checks a problem. `given` maps each field of `Arguments` to what the caller passed."""
     for name in ("P", "q"):
         if given[name] is None:
             raise TypeError(f"{name} is required; pass zeros if the objective has no such term.")
@@ -48,7 +54,9 @@ def check_arguments(given: Mapping[str, Any]) -> Checked:
     if q.ndim != 1 or not q.size:
         raise ValueError(f"q must be a non-empty vector, but has shape {q.shape}. {_BATCH_HINT}")
     n = len(q)
-    (P, P_rows), (A, p), (C, m) = (as_matrix(name, given[name], n) for name in "PAC")
+    P, P_rows = as_matrix("P", given["P"], n)
+    A, p = as_matrix("A", given["A"], n)
+    C, m = as_matrix("C", given["C"], n)
     if P is None or P_rows != n:
         raise ValueError(f"P must have shape ({n}, {n}) to match q, but has ({P_rows}, {n}).")
     sizes = {"b": (p, "row of A"), "d": (m, "row of C"), "d_lower": (m, "row of C")}
@@ -56,6 +64,7 @@ def check_arguments(given: Mapping[str, Any]) -> Checked:
     vectors = {name: _as_vector(name, given[name], *size) for name, size in sizes.items()}
     arguments = Arguments(P=P, q=q, A=A, C=C, **vectors)
 
+    # The result has the widest floating type. An argument with no such type counts as having that.
     types = {name: floating_type(given[name], value) for name, value in arguments._asdict().items()}
     floats = [dtype for dtype in types.values() if dtype is not None]
     dtype = np.dtype(jnp.result_type(*floats) if floats else jnp.result_type(float))
@@ -66,6 +75,7 @@ def check_arguments(given: Mapping[str, Any]) -> Checked:
 
 
 def _require_together(given: Mapping[str, Any]) -> None:
+    """Raises an error for a matrix without its limits, or limits without their matrix."""
     if (given["A"] is None) != (given["b"] is None):
         raise ValueError("A and b describe Az = b together; pass both or neither.")
     limited = given["d"] is not None or given["d_lower"] is not None
@@ -74,7 +84,7 @@ def _require_together(given: Mapping[str, Any]) -> None:
 
 
 def as_array(name: str, value: Any) -> Any:
-    """A real JAX or NumPy array."""
+    """The value as a real array: a JAX one if it holds any, and otherwise a NumPy one."""
     if isinstance(value, sparse.JAXSparse) or sp.issparse(value):
         raise TypeError(f"{name} must be dense; only P, A and C may be sparse.")
     try:
@@ -83,9 +93,8 @@ def as_array(name: str, value: Any) -> Any:
             value = jnp.asarray(value) if traced else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None
-    if not any(
-        jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)
-    ):
+    real_kinds = jnp.floating, jnp.integer, jnp.bool_
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in real_kinds):
         raise TypeError(f"{name} must be an array of real numbers, but has dtype {value.dtype}.")
     # Without x64, JAX would wrap 64-bit integers around.
     if isinstance(value, np.ndarray) and value.dtype.kind in "iu":
@@ -94,12 +103,12 @@ def as_array(name: str, value: Any) -> Any:
 
 
 def as_matrix(name: str, value: Any, n: int) -> tuple[Matrix | None, int]:
-    """The matrix and its number of rows."""
+    """A dense or sparse matrix of n columns as a `Matrix`, and its number of rows."""
     if value is None:
         return None, 0
     if not (isinstance(value, sparse.JAXSparse) or sp.issparse(value)):
         value = as_array(name, value)
-        if value.shape == (0,):
+        if value.shape == (0,):  # An empty list is a matrix with no rows.
             value = value.reshape(0, n)
     if len(value.shape) != 2 or value.shape[1] != n:
         raise ValueError(
@@ -123,6 +132,7 @@ def as_matrix(name: str, value: Any, n: int) -> tuple[Matrix | None, int]:
 
 
 def _as_vector(name: str, value: Any, size: int, per: str) -> Any:
+    """A scalar, or a vector with one entry for each `per`, of which there are `size`."""
     if value is None:
         return None
     value = as_array(name, value)
@@ -135,7 +145,10 @@ def _as_vector(name: str, value: Any, size: int, per: str) -> Any:
 
 
 def floating_type(given: Any, value: Any) -> np.dtype[Any] | None:
-    """The type that this argument asks of the result. Integers, lists and scalars ask none."""
+    """The type that an argument asks of the result, from what was `given` and its checked `value`.
+
+    Integers, lists, Python scalars and JAX's weakly typed arrays ask for none.
+    """
     value = value.values if isinstance(value, Matrix) else value
     if value is None or getattr(value, "weak_type", False):
         return None
@@ -146,7 +159,7 @@ def floating_type(given: Any, value: Any) -> np.dtype[Any] | None:
 
 
 def check_scalar(name: str, value: Any, zero_allowed: bool) -> Any:
-    """`smoothing` or `elastic`. The host checks the value of a JAX array."""
+    """Checks `smoothing` or `elastic`. The value of a JAX array is left for the paths to check."""
     value = as_array(name, value)
     if value.shape != ():
         raise ValueError(f"{name} must be a scalar, but has shape {value.shape}.")
@@ -157,7 +170,10 @@ def check_scalar(name: str, value: Any, zero_allowed: bool) -> Any:
 
 
 def check_elastic(value: Any, layout: Layout) -> Any:
-    """One scalar for all rows, or a dictionary of the penalties of "A" and "C"."""
+    """One scalar for all rows, or a dictionary of the penalties of "A" and "C".
+
+    The dictionary leaves out a block that is hard or has no rows. If none is left, this is None.
+    """
     form = 'elastic={"A": rho, "C": rho}, where each rho is a scalar or has one entry per row'
     if not isinstance(value, Mapping):
         if as_array("elastic", value).shape != ():
@@ -186,7 +202,7 @@ def check_warm_start(value: Any, layout: Layout) -> Any:
     else:
         value = as_array("warm_start", value)
         shapes = [value.shape]
-    expected = [(size,) for size in layout[: len(shapes)]]
+    expected = [(size,) for size in (layout.n, layout.p, layout.m)[: len(shapes)]]
     if shapes != expected:
         raise ValueError(
             f"warm_start must be a Solution or a guess of z for a problem of this size: expected "

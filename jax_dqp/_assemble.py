@@ -1,4 +1,12 @@
-"""Between the caller's separate arguments and the single list of constraints that we solve."""
+"""Turns the checked arguments into the `Problem` and the `Guess` that both paths get.
+
+This runs inside the jitted body of `solve_qp`, so JAX carries each gradient back through it. The
+caller's three kinds of constraint become one list, lower ≤ Gz ≤ upper, where
+
+    G = [A; C; I],    lower = [b; d_lower; lb],    upper = [b; d; ub].
+
+The last block is left out if the caller gave no bounds.
+"""
 
 from typing import Any
 
@@ -6,16 +14,17 @@ import jax
 import jax.numpy as jnp
 
 from jax_dqp._arguments import Arguments
-from jax_dqp._compat import split_at
 from jax_dqp._core.problem import HARD, Guess, Layout, Matrices, Matrix, Problem
 from jax_dqp._rules.matrix import join, matvec
 from jax_dqp._solution import Solution
 
-_ABSENT = 1e30  # No limit. An infinity would set off `jax.debug_infs`.
+# Stands for a limit that the caller left out. It is beyond `NO_LIMIT` and within float32's range.
+# An infinity would set off `jax.debug_infs`.
+_ABSENT = 1e30
 
 
-def completed(arguments: Arguments, layout: Layout, dtype: Any) -> Arguments:
-    """In one floating type, with empty blocks for absent rows and `_ABSENT` for absent limits."""
+def as_problem(arguments: Arguments, layout: Layout, dtype: Any) -> Problem:
+    """The problem in one floating type, with an empty matrix for an absent block of rows."""
     n, p, m, boxed = layout
 
     def matrix(given: Matrix | None, rows: int) -> Matrix:
@@ -29,31 +38,20 @@ def completed(arguments: Arguments, layout: Layout, dtype: Any) -> Arguments:
             return jnp.full(size, absent, dtype)
         return jnp.broadcast_to(given.astype(dtype), (size,))
 
-    return Arguments(
-        P=matrix(arguments.P, n),
-        q=arguments.q.astype(dtype),
-        A=matrix(arguments.A, p),
-        b=vector(arguments.b, p, 0.0),
-        C=matrix(arguments.C, m),
-        d=vector(arguments.d, m, _ABSENT),
-        d_lower=vector(arguments.d_lower, m, -_ABSENT),
-        lb=vector(arguments.lb, n * boxed, -_ABSENT),
-        ub=vector(arguments.ub, n * boxed, _ABSENT),
-    )
-
-
-def as_problem(arguments: Arguments) -> Problem:
-    """From `completed` arguments."""
-    P, q, A, b, C, d, d_lower, lb, ub = arguments
-    assert A is not None and C is not None
-    lower, upper = join([b, d_lower, lb]), join([b, d, ub])
-    return Problem(Matrices(P, A, C), q, lower, upper)
+    P, q = matrix(arguments.P, n), arguments.q.astype(dtype)
+    A, b = matrix(arguments.A, p), vector(arguments.b, p, 0.0)
+    C = matrix(arguments.C, m)
+    d, d_lower = vector(arguments.d, m, _ABSENT), vector(arguments.d_lower, m, -_ABSENT)
+    bounds = n if boxed else 0
+    lb, ub = vector(arguments.lb, bounds, -_ABSENT), vector(arguments.ub, bounds, _ABSENT)
+    return Problem(Matrices(P, A, C), q, lower=join([b, d_lower, lb]), upper=join([b, d, ub]))
 
 
 def as_penalties(elastic: Any, layout: Layout, dtype: Any) -> jax.Array:
-    """One penalty for each row of A and C."""
+    """The penalty ρ of each row of A and then C, of shape (p + m,). A hard row has `HARD`."""
     if not isinstance(elastic, dict):
-        # Only the dictionary has hard rows: here infinity is invalid, as -1 is.
+        # Only the dictionary can keep rows hard, so an infinite scalar is a mistake. It is passed
+        # on as -1, which the paths report as invalid input.
         rho = elastic.astype(dtype)
         return jnp.full(layout.p + layout.m, jnp.where(jnp.isinf(rho), -1, rho), dtype)
     blocks = (("A", layout.p), ("C", layout.m))
@@ -61,22 +59,18 @@ def as_penalties(elastic: Any, layout: Layout, dtype: Any) -> jax.Array:
 
 
 def as_guess(warm_start: Any, problem: Problem, layout: Layout) -> Guess | None:
-    """With `elastic`, z is followed by the values of the rows, which give the slack variables."""
+    """The warm start, which has multipliers only if it is a `Solution`.
+
+    With `elastic`, z is followed by Az and Cz, from which the slack variables can be guessed.
+    """
     if warm_start is None:
         return None
-    dtype, whole = problem.q.dtype, isinstance(warm_start, Solution)
-    z = (warm_start.z if whole else warm_start).astype(dtype)
+    dtype, is_solution = problem.q.dtype, isinstance(warm_start, Solution)
+    z = (warm_start.z if is_solution else warm_start).astype(dtype)
     if problem.elastic is not None:
         _, A, C = problem.matrices
         z = join([z, matvec(A, z, layout.p), matvec(C, z, layout.m)])
-    if not whole:
+    if not is_solution:
         return Guess(z)
     y = join([x.astype(dtype) for x in (warm_start.lam, warm_start.mu, warm_start.mu_box)])
     return Guess(z, y[: layout.constraints])
-
-
-def split(x: jax.Array, layout: Layout) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
-    """z, lam, mu and mu_box."""
-    n, p, m, boxed = layout
-    z, lam, mu, mu_box = split_at(x, [n, n + p, n + p + m])
-    return z, lam, mu, mu_box if boxed else jnp.zeros_like(z)

@@ -1,4 +1,7 @@
-"""Checks the static options of `solve_qp`."""
+"""Checks the static options of `solve_qp`, and gathers them in `Options`.
+
+This runs while JAX traces. It also refuses a method that would make a large sparse problem dense.
+"""
 
 import copy
 import importlib.util
@@ -15,9 +18,12 @@ from jax_dqp._core.runtime.threads import thread_limit
 from jax_dqp._general.linalg.factor import FACTORISATIONS
 from jax_dqp._general.solvers import registry
 
-# The most entries that we give a dense-only method when the input is sparse: 160 MB.
+# The most entries that we give a dense-only method when the input is sparse. They take 160 MB in
+# float64, and the method keeps several copies. With more, naming a solver could exhaust the memory;
+# with far fewer, we would refuse problems that it solves in seconds.
 DENSE_LIMIT = 20_000_000
-# The same for the device, which factorises that many for each example, at every step.
+# The same for the device. It is lower because the device factorises a matrix of about that size
+# for each example of a batch, at every step.
 DEVICE_LIMIT = 500_000
 
 
@@ -27,12 +33,17 @@ def available_solvers() -> list[str]:
 
 
 def check_options(lifted: Layout, **fields: Any) -> Options:
-    """`fields` are those of `Options`, with the caller's values. `lifted` has slack variables."""
+    """The checked `Options`, from `fields` that have the same names and the caller's values.
+
+    `lifted` has the sizes that a solver would see, which count the slack variables of `elastic`.
+    """
     for name in ("normalize", "refine", "check_convexity"):
         fields[name] = check_flag(name, fields[name])
     fields["tol"] = _check_tolerance("tol", fields["tol"], zero_allowed=False)
     if fields["active_tol"] is not None:
-        fields["active_tol"] = _check_tolerance("active_tol", fields["active_tol"], True)
+        fields["active_tol"] = _check_tolerance(
+            "active_tol", fields["active_tol"], zero_allowed=True
+        )
     solver, settings = fields["solver"], fields["solver_options"]
     check_solver(solver)
     _check_linear_solver(fields["linear_solver"])
@@ -44,14 +55,26 @@ def check_options(lifted: Layout, **fields: Any) -> Options:
         _check_for_device(fields)
     elif not fields["all_dense"]:
         _refuse_if_too_large(lifted, solver, fields["linear_solver"])
-    thread_limit(), budget()  # Reports a bad setting here, not from inside a callback.
+    # Reading the environment's settings reports a bad one here, and not from inside a callback.
+    thread_limit()
+    budget()
 
     # Compiled code keeps the options, so later changes to the caller's mapping must not reach it.
     settings = {k: v if _is_hashable(v) else copy.deepcopy(v) for k, v in (settings or {}).items()}
     fields["solver_options"] = settings
-    key: list[Any] = [solver if _is_hashable(solver) else id(solver)]
-    key += [(k, type(v), v if _is_hashable(v) else pickle.dumps(v)) for k, v in settings.items()]
-    return Options(**fields, solver_key=tuple(key))
+    return Options(**fields, solver_key=_solver_key(solver, settings))
+
+
+def _solver_key(solver: Any, settings: dict[str, Any]) -> tuple[Any, ...]:
+    """Stands for the solver and its settings in the key of JAX's compilation cache.
+
+    A setting's type is part of it, since 1, 1.0 and True are equal as keys but not to a solver.
+    """
+    values = [
+        (name, type(value), value if _is_hashable(value) else pickle.dumps(value))
+        for name, value in settings.items()
+    ]
+    return solver if _is_hashable(solver) else id(solver), *values
 
 
 def check_flag(name: str, value: Any) -> bool:
@@ -77,17 +100,18 @@ def _is_hashable(value: Any) -> bool:
 
 
 def check_solver(solver: Any) -> None:
+    """Raises an error unless this is a function, "auto", "device" or an installed solver."""
     if callable(solver):
         return
     if not isinstance(solver, str):
         raise TypeError(f"solver must be a name or a function, not {type(solver).__name__}.")
     if solver in ("auto", DEVICE) or registry.is_installed(solver):
         return
-    problem = "is unknown"
+    fault = "is unknown"
     if solver in registry.SETTINGS:
-        problem = f"is not installed (its package is {registry.PACKAGES.get(solver, solver)})"
+        fault = f"is not installed (its package is {registry.PACKAGES.get(solver, solver)})"
     raise ValueError(
-        f"solver={solver!r} {problem}. Use 'auto', 'device' or one of {available_solvers()}."
+        f"solver={solver!r} {fault}. Use 'auto', 'device' or one of {available_solvers()}."
     )
 
 
@@ -100,6 +124,7 @@ def _check_linear_solver(name: Any) -> None:
 
 
 def _check_for_device(fields: dict[str, Any]) -> None:
+    """Refuses the options of the general path, and a sparse problem that is too large."""
     if fields["linear_solver"] != "auto" or not fields["refine"]:
         raise ValueError(
             "solver='device' cannot take a linear_solver or refine=False, which belong to the "
@@ -118,10 +143,11 @@ def _check_for_device(fields: dict[str, Any]) -> None:
 
 
 def _refuse_if_too_large(layout: Layout, solver: Any, linear_solver: str) -> None:
+    """For a sparse problem: refuses a named solver or factorisation that needs it dense."""
     n, p, m, _ = layout
     if isinstance(solver, str) and solver != "auto" and registry.is_dense_only(solver):
         _refuse_above_limit(f"solver={solver!r}", n * (n + p + m), "'auto' or 'piqp'")
-    if linear_solver == "lapack":
+    if linear_solver == "lapack":  # It factorises the reduced system, with up to n rows of C.
         _refuse_above_limit("linear_solver='lapack'", (n + p + min(m, n)) ** 2, "'auto'")
 
 

@@ -13,20 +13,22 @@ class Solution:
     """A primal and dual solution: an immutable pytree of arrays.
 
     The multipliers satisfy `Pz + q + A'lam + C'mu + mu_box = 0`. Each is positive at an upper
-    limit and negative at a lower one.
+    limit and negative at a lower one. The shapes are for n variables, p rows of `A` and m rows of
+    `C`, and `jax.vmap` puts its axes before them. The first five fields are differentiable.
 
     Attributes:
-        z: The minimiser. Differentiable.
-        lam: The multipliers of the rows of `A`. Differentiable.
-        mu: The multipliers of the rows of `C`. Differentiable.
-        mu_box: The multipliers of `lb` and `ub`, one per variable. Differentiable.
-        objective: The optimal value. Differentiable.
-        active: Which rows of `C` are at a limit.
-        status: Integers that compare with `Status`.
-        degenerate: The derivative may be one-sided, or a least-squares one.
-        primal_residual: The largest violation of a constraint.
-        dual_residual: The largest entry of the sum above.
-        duality_gap: The distance between the primal and the dual objective.
+        z: (n,). The minimiser.
+        lam: (p,). The multipliers of the rows of `A`.
+        mu: (m,). The multipliers of the rows of `C`.
+        mu_box: (n,). The multipliers of `lb` and `ub`, or zeros if there are no bounds.
+        objective: (). The optimal value, with the penalty of `elastic` and with no barrier.
+        active: (m,). Whether each row of `C` is at a limit, or beyond it with `elastic`.
+        status: (). An integer that compares with `Status`.
+        degenerate: (). Whether the derivative may be one-sided or a least-squares one, as where
+            a constraint is weakly active, active rows are dependent, or `z` is not unique.
+        primal_residual: (). The largest violation of a constraint.
+        dual_residual: (). The largest entry of the sum above, in magnitude.
+        duality_gap: (). The distance between the primal and the dual objective.
     """
 
     z: jax.Array

@@ -1,8 +1,16 @@
-"""`solve_qp`: checks the arguments, calls the derivative rules, and builds the `Solution`."""
+"""`solve_qp`, which drives a call from its arguments to its `Solution`.
+
+    1. `planned` checks the arguments, and separates the static `Plan` from the arrays.
+    2. `posed` makes a `Problem` of the arrays.
+    3. `_rules/autodiff.py` solves that on one of the paths, and attaches the derivatives.
+    4. `_solve` splits the result into the fields of a `Solution`.
+
+The last three are jitted together, so that eager calls compile once for each plan and shape.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,15 +31,23 @@ from jax_dqp._crossing import sharding
 from jax_dqp._options import check_flag, check_options
 from jax_dqp._rules import autodiff, conditions, failures
 from jax_dqp._rules.elastic import with_penalties
+from jax_dqp._rules.matrix import join
 from jax_dqp._solution import Solution
-
-Arrays: TypeAlias = tuple[Arguments, Any, Any, Any]  # With smoothing, elastic and warm_start.
 
 # The arguments that become fields of `Options`.
 _OPTIONS = (
     *("solver", "solver_options", "tol", "linear_solver"),
     *("active_tol", "normalize", "refine", "check_convexity"),
 )
+
+
+class Inputs(NamedTuple):
+    """All the arguments of a call that JAX may trace. An option that is off is None."""
+
+    arguments: Arguments
+    smoothing: Any
+    elastic: Any  # A scalar, or a dictionary of the penalties of "A" and "C".
+    warm_start: Any  # A `Solution`, or a guess of z.
 
 
 def solve_qp(
@@ -64,127 +80,166 @@ def solve_qp(
 
         minimise ½ z'Pz + q'z   subject to   Az = b,   d_lower ≤ Cz ≤ d,   lb ≤ z ≤ ub
 
-    Each matrix is a dense array, a `BCOO`, a `BCSR` or a SciPy sparse matrix. `P` means its
-    symmetric part. A limit is a vector or a scalar, and is no limit if its magnitude is 1e20 or
-    more. Use `jax.vmap` for a batch.
+    There are n variables, p equalities and m inequalities. Each matrix is a dense array, a `BCOO`,
+    a `BCSR` or a SciPy sparse matrix. A scalar in place of `b` or a limit serves every row, and a
+    limit of magnitude 1e20 or more is no limit. Use `jax.vmap` for a batch.
+
+    The arrays, `warm_start`, `smoothing` and `elastic` may be traced, and the solution has
+    derivatives of every order in all but `warm_start`. The other options are static.
 
     >>> solution = solve_qp(jnp.eye(2), jnp.array([-2.0, 1.0]), lb=0.0, ub=1.0)
     >>> solution.z.tolist(), solution.mu_box.tolist()
     ([1.0, 0.0], [1.0, -1.0])
 
     Args:
+        P: (n, n). Only its symmetric part counts, which must be positive semidefinite.
+        q: (n,).
+        A: (p, n), or None for no equalities.
+        b: (p,) or a scalar. It is given exactly when `A` is.
+        C: (m, n), or None for no inequalities. It needs `d`, `d_lower` or both.
+        d: (m,) or a scalar. The upper limits of Cz.
+        lb: (n,) or a scalar. The lower bounds of z.
+        ub: (n,) or a scalar. The upper bounds of z.
+        d_lower: (m,) or a scalar. The lower limits of Cz.
         solver: "auto"; "device", which runs wholly in XLA, for accelerators and `jax.export`; a
             name from `available_solvers()`; or a function of host arrays `(P, q, A, b, C, d)`
             that returns `z` or `(z, lam, mu)`.
         solver_options: Settings for a named solver, or keywords for a function. They win over
             `tol`. For "device", `{"max_iter": k}` bounds the work.
-        tol: The accuracy asked of the solver.
-        linear_solver: "auto", "superlu", "qdldl", "lapack", "lstsq" or "pardiso".
+        tol: The accuracy asked of a solver on the general path. It has no effect on the fast path,
+            which small or dense problems take under `jit` or `vmap`, nor with "device": both
+            always check at 1e-11. `diagnostics.explain_path` says which path a call takes.
+        linear_solver: What factorises the reduced KKT system: "auto", "superlu", "qdldl",
+            "lapack", "lstsq" or "pardiso". Naming one selects the general path.
         active_tol: A number selects the rule `(Cz - d)_j ≥ -active_tol` for the active set. The
             default rule compares slacks with multipliers, and does not depend on scaling.
         normalize: Read `active_tol` as a distance to the constraint.
         refine: Correct the active set until the reduced system gives the exact solution.
         check_convexity: Report a `P` that is indefinite beyond rounding.
-        warm_start: An earlier `Solution` or a guess of `z`. It changes the time, not the answer.
-        smoothing: κ > 0 returns the point where each multiplier times its slack is κ.
+        warm_start: An earlier `Solution`, or a guess of z of shape (n,). It changes the time, and
+            not the answer.
+        smoothing: A scalar κ > 0 returns the point where each multiplier times its slack is κ,
+            which has no kinks as a function of the data.
         exact_value: With `smoothing`, return the exact solution with the smoothed derivatives.
-        elastic: ρ > 0 replaces the rows of `A` and `C` by ρ times their ℓ1 violation. In
-            `{"A": ρ, "C": ρ}` each ρ is a scalar or has one entry per row, and an absent key or
-            an infinite entry keeps those rows hard.
+        elastic: A scalar ρ > 0 replaces the rows of `A` and `C` by ρ times their ℓ1 violation. In
+            `{"A": ρ, "C": ρ}` each ρ is a scalar or has the shape (p,) or (m,), and an absent key
+            or an infinite entry keeps those rows hard.
         forward_mode: Allow `jax.jvp` and `jax.jacfwd`.
         throw: Raise on failure. With False, a failed problem has its cause in `status`, NaN in
             its point, and a gradient of zero.
+
+    Returns:
+        A `Solution`, with the minimiser `z` of shape (n,), the multipliers `lam` (p,), `mu` (m,)
+        and `mu_box` (n,), the `objective`, the `status` and the residuals. Its floating type is
+        the widest among the problem's arrays. The solve itself is always in float64.
 
     Raises:
         QPError: If the problem was not solved. Under `jit`, JAX raises its own error with the
             same text.
         ValueError, TypeError: For a mistake that shows before solving, such as a wrong shape.
     """
-    plan, dtype, arrays = planned(locals())
+    plan, dtype, inputs = planned(locals())
     forward_mode = check_flag("forward_mode", forward_mode)
-    with sharding.mesh_of(arrays), failures.without_alarms():
-        solution, message = _solve(plan, dtype, forward_mode, arrays)
+    with sharding.mesh_of(inputs), failures.without_alarms():
+        solution, message = _solve(plan, dtype, forward_mode, inputs)
         if plan.on_failure == "describe":
-            checked = failures.raise_if_failed(solution.status, message, throw)
-            if throw and not checked:
-                solution, _ = _solve(plan._replace(on_failure="raise"), dtype, forward_mode, arrays)
+            status_was_known = failures.raise_if_failed(solution.status, message, throw)
+            if throw and not status_was_known:
+                # The call looked eager but is being compiled, so its callback must raise.
+                solution, _ = _solve(plan._replace(on_failure="raise"), dtype, forward_mode, inputs)
     return solution
 
 
-def planned(given: Mapping[str, Any]) -> tuple[Plan, np.dtype[Any], Arrays]:
-    """From `solve_qp`'s arguments by name: what is static, the result's type, and the rest."""
+def planned(given: Mapping[str, Any]) -> tuple[Plan, np.dtype[Any], Inputs]:
+    """Checks all of `solve_qp`'s arguments, which are `given` by name.
+
+    Returns what is static, the floating type of the result, and what may be traced.
+    """
     arguments, layout, dtype, rounding, curvature_rounding = check_arguments(given)
     smoothing = check_scalar("smoothing", given["smoothing"], zero_allowed=True)
     if isinstance(smoothing, np.ndarray) and smoothing == 0:
         smoothing = None
     elastic = None if given["elastic"] is None else check_elastic(given["elastic"], layout)
     lifting = None if elastic is None else _lifting(arguments, elastic, layout)
-    blocks = zip((arguments.P, arguments.A, arguments.C), layout, strict=False)
     options = check_options(
         layout if lifting is None else lifting.layout,
         layout=layout,
         **{name: given[name] for name in _OPTIONS},
-        all_dense=all(block is None or block.indices is None or not rows for block, rows in blocks),
+        all_dense=_all_dense(arguments, layout),
         dtype=np.dtype(np.float64 if dtype.itemsize == 8 else np.float32),
         rounding=rounding,
         curvature_rounding=curvature_rounding,
         output_limit=float(jnp.finfo(dtype).max),
     )
-    limits = {1: (arguments.d, arguments.ub), -1: (arguments.d_lower, arguments.lb)}
     plan = Plan(
         options=options,
         lifting=lifting,
-        limit_sides=tuple(s for s, xs in limits.items() if any(x is not None for x in xs)),
-        smoothing="traced"
-        if isinstance(smoothing, jax.Array)
-        else "always"
-        if smoothing
-        else "never",
+        limit_sides=_limit_sides(arguments),
+        smoothing=_when_smoothed(smoothing),
         exact_value=check_flag("exact_value", given["exact_value"]) and smoothing is not None,
         on_failure=failures.on_failure(check_flag("throw", given["throw"])),
         eager=not failures.is_staged(),
     )
-    return (
-        plan,
-        dtype,
-        (arguments, smoothing, elastic, check_warm_start(given["warm_start"], layout)),
-    )
+    warm_start = check_warm_start(given["warm_start"], layout)
+    return plan, dtype, Inputs(arguments, smoothing, elastic, warm_start)
 
 
-def posed(plan: Plan, arrays: Arrays) -> tuple[Problem, Guess | None]:
-    arguments, smoothing, elastic, warm_start = sharding.gathered(arrays)
-    layout, real = plan.options.layout, plan.options.dtype
-    problem = _assemble.as_problem(_assemble.completed(arguments, layout, real))
-    if smoothing is not None:
-        problem = problem._replace(smoothing=smoothing.astype(real))
-    if elastic is not None:
-        problem = problem._replace(elastic=_assemble.as_penalties(elastic, layout, real))
-    return problem, _assemble.as_guess(warm_start, problem, layout)
+def _all_dense(arguments: Arguments, layout: Layout) -> bool:
+    """Whether every matrix that has rows is dense."""
+    blocks = (arguments.P, layout.n), (arguments.A, layout.p), (arguments.C, layout.m)
+    return all(matrix is None or matrix.indices is None for matrix, rows in blocks if rows)
+
+
+def _limit_sides(arguments: Arguments) -> tuple[int, ...]:
+    """+1 if the caller gave `d` or `ub`, and -1 if `d_lower` or `lb`."""
+    limits = {1: (arguments.d, arguments.ub), -1: (arguments.d_lower, arguments.lb)}
+    return tuple(side for side, pair in limits.items() if any(x is not None for x in pair))
+
+
+def _when_smoothed(smoothing: Any) -> Literal["never", "always", "traced"]:
+    if smoothing is None:
+        return "never"
+    return "traced" if isinstance(smoothing, jax.Array) else "always"
 
 
 def _lifting(arguments: Arguments, elastic: Any, layout: Layout) -> Lifting:
-    soft = elastic.keys() if isinstance(elastic, dict) else "AC"
-    limits = {1: arguments.d, -1: arguments.d_lower}
-    sides = tuple(side for side in limits if limits[side] is not None and "C" in soft)
-    return Lifting(layout, "A" in soft, sides)
+    """The slack variables that `elastic` calls for."""
+    soft_blocks = elastic.keys() if isinstance(elastic, dict) else ("A", "C")
+    limits = {1: arguments.d, -1: arguments.d_lower} if "C" in soft_blocks else {}
+    sides = tuple(side for side, limit in limits.items() if limit is not None)
+    return Lifting(layout, soft_A="A" in soft_blocks, sides=sides)
+
+
+def posed(plan: Plan, inputs: Inputs) -> tuple[Problem, Guess | None]:
+    """The problem and its warm start, in the form and the floating type that the paths take."""
+    arguments, smoothing, elastic, warm_start = sharding.gathered(inputs)
+    layout, dtype = plan.options.layout, plan.options.dtype
+    problem = _assemble.as_problem(arguments, layout, dtype)
+    if smoothing is not None:
+        problem = problem._replace(smoothing=smoothing.astype(dtype))
+    if elastic is not None:
+        problem = problem._replace(elastic=_assemble.as_penalties(elastic, layout, dtype))
+    return problem, _assemble.as_guess(warm_start, problem, layout)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _solve(
-    plan: Plan, dtype: np.dtype[Any], forward_mode: bool, arrays: Arrays
+    plan: Plan, dtype: np.dtype[Any], forward_mode: bool, inputs: Inputs
 ) -> tuple[Solution, jax.Array]:
-    (problem, guess), layout = posed(plan, arrays), plan.options.layout
+    """The solution, and the bytes of a failure's message if the plan asks for them."""
+    layout = plan.options.layout
+    problem, guess = posed(plan, inputs)
     outcome = autodiff.differentiable_solve(problem, guess, plan, forward_mode)
     z, y = split_at(outcome.x, [layout.n])
-    x = _assemble.join([z, with_penalties(y, problem, outcome.side)])
+    x = join([z, with_penalties(y, problem, outcome.side)])
     objective = conditions.objective(problem, outcome, layout)
-    if plan.exact_value:
+    if plan.exact_value:  # The exact point's value, with the smoothed point's derivatives.
         x = outcome.exact_x + conditions.as_zero(x)
 
     def or_nan(values: jax.Array) -> jax.Array:
         return jnp.where(autodiff.has_point(outcome), values, jnp.nan).astype(dtype)
 
-    z, lam, mu, mu_box = map(or_nan, _assemble.split(x, layout))
+    z, lam, mu, mu_box = map(or_nan, conditions.split(x, layout))
     primal_residual, dual_residual, duality_gap = outcome.residuals.astype(dtype)
     solution = Solution(
         z=z,

@@ -4,7 +4,21 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """The values of `Solution.status`."""
+    """The values of `Solution.status`. It comes from our own KKT check, and not from the solver.
+
+    After any status beyond `INACCURATE`, the point is NaN and its gradient is zero.
+
+    Attributes:
+        SOLVED: The point passed the check.
+        INACCURATE: No point passed, as when the solver stops at an iteration limit. The best one
+            is returned, with its gradient. The device also says this where it can prove nothing.
+        INFEASIBLE: No point meets the constraints or, with `smoothing`, lies strictly inside them.
+        UNBOUNDED: The objective falls without end.
+        NONCONVEX: `P` has a negative eigenvalue beyond its rounding.
+        INVALID_INPUT: An argument contains NaN, or one that is not a limit contains an infinity.
+            Or a traced `smoothing` or `elastic` is out of range, or the solution overflows.
+        SOLVER_ERROR: The solver raised an error, or gave no point for a problem that has one.
+    """
 
     SOLVED = 0
     INACCURATE = 1
@@ -16,7 +30,7 @@ class Status(IntEnum):
 
 
 class QPError(RuntimeError):
-    """A QP was not solved. `status` says why."""
+    """A QP was not solved. `status` says how it failed, and the text says why and what to try."""
 
     def __init__(self, status: Status, message: str) -> None:
         super().__init__(status, message)
@@ -50,7 +64,10 @@ _ADVICE_ON_DEVICE = _ADVICE | {
 def failure_message(
     status: Status, cause: str, index: tuple[int, ...], failures: int, on_device: bool
 ) -> str:
-    """The error text for the first of `failures` problems; `index` is () outside a batch."""
+    """The error's text for the first of a batch's `failures` failed problems.
+
+    `index` is that problem's place in the batch, with an entry for each `vmap` around the call.
+    """
     where = f" at batch index {index[0] if len(index) == 1 else index}" if index else ""
     others = f" {failures} problems of the batch failed." if failures > 1 else ""
     advice = (_ADVICE_ON_DEVICE if on_device else _ADVICE)[status]

@@ -1,7 +1,9 @@
-"""A problem as both paths get it.
+"""A problem as both paths get it, and the small NumPy helpers that both use to read it.
 
-The constraints are one list: the rows of A, the rows of C and, if the caller gave bounds, one
-per variable. `lower`, `upper`, multipliers and sides all follow that order.
+    minimise ½ z'Pz + q'z   subject to   lower ≤ Gz ≤ upper
+
+The constraints are one list. G has the rows of A, the rows of C and, if the caller gave bounds, the
+identity. `lower`, `upper`, multipliers and sides all follow that order. An equality's limits agree.
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -14,26 +16,34 @@ Array: TypeAlias = NDArray[Any]
 Operator: TypeAlias = Any  # A NumPy or SciPy sparse matrix; they share no type.
 Shape: TypeAlias = tuple[int, ...]
 
-
-# Just under 1e20, so that a limit of 1e20 is still none after rounding or a shift.
+# A limit of this magnitude or more is no limit. It is just under the 1e20 that the manual states,
+# so that 1e20 is still none after it is rounded to float32 or shifted.
 NO_LIMIT = 1e20 * (1 - 1e-6)
-# With more than this share of its entries, a matrix is better stored dense.
+# A penalty of this or more, infinity included, keeps its row hard. It is finite in float32, so that
+# a hard row can be written under `jax.debug_infs`.
+HARD = 1e30
+# A matrix with more than this share of non-zero entries is better stored dense. Below it, dense
+# products mostly multiply zeros. Above it, sparse factors fill in, and indexing only adds work.
 FILLED = 0.15
-MAX_DENSE_VARIABLES = 5000  # For DAQP, whose iterations grow with the active set.
-HARD = 1e30  # A penalty of this or more, infinity included, keeps its row hard.
+# The most variables that DAQP gets unless it is named. It changes one constraint an iteration, each
+# at a cost of n², so beyond this an interior-point solver is the safer choice.
+MAX_DENSE_VARIABLES = 5000
+# Up to this many entries in P, A and C together, a dense problem costs less than the bookkeeping of
+# a sparse one. A much larger value would make sparse problems dense that are quicker as they are.
 _SMALL_ENTRIES = 16_384
 
 
 class Layout(NamedTuple):
     """The sizes of a problem."""
 
-    n: int
-    p: int
-    m: int
-    boxed: bool
+    n: int  # Variables.
+    p: int  # Rows of A.
+    m: int  # Rows of C.
+    boxed: bool  # Whether the caller gave `lb` or `ub`.
 
     @property
     def constraints(self) -> int:
+        """The number of rows of G."""
         return self.p + self.m + self.n * self.boxed
 
 
@@ -45,8 +55,8 @@ def is_small(layout: Layout) -> bool:
 class Matrix(NamedTuple):
     """Dense values, or sparse values with their (row, column) pairs."""
 
-    values: Any
-    indices: Any = None
+    values: Any  # (rows, n) if dense, and (entries,) if sparse.
+    indices: Any = None  # (entries, 2). They may be unsorted, repeated, or out of range as padding.
 
 
 class Matrices(NamedTuple):
@@ -59,27 +69,33 @@ class Problem(NamedTuple):
     """One QP, or a batch whose arrays have leading axes that broadcast."""
 
     matrices: Matrices
-    q: Any
-    lower: Any
-    upper: Any
-    smoothing: Any = None
-    elastic: Any = None  # Only for validation: the problem already has its slack variables.
+    q: Any  # (n,)
+    lower: Any  # (constraints,)
+    upper: Any  # (constraints,)
+    smoothing: Any = None  # The scalar κ.
+    # (p + m,). The penalty ρ of each row of A and C, which is `HARD` or more for a hard row. Once
+    # the general path has added slack variables and put their penalties in q, it keeps only the
+    # least penalty here, to check that it is valid.
+    elastic: Any = None
 
 
 class Guess(NamedTuple):
     """A warm start."""
 
-    z: Any
-    y: Any = None
+    z: Any  # (n,). With `elastic`, Az and Cz follow it.
+    y: Any = None  # (constraints,). The multipliers, if the caller gave a whole `Solution`.
 
 
 def is_smoothed(problem: Problem) -> bool:
-    """For one problem on the host."""
+    """Whether κ > 0, for one problem on the host."""
     return problem.smoothing is not None and bool(problem.smoothing > 0)
 
 
 def entries_within(indices: Array, shape: tuple[int, int]) -> tuple[Array, Array, Array]:
-    """The rows and columns of sparse entries, and which of them are not padding."""
+    """The rows and columns of sparse entries, and a mask of those that are not padding.
+
+    A negative index counts from the end, as it does in JAX.
+    """
     rows, columns = (np.where(i < 0, i + n, i) for i, n in zip(indices.T, shape, strict=True))
     return rows, columns, (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
 

@@ -1,4 +1,8 @@
-"""Hands a function the whole batch at once, under any nesting of `vmap`."""
+"""Hands a function the whole batch at once, under any nesting of `vmap`.
+
+JAX's own batching would call the host once for each example, or copy what the examples share. A
+path instead gets one call, in which it can see what is shared and factorise that once.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -17,6 +21,8 @@ def on_whole_batch(function: Callable[[Any, Shape], Any], arguments: Any) -> Any
     """
 
     def for_batch(batch: Shape) -> Callable[[Any], Any]:
+        """The call for this batch shape. Each `vmap` around it adds an axis, and starts again."""
+
         @custom_vmap
         def call(arguments: Any) -> Any:
             # Derivative rules run with the mesh named, even an empty one. Naming it everywhere
@@ -26,7 +32,8 @@ def on_whole_batch(function: Callable[[Any, Shape], Any], arguments: Any) -> Any
 
         @call.def_vmap
         def _(size: int, batched: Sequence[Any], arguments: Any) -> Any:
-            expanded = jax.tree.map(lambda x, own: x if own else x[None], arguments, batched[0])
+            (is_mapped,) = batched
+            expanded = jax.tree.map(lambda x, own: x if own else x[None], arguments, is_mapped)
             results = for_batch((size, *batch))(expanded)
             return results, jax.tree.map(lambda _: True, results)
 

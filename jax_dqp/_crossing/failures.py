@@ -1,4 +1,8 @@
-"""Raises a failure from inside a compiled program, through a callback."""
+"""Raises a failure from inside a compiled program, through a callback.
+
+The general path is on the host already, and raises there. Two cases need a callback of their own,
+which runs only after a failure: the device, and a program that runs on a mesh.
+"""
 
 from typing import Any
 
@@ -13,7 +17,7 @@ from jax_dqp._crossing import callbacks
 from jax_dqp._crossing.sharding import vary, varying_axes
 from jax_dqp._status import QPError, Status
 
-# The device gives only a status.
+# The device gives only a status, so each has one cause to report.
 _CAUSES = {
     Status.INACCURATE: "no point passed the check, and nothing proved that there is none",
     Status.INFEASIBLE: "no point satisfies all the constraints",
@@ -27,6 +31,7 @@ _CAUSES = {
 
 
 def first_error(status: Any, message: Any) -> QPError:
+    """The error of a batch's first failure, from the outcome's `status` and `message`."""
     first = np.flatnonzero(status)[0]
     text = np.asarray(message).reshape(status.size, -1)[first].astype(np.uint8).tobytes()
     return QPError(Status(int(status.flat[first])), text.rstrip(b"\0").decode())
@@ -46,20 +51,24 @@ def reported(outcome: Outcome, plan: Plan) -> Outcome:
         first = int(np.flatnonzero(status)[0])
         kind, count = Status(int(status.flat[first])), int(np.count_nonzero(status))
         outputs[0][...] = status
+        # If the plan says "raise", this raises, and there is no second output.
         text = failure_bytes(kind, _CAUSES[kind], first, status.shape, count, plan)
         outputs[1][...] = text
 
-    # The status comes through the callback, which keeps that before any use of z.
-    kept = [outcome.status, outcome.message][: 1 + (plan.on_failure == "describe")]
-    fields = [(x.shape, np.dtype(x.dtype)) for x in kept]
-    status, *message = jax.lax.cond(
-        outcome.status.any(), lambda: callbacks.in_place(report, fields, kept[:1]), lambda: kept
+    # The status passes through the callback, so XLA must run that before any use of z.
+    describe = plan.on_failure == "describe"
+    unchanged = [outcome.status, outcome.message] if describe else [outcome.status]
+    fields = [(x.shape, np.dtype(x.dtype)) for x in unchanged]
+    results = jax.lax.cond(
+        outcome.status.any(),
+        lambda: callbacks.in_place(report, fields, [outcome.status]),
+        lambda: unchanged,
     )
-    return outcome._replace(status=status, message=message[0] if message else outcome.message)
+    return outcome._replace(status=results[0], message=results[1] if describe else outcome.message)
 
 
 def raise_on_every_device(outcome: Outcome, axes: tuple[Any, ...]) -> Outcome:
-    """Raises a described failure inside `shard_map`.
+    """Raises a described failure on every device along these axes of a `shard_map`.
 
     If one device raised alone, the others would wait for it in the next collective operation.
     """

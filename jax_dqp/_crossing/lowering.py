@@ -2,12 +2,15 @@
 
 `custom_vmap` traces its function for one example even when only the batch will run, and
 `platform_dependent` traces every branch. Each would add much to the fast path's first call.
+
+So the fast path enters a program as one primitive, whose results' shapes are declared beforehand.
+Its lowering rule traces the real function, and by then the batch and the platform are known.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -25,6 +28,15 @@ _deferred = Primitive("solve_qp_fast_path")
 _deferred.multiple_results = True
 
 
+class _Call(NamedTuple):
+    """The primitive's static parameter: all that it needs to trace the function later."""
+
+    function: Callable[..., Sequence[jax.Array]]
+    tree: Any  # The structure of the arguments, whose leaves are the primitive's operands.
+    batch: Shape
+    plan: Plan
+
+
 def deferred(
     function: Callable[..., Sequence[jax.Array]],
     batch: Shape,
@@ -37,17 +49,18 @@ def deferred(
     JAX can neither differentiate nor batch it, so it belongs inside the innermost batching rule.
     """
     arrays, tree = jax.tree.flatten(arguments)
-    call = function, tree, batch, plan
+    call = _Call(function, tree, batch, plan)
     return vary(_deferred.bind(*arrays, call=call, fields=tuple(fields)), varying_axes(arrays))
 
 
 @_deferred.def_abstract_eval
-def _(*arrays: Any, call: Any, fields: Sequence[Field]) -> list[Any]:
+def _result_types(*arrays: Any, call: _Call, fields: Sequence[Field]) -> list[Any]:
     return [jax.core.ShapedArray(*field) for field in fields]
 
 
 @_deferred.def_impl
-def _(*arrays: jax.Array, **parameters: Any) -> list[jax.Array]:
+def _run_eagerly(*arrays: jax.Array, **parameters: Any) -> list[jax.Array]:
+    """The primitive has only a lowering, so even with `jit` disabled it must be compiled."""
     with jax.disable_jit(False):
         return _compiled(arrays, **parameters)
 
@@ -57,7 +70,8 @@ def _compiled(arrays: Sequence[jax.Array], **parameters: Any) -> list[jax.Array]
     return _deferred.bind(*arrays, **parameters)
 
 
-def _lowered(platform: str | None, context: Any, *operands: Any, call: Any, fields: Any) -> Any:
+def _lowered(platform: str | None, context: Any, *operands: Any, call: _Call, fields: Any) -> Any:
+    """The lowering rule. `platform` is None for any that has no rule of its own."""
     function, tree, batch, plan = call
     plan = plan._replace(for_cpu=platform == "cpu")
 
@@ -67,7 +81,7 @@ def _lowered(platform: str | None, context: Any, *operands: Any, call: Any, fiel
     def traced(*arrays: jax.Array) -> list[jax.Array]:
         with enable_x64(True):
             if platform == "tpu" and plan.options.on_device:
-                return _lowered_here(flat, platform, arrays)
+                return _exported(flat, platform, arrays)
             return flat(*arrays)
 
     # Around the lowering too, since JAX lowers some of its own primitives by tracing more code.
@@ -91,8 +105,11 @@ def _default_settings() -> Iterator[None]:
         yield
 
 
-def _lowered_here(function: Callable[..., Any], platform: str, arrays: Sequence[jax.Array]) -> Any:
-    """A TPU's SVD is JAX code, traced as it is lowered. That too must happen in float64."""
+def _exported(function: Callable[..., Any], platform: str, arrays: Sequence[jax.Array]) -> Any:
+    """`function(*arrays)`, lowered at once by `jax.export` while float64 is still enabled.
+
+    A TPU's SVD is JAX code that is traced only as it is lowered, which would otherwise be later.
+    """
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays]
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         exported = export.export(jax.jit(function), platforms=[platform])(*shapes)

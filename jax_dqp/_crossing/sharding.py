@@ -1,4 +1,12 @@
-"""What a callback needs under a device mesh."""
+"""What a callback needs under a device mesh, since XLA cannot partition one.
+
+An axis of a mesh is of one of three kinds:
+
+    Manual     The caller's `shard_map` has taken it, and each device solves its own shard. Only
+               the results' types must be marked as varying along it, which `vary` does.
+    Explicit   The arrays' types say what is split. `once_on_mesh` splits a batch in the same way.
+    Auto       The types do not say. `once_on_mesh` has one device solve, and shares its results.
+"""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -28,6 +36,8 @@ def vary(tree: Any, axes: frozenset[Any]) -> Any:
 
 
 class OpenMesh(NamedTuple):
+    """A mesh with axes that we may still map over."""
+
     mesh: Any
     axes: tuple[Any, ...]  # Those that no `shard_map` or `vmap` around this code has taken.
 
@@ -45,7 +55,11 @@ def mesh_around(tree: Any) -> OpenMesh | None:
 
 
 def _is_taken_by_vmap(mesh: Any, name: Any) -> bool:
-    """JAX tells this only by refusing a `shard_map`. The batching rule then gets the axis."""
+    """Whether a `vmap` around this code maps over an array that is split along this axis.
+
+    JAX tells this only by refusing a `shard_map` over it. The axis is free again in the batching
+    rule, which sees the whole batch.
+    """
     if name not in mesh.explicit_axes:
         return False
     try:
@@ -70,8 +84,7 @@ def once_on_mesh(
     results and the axes' names.
     """
     arrays, tree = jax.tree.flatten(arguments)
-    given = [jax.typeof(x).sharding.spec for x in arrays]
-    names = [next(filter(None, (spec[i] for spec in given)), None) for i in range(len(batch))]
+    names = _axes_that_split(arrays, batch)
     if not set(jax.tree.leaves(names)) <= set(around.axes if around else ()):
         # No `shard_map` will take the axis out of the arrays' types, where `function` cannot have
         # it. Either the mesh is one device, or this is JAX 0.8.1 to 0.9.0, whose `vmap` keeps its
@@ -82,36 +95,45 @@ def once_on_mesh(
     if around is None:
         return gathered(function(arguments, batch))
     mesh, axes = around
-    spare = tuple(name for name in axes if name not in jax.tree.leaves(names))
+    idle_axes = tuple(name for name in axes if name not in jax.tree.leaves(names))
+    # An array that the examples share has length one on that axis of the batch, and stays whole.
     specs = tuple(
         PartitionSpec(*(name if x.shape[i] == batch[i] else None for i, name in enumerate(names)))
         for x in arrays
     )
 
     def on_shard(*parts: jax.Array) -> Any:
-        local = jnp.broadcast_shapes(*(x.shape[: len(batch)] for x in parts))
-        varying = varying_axes(parts).union(spare)
-        parts = jax.tree.unflatten(tree, vary(parts, varying))
-        if not spare:
-            return afterwards(function(parts, local), axes)
-        shapes = jax.eval_shape(lambda: function(parts, local))
+        local_batch = jnp.broadcast_shapes(*(x.shape[: len(batch)] for x in parts))
+        varying = varying_axes(parts).union(idle_axes)
+        local_arguments = jax.tree.unflatten(tree, vary(parts, varying))
+        if not idle_axes:
+            return afterwards(function(local_arguments, local_batch), axes)
+        # The first device along the idle axes works. The others give zeros, and a sum shares it.
+        shapes = jax.eval_shape(lambda: function(local_arguments, local_batch))
         results = jax.lax.cond(
-            jax.lax.axis_index(spare) == 0,
-            lambda: vary(function(parts, local), varying),
+            jax.lax.axis_index(idle_axes) == 0,
+            lambda: vary(function(local_arguments, local_batch), varying),
             lambda: vary(jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes), varying),
         )
-        return afterwards(jax.tree.map(lambda x: _sum_over(spare, x), results), axes)
+        return afterwards(jax.tree.map(lambda x: _sum_over(idle_axes, x), results), axes)
 
     with jax.sharding.use_abstract_mesh(mesh):
         if mesh.explicit_axes:
             arrays = reshard(arrays, [jax.NamedSharding(mesh, spec) for spec in specs])
-        results = PartitionSpec(*names)
-        return jax.shard_map(on_shard, in_specs=specs, out_specs=results, axis_names=set(axes))(
-            *arrays
+        on_every_shard = jax.shard_map(
+            on_shard, in_specs=specs, out_specs=PartitionSpec(*names), axis_names=set(axes)
         )
+        return on_every_shard(*arrays)
+
+
+def _axes_that_split(arrays: list[jax.Array], batch: Shape) -> list[Any]:
+    """For each axis of the batch, the mesh axes that some array is split over there, or None."""
+    specs = [jax.typeof(x).sharding.spec for x in arrays]
+    return [next((spec[i] for spec in specs if spec[i]), None) for i in range(len(batch))]
 
 
 def _sum_over(axes: tuple[Any, ...], array: jax.Array) -> jax.Array:
+    """`psum`, with flags and narrow integers summed as int32."""
     wide = array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(jnp.int32)
     return jax.lax.psum(wide, axes).astype(array.dtype)
 

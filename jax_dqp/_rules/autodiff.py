@@ -1,6 +1,11 @@
 """The derivative rules: implicit differentiation of the reduced KKT conditions F(x, data) = 0.
 
-F is written once, in JAX. A path only ever solves the QP and applies K⁻¹, with K = ∂F/∂x, so
+Here x = (z, y) is the solution with its multipliers. With K = ∂F/∂x,
+
+    the tangent of x is      dx = -K⁻¹ (∂F/∂data) d(data),
+    and a cotangent g gives  (∂F/∂data)' (-K⁻ᵀ g).
+
+F is written once, in `conditions.py`. A path only ever solves the QP and applies K⁻¹, so
 derivatives of every order come from differentiating F.
 
 The `custom_vjp` solves with K, and hands the result to F as its cotangent. JAX's transpose of F
@@ -10,7 +15,7 @@ batch × n² memory.
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,65 +25,83 @@ from jax_dqp._core.outcome import Linearisation, Outcome
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Guess, Problem
 from jax_dqp._crossing.sharding import vary, varying_axes
-from jax_dqp._rules.conditions import conditions, derivative_along, is_held, keeping_rule
+from jax_dqp._rules.conditions import conditions, derivative_along, is_active, keeping_rule
 from jax_dqp._status import Status
+
+
+class _Solved(NamedTuple):
+    """A problem and its solution: where F and its derivatives are evaluated."""
+
+    x: jax.Array  # (n + constraints,). It has derivatives, so it is kept apart from the outcome.
+    problem: Problem
+    outcome: Outcome  # Constant, and without its x.
 
 
 def differentiable_solve(
     problem: Problem, guess: Guess | None, plan: Plan, forward_mode: bool
 ) -> Outcome:
-    """Only `x` has derivatives."""
+    """Solves the problem. Of the outcome's fields, only `x` has derivatives."""
     # Under shard_map, a shared argument's gradient is then summed over the shards.
     problem, guess = vary((problem, guess), varying_axes((problem, guess)))
     x, outcome = _solve(plan, problem, jax.lax.stop_gradient(guess))
     outcome = jax.lax.stop_gradient(outcome)
-    if not forward_mode:
-        at = x, problem, outcome
-        x = _implicit(plan, _residual(plan, *at), at)
+    if not forward_mode:  # JAX cannot apply forward mode to a `custom_vjp`.
+        at = _Solved(x, problem, outcome)
+        x = _implicit(plan, _residual(plan, at), at)
     return outcome._replace(x=x)
 
 
 def has_point(outcome: Outcome) -> jax.Array:
+    """Whether the solve gave a point, even an inaccurate one."""
     return outcome.status <= Status.INACCURATE.value
 
 
 def linearisation(problem: Problem, outcome: Outcome) -> Linearisation:
-    held = jnp.where(is_held(outcome.side), outcome.side, 0)
-    return Linearisation(problem.matrices, held, outcome.softness, has_point(outcome))
+    """What a path needs to apply K⁻¹ at this outcome."""
+    side = jnp.where(is_active(outcome.side), outcome.side, 0)
+    return Linearisation(problem.matrices, side, outcome.softness, has_point(outcome))
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _implicit(plan: Plan, residual: jax.Array, at: tuple[jax.Array, Problem, Outcome]) -> jax.Array:
-    """The solution x, as a function of what moving the data leaves of F."""
-    return at[0]
+def _implicit(plan: Plan, residual: jax.Array, at: _Solved) -> jax.Array:
+    """The solution x, as a function of the residual F(x, data).
+
+    If a change in the data makes the residual dF, then x must move by -K⁻¹ dF to cancel it. So the
+    whole cotangent goes to `residual`, and none to `at`.
+    """
+    return at.x
 
 
-def _backward(plan: Plan, at: tuple[jax.Array, Problem, Outcome], cotangent: jax.Array) -> Any:
-    return _inverse(plan, *at, -cotangent, transposed=True), None
+def _backward(plan: Plan, at: _Solved, cotangent: jax.Array) -> Any:
+    return _inverse(plan, at, -cotangent, transposed=True), None
 
 
-_implicit.defvjp(lambda plan, residual, at: (at[0], at), _backward)
+_implicit.defvjp(lambda plan, residual, at: (at.x, at), _backward)
 
 
-def _residual(plan: Plan, x: jax.Array, problem: Problem, outcome: Outcome) -> jax.Array:
-    """F at the solution, which is zero, with its derivatives in the data."""
-    return keeping_rule(partial(_zero_residual, plan))(x, problem, outcome)
+def _residual(plan: Plan, at: _Solved) -> jax.Array:
+    """F at the solution, with its derivatives in the data. It is zero, and so is not computed."""
+    return keeping_rule(partial(_zero_residual, plan))(at)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _zero_residual(plan: Plan, x: jax.Array, problem: Problem, outcome: Outcome) -> jax.Array:
+def _zero_residual(plan: Plan, at: _Solved) -> jax.Array:
     # Not zeros_like: under vmap, JAX needs the value to be batched as its tangent is.
-    return jnp.where(False, x, 0)
+    return jnp.where(False, at.x, 0)
 
 
 @partial(_zero_residual.defjvp, symbolic_zeros=True)
-def _(plan: Plan, primals: Any, tangents: Any) -> Any:
-    x, problem, outcome = primals
-    return _residual(plan, *primals), _change(plan, x, problem, outcome, tangents[1])
+def _residual_jvp(plan: Plan, primals: tuple[_Solved], tangents: tuple[_Solved]) -> Any:
+    (at,), (d_at,) = primals, tangents
+    return _residual(plan, at), _change_in_residual(plan, at, d_at.problem)
 
 
 def _solve(plan: Plan, problem: Problem, guess: Guess | None) -> tuple[jax.Array, Outcome]:
-    """Its rule serves `forward_mode`, and the derivatives of the backward rule."""
+    """x, and the rest of the outcome.
+
+    x has the tangent -K⁻¹ dF. That serves `forward_mode`, and also higher derivatives in reverse
+    mode, since the backward rule itself depends on x.
+    """
     return keeping_rule(partial(_solve_by_path, plan))(problem, guess)
 
 
@@ -89,44 +112,42 @@ def _solve_by_path(plan: Plan, problem: Problem, guess: Guess | None) -> tuple[j
 
 
 @partial(_solve_by_path.defjvp, symbolic_zeros=True)
-def _(plan: Plan, primals: Any, tangents: Any) -> Any:
-    x, outcome = _solve(plan, *primals)
+def _solve_jvp(plan: Plan, primals: Any, tangents: Any) -> Any:
+    (problem, guess), (d_problem, _) = primals, tangents
+    x, outcome = _solve(plan, problem, guess)
     outcome = jax.lax.stop_gradient(outcome)
-    at = x, primals[0], outcome
-    dx = _inverse(plan, *at, -_change(plan, *at, tangents[0]))
+    at = _Solved(x, problem, outcome)
+    dx = _inverse(plan, at, -_change_in_residual(plan, at, d_problem))
     zeros = jax.custom_derivatives.zero_from_primal(outcome, symbolic_zeros=True)
     return (x, outcome), (dx, zeros)
 
 
-def _change(
-    plan: Plan, x: jax.Array, problem: Problem, outcome: Outcome, tangents: Problem
-) -> jax.Array:
-    """∂F/∂data times the data's tangents."""
-    of_data = partial(conditions, x, outcome=outcome, layout=plan.options.layout)
-    return derivative_along(of_data, problem, tangents)
+def _change_in_residual(plan: Plan, at: _Solved, d_problem: Problem) -> jax.Array:
+    """dF = (∂F/∂data) d(data), with x fixed."""
+    of_data = partial(conditions, at.x, outcome=at.outcome, layout=plan.options.layout)
+    return derivative_along(of_data, at.problem, d_problem)
 
 
-def _inverse(
-    plan: Plan,
-    x: jax.Array,
-    problem: Problem,
-    outcome: Outcome,
-    rhs: jax.Array,
-    transposed: bool = False,
-) -> jax.Array:
-    """K⁻¹ rhs, or K⁻ᵀ rhs, with its derivatives."""
+def _inverse(plan: Plan, at: _Solved, rhs: jax.Array, transposed: bool = False) -> jax.Array:
+    """K⁻¹ rhs, or K⁻ᵀ rhs, with its derivatives.
+
+    A path computes the value. `custom_linear_solve` derives the rest from the product with K, by
+    d(K⁻¹ rhs) = K⁻¹ (d rhs - dK K⁻¹ rhs).
+    """
+    x, problem, outcome = at
     of_x = partial(conditions, problem=problem, outcome=outcome, layout=plan.options.layout)
     # With smoothed soft rows K is symmetric at the solution, but its own derivatives are not.
     symmetric = problem.smoothing is None or problem.elastic is None
 
     def times_K(vector: jax.Array) -> jax.Array:
         if transposed and not symmetric:
-            return jax.vjp(of_x, x)[1](vector)[0]
+            _, times_transpose = jax.vjp(of_x, x)
+            return times_transpose(vector)[0]
         return jax.jvp(of_x, (x,), (vector,))[1]
 
-    at = linearisation(problem, outcome)
+    K = linearisation(problem, outcome)
 
     def solve(_: Any, rhs: jax.Array) -> jax.Array:
-        return _paths.apply_inverse(at, rhs, plan)
+        return _paths.apply_inverse(K, rhs, plan)
 
     return jax.lax.custom_linear_solve(times_K, rhs, solve, solve, symmetric=symmetric)

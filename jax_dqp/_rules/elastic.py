@@ -1,7 +1,13 @@
-"""What `elastic` adds to the optimality conditions and to the objective.
+"""What `elastic` adds to the optimality conditions and to the objective of `conditions.py`.
 
-A soft row is held at a limit like a hard one, or it is violated, and then its multiplier is its
-penalty ρ. With smoothing, its multiplier is a smooth function of its distance to each limit.
+A soft row is inactive or active like a hard one, or it is violated, and then its multiplier is its
+penalty ±ρ.
+
+With smoothing, take one limit at the gap g, which is negative if it is violated. It has a slack
+variable t > 0 that costs ρt, and barriers on t and on g + t. Its multiplier y then satisfies
+y (g + t) = κ and (ρ - y) t = κ. With a = κ/ρ and the smooth maximum M(g) = (g + √(g² + 4a²)) / 2,
+
+    y = κ / (a + M(g)),    t = a + M(-g).
 """
 
 import jax
@@ -13,7 +19,7 @@ from jax_dqp._rules.matrix import join
 
 
 def soft_penalties(problem: Problem) -> jax.Array:
-    """ρ for each constraint, and zero for a hard one or an invalid one."""
+    """ρ for each constraint, and zero for a bound, a hard row or an invalid penalty."""
     rho = problem.elastic
     bounds = jnp.zeros(len(problem.lower) - len(rho), rho.dtype)
     return join([jnp.where((rho > 0) & (rho < HARD), rho, 0), bounds])
@@ -27,32 +33,33 @@ def with_penalties(y: jax.Array, problem: Problem, side: jax.Array) -> jax.Array
     return jnp.where(side == VIOLATED, rho, jnp.where(side == -VIOLATED, -rho, y))
 
 
-def exact_penalty(activity: jax.Array, problem: Problem, side: jax.Array) -> jax.Array:
-    """ρ times the violations. A row between limits that cross violates both."""
+def exact_penalty(values: jax.Array, problem: Problem, side: jax.Array) -> jax.Array:
+    """Σ ρ·violation, where `values` is Gz. A row between limits that cross violates both."""
     lower, upper = (jnp.where(jnp.abs(x) < NO_LIMIT, x, 0) for x in (problem.lower, problem.upper))
+    # Only real limits can cross, and those are the ones that the line above left as they were.
     crossed = (problem.lower > problem.upper) & (lower == problem.lower) & (upper == problem.upper)
     violation = jnp.where(crossed, lower - upper, 0)
-    violation = jnp.where(side == VIOLATED, activity - upper, violation)
-    violation = jnp.where(side == -VIOLATED, lower - activity, violation)
+    violation = jnp.where(side == VIOLATED, values - upper, violation)
+    violation = jnp.where(side == -VIOLATED, lower - values, violation)
     return jnp.sum(soft_penalties(problem) * violation)
 
 
 def smoothed_multipliers(gaps: jax.Array, problem: Problem, layout: Layout) -> jax.Array:
-    """Of the rows of A and C, from their distances to the upper and the lower limit."""
+    """The net y of each row of A and C, from its gaps to both limits, of shape (2, p + m)."""
     kappa, least = _barrier(problem, layout)
-    pushes = kappa[None] / (least[None] + _opening(gaps, least))
-    return pushes[0] - pushes[1]
+    at_each_limit = kappa[None] / (least[None] + _smooth_maximum(gaps, least))
+    return at_each_limit[0] - at_each_limit[1]
 
 
 def smoothed_penalty(gaps: jax.Array, problem: Problem, layout: Layout) -> jax.Array:
-    """ρ times the slack variables, which smoothing keeps positive."""
+    """Σ ρt over every limit that the rows of A and C have. `gaps` is (2, p + m)."""
     least = _barrier(problem, layout)[1]
-    slacks = jnp.where(gaps < FAR_GAP, least[None] + _opening(-gaps, least), 0)
+    slacks = jnp.where(gaps < FAR_GAP, least[None] + _smooth_maximum(-gaps, least), 0)
     return jnp.sum(soft_penalties(problem)[: len(least)] * slacks.sum(axis=0))
 
 
 def _barrier(problem: Problem, layout: Layout) -> tuple[jax.Array, jax.Array]:
-    """Each row's κ, and κ/ρ, which is the least value of its slack variables.
+    """Each row's κ, and a = κ/ρ, the least value of its slack variables. A hard row has a = 0.
 
     A soft equality has two barriers where two one-sided rows have four, and comes to the same as
     those with half the κ.
@@ -64,8 +71,11 @@ def _barrier(problem: Problem, layout: Layout) -> tuple[jax.Array, jax.Array]:
     return kappa, jnp.where(rho > 0, kappa / jnp.where(rho > 0, rho, 1), 0)
 
 
-def _opening(gap: jax.Array, least: jax.Array) -> jax.Array:
-    """(gap + √(gap² + 4·least²)) / 2, a smooth max(gap, 0), without cancellation."""
+def _smooth_maximum(gap: jax.Array, least: jax.Array) -> jax.Array:
+    """M(g) for a = `least`, which tends to max(g, 0) as a falls.
+
+    For g < 0 the formula would cancel, so it uses M(g) M(-g) = a².
+    """
     gap = jnp.where(least[None] > 0, gap, 1)  # A hard row's result is not used, but must be finite.
     inside = gap > 0
     larger = (jnp.where(inside, gap, -gap) + jnp.sqrt(gap**2 + 4 * least[None] ** 2)) / 2

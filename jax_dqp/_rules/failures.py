@@ -1,4 +1,9 @@
-"""How a failed solve becomes an exception."""
+"""How a failed solve becomes an exception.
+
+An error that is raised inside a callback reaches the caller as one of JAX's own. Under `jit` there
+is no other way, and `_crossing/failures.py` serves that. An eager call instead has the path return
+the error's text, and raises a `QPError` from here.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,22 +19,27 @@ from jax_dqp._status import Status
 
 
 def on_failure(throw: bool) -> OnFailure:
+    """What this call does about a failure. `debug_nans` needs the cause even without `throw`."""
     if is_staged():
         return "raise" if throw else "nothing"
     return "describe" if throw or jax.debug_nans.value else "nothing"
 
 
 def is_staged() -> bool:
-    """Whether operations are being compiled: only then does a constant become a tracer."""
+    """Whether this code is being traced for compilation, as under `jit` or `scan`.
+
+    Only then does a constant become a tracer. Under an eager `vmap` or `grad` it does not.
+    """
     with jax.transfer_guard_host_to_device("allow"):
         return isinstance(jax.device_put(np.float32(0)), jax.core.Tracer)
 
 
 @contextmanager
 def without_alarms() -> Iterator[None]:
-    """`debug_nans` would stop at the NaN that stands ready for a failure, and before its cause.
+    """Turns off JAX's and NumPy's alarms about NaN and infinity, which we make on purpose.
 
-    NumPy would object when a limit such as 1e300, which means none, overflows to float32.
+    `debug_nans` would stop at the NaN that marks a failed problem, before the failure's cause could
+    be reported. NumPy would object when a limit such as 1e300, meant as none, overflows float32.
     """
     with jax.debug_nans(False), jax.debug_infs(False), np.errstate(all="ignore"):
         yield
@@ -43,26 +53,27 @@ def raise_if_failed(status: jax.Array, message: jax.Array, throw: bool) -> bool:
     status, message = jax.lax.stop_gradient((status, message))
     if not isinstance(status, jax.core.Tracer):
         with jax.transfer_guard_device_to_host("allow"):  # The caller has asked to be told.
-            (raise_first if throw else _explain_nan)(np.asarray(status), message)
+            report = raise_first if throw else _explain_nan
+            report(np.asarray(status), message)
         return True
-    seen = []
+    known = []
 
     # A batching rule sees the concrete arrays behind vmap's tracers.
     @custom_vmap
-    def look(status: jax.Array, message: jax.Array) -> jax.Array:
+    def check(status: jax.Array, message: jax.Array) -> jax.Array:
         return status
 
-    @look.def_vmap
+    @check.def_vmap
     def _(size: int, batched: Sequence[bool], status: jax.Array, message: jax.Array) -> Any:
-        seen.append(raise_if_failed(status, message, throw))
+        known.append(raise_if_failed(status, message, throw))
         return status, batched[0]
 
-    look(status, message)
-    return any(seen)
+    check(status, message)
+    return any(known)
 
 
 def _explain_nan(status: Any, message: Any) -> None:
-    """The error of `debug_nans`, with the cause of the NaN."""
+    """Raises the error that `debug_nans` would, with the cause of the NaN."""
     if (status > Status.INACCURATE).any():
         cause = first_error(status, message)
         raise FloatingPointError(f"{cause} The point is then NaN: see debug_nans.")

@@ -14,18 +14,24 @@ from jax_dqp._crossing.sharding import gathered, vary, varying_axes
 
 # Accelerators round float32 products to fewer bits by default.
 _PRECISION = jax.lax.Precision.HIGHEST
-_LEAST_PIECE = 1024
+# The fewest entries in one piece of a sparse product. With smaller pieces, the loop over them would
+# cost more than the arithmetic. With much larger ones, a big batch would need much more memory.
+_MIN_PIECE_ENTRIES = 1024
 _OUTSIDE = 2**30  # An index that is padding in any matrix.
 
 
 def join(vectors: list[Any]) -> jax.Array:
-    """`concatenate`. XLA fails to compile a callback beside a concatenation of empty arrays."""
+    """Concatenates vectors, leaving out the empty ones.
+
+    XLA fails to compile a callback beside a concatenation of empty arrays.
+    """
     filled = [vector for vector in vectors if vector.size]
     # In JAX 0.7 a constant is on no mesh, and cannot join a batch that is split over one.
     return jnp.concatenate(gathered(filled)) if filled else vectors[0]
 
 
 def matvec(matrix: Matrix, vector: jax.Array, rows: int) -> jax.Array:
+    """The product of a matrix with this many `rows` and a vector, of shape (rows,)."""
     if not matrix.values.size:
         return jnp.zeros(rows, vector.dtype)
     if matrix.indices is None:
@@ -33,23 +39,22 @@ def matvec(matrix: Matrix, vector: jax.Array, rows: int) -> jax.Array:
 
     def add(total: jax.Array, entries: Matrix) -> tuple[jax.Array, None]:
         row, column = entries.indices[:, 0], entries.indices[:, 1]
-        terms = entries.values * vector.at[column].get(mode="fill", fill_value=0)
-        return total.at[row].add(terms, mode="drop"), None
+        products = entries.values * vector.at[column].get(mode="fill", fill_value=0)
+        return total.at[row].add(products, mode="drop"), None
 
     zeros = vary(jnp.zeros(rows, vector.dtype), varying_axes((matrix, vector)))
-    count = len(matrix.values) // max(_LEAST_PIECE, rows, len(vector))
+    count = len(matrix.values) // max(_MIN_PIECE_ENTRIES, rows, len(vector))
     if count < 2:
         return add(zeros, matrix)[0]
-    # Under vmap each entry has a term for each example. In pieces, those of a shared matrix and
-    # of its gradient take no more memory than the vectors do.
+    # Under vmap, there is a product for each entry and each example, even if the matrix is
+    # shared. Taken in `count` pieces, the products and their gradients need no more memory than the
+    # batch's vectors do.
     padding = -len(matrix.values) % count
-    pieces = Matrix(
-        jnp.pad(matrix.values, (0, padding)).reshape(count, -1),
-        jnp.pad(matrix.indices, ((0, padding), (0, 0)), constant_values=_OUTSIDE).reshape(
-            count, -1, 2
-        ),
-    )
-    return jax.lax.scan(jax.checkpoint(add, prevent_cse=False), zeros, pieces)[0]
+    values = jnp.pad(matrix.values, (0, padding)).reshape(count, -1)
+    indices = jnp.pad(matrix.indices, ((0, padding), (0, 0)), constant_values=_OUTSIDE)
+    pieces = Matrix(values, indices.reshape(count, -1, 2))
+    product, _ = jax.lax.scan(jax.checkpoint(add, prevent_cse=False), zeros, pieces)
+    return product
 
 
 def transpose(matrix: Matrix) -> Matrix:
