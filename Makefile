@@ -10,7 +10,8 @@ FLOORS := .venv-floors
 # What another version of JAX, SciPy, a solver, CVXPY or Flax could break.
 CORE := $(filter-out %/test_streams.py,$(wildcard tests/fast/test_*.py)) tests/runtime $(patsubst %,tests/front_end/test_%.py,coefficients forms) \
 	$(addprefix tests/general/,certify/test_failures.py differentiate linalg solvers test_stack.py) \
-	$(patsubst %,tests/test_%.py,debugging_modes examples higher_order settings sharding transformations)
+	tests/crossing $(patsubst %,tests/rules/test_%.py,debugging_modes higher_order transformations) \
+	tests/test_examples.py
 
 .PHONY: demo test lint pytest test-notebooks families core floors notebooks
 
