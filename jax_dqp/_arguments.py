@@ -20,10 +20,16 @@ from jax_dqp._solution import Solution
 _BATCH_HINT = "solve_qp takes one problem; use jax.vmap for a batch."
 
 
+class Diagonal(NamedTuple):
+    """A short form of P. `_assemble.py` makes a dense or a sparse matrix of it."""
+
+    values: Any  # (n,), or a scalar for a multiple of the identity.
+
+
 class Arguments(NamedTuple):
     """The arrays that state one problem. What the caller left out is None."""
 
-    P: Matrix  # (n, n)
+    P: Matrix | Diagonal  # (n, n)
     q: Any  # (n,)
     A: Matrix | None  # (p, n)
     b: Any  # (p,). This and the limits below may also be scalars.
@@ -46,19 +52,16 @@ class Checked(NamedTuple):
 
 def check_arguments(given: Mapping[str, Any]) -> Checked:
     """Checks a problem. `given` maps each field of `Arguments` to what the caller passed."""
-    for name in ("P", "q"):
-        if given[name] is None:
-            raise TypeError(f"{name} is required; pass zeros if the objective has no such term.")
+    if given["q"] is None:
+        raise TypeError("q is required; pass zeros if the objective has no linear term.")
     _require_together(given)
     q = as_array("q", given["q"])
     if q.ndim != 1 or not q.size:
         raise ValueError(f"q must be a non-empty vector, but has shape {q.shape}. {_BATCH_HINT}")
     n = len(q)
-    P, P_rows = as_matrix("P", given["P"], n)
+    P = _as_quadratic_term(given["P"], n)
     A, p = as_matrix("A", given["A"], n)
     C, m = as_matrix("C", given["C"], n)
-    if P is None or P_rows != n:
-        raise ValueError(f"P must have shape ({n}, {n}) to match q, but has ({P_rows}, {n}).")
     sizes = {"b": (p, "row of A"), "d": (m, "row of C"), "d_lower": (m, "row of C")}
     sizes |= {"lb": (n, "variable"), "ub": (n, "variable")}
     vectors = {name: _as_vector(name, given[name], *size) for name, size in sizes.items()}
@@ -74,6 +77,26 @@ def check_arguments(given: Mapping[str, Any]) -> Checked:
     return Checked(arguments, layout, dtype, rounding, rounding_of(types["P"] or dtype))
 
 
+def _as_quadratic_term(value: Any, n: int) -> Matrix | Diagonal:
+    """P. None, a scalar and a vector are diagonals."""
+    if not _is_sparse(value):
+        value = as_array("P", 0.0 if value is None else value)
+        if value.shape in ((), (n,)):
+            return Diagonal(value)
+    if value.shape != (n, n):
+        raise ValueError(
+            f"P must have shape ({n}, {n}) to match q, or be a dense diagonal of shape ({n},), a "
+            f"scalar or None, but has shape {value.shape}. {_BATCH_HINT}"
+        )
+    matrix, _ = as_matrix("P", value, n)
+    assert matrix is not None
+    return matrix
+
+
+def _is_sparse(value: Any) -> bool:
+    return isinstance(value, sparse.JAXSparse) or sp.issparse(value)
+
+
 def _require_together(given: Mapping[str, Any]) -> None:
     """Raises an error for a matrix without its limits, or limits without their matrix."""
     if (given["A"] is None) != (given["b"] is None):
@@ -85,7 +108,7 @@ def _require_together(given: Mapping[str, Any]) -> None:
 
 def as_array(name: str, value: Any) -> Any:
     """The value as a real array: a JAX one if it holds any, and otherwise a NumPy one."""
-    if isinstance(value, sparse.JAXSparse) or sp.issparse(value):
+    if _is_sparse(value):
         raise TypeError(f"{name} must be dense; only P, A and C may be sparse.")
     try:
         if not isinstance(value, jax.Array):
@@ -106,7 +129,7 @@ def as_matrix(name: str, value: Any, n: int) -> tuple[Matrix | None, int]:
     """A dense or sparse matrix of n columns as a `Matrix`, and its number of rows."""
     if value is None:
         return None, 0
-    if not (isinstance(value, sparse.JAXSparse) or sp.issparse(value)):
+    if not _is_sparse(value):
         value = as_array(name, value)
         if value.shape == (0,):  # An empty list is a matrix with no rows.
             value = value.reshape(0, n)
@@ -149,7 +172,7 @@ def floating_type(given: Any, value: Any) -> np.dtype[Any] | None:
 
     Integers, lists, Python scalars and JAX's weakly typed arrays ask for none.
     """
-    value = value.values if isinstance(value, Matrix) else value
+    value = value.values if isinstance(value, Matrix | Diagonal) else value
     if value is None or getattr(value, "weak_type", False):
         return None
     dtype = value.dtype if isinstance(value, jax.Array) else getattr(given, "dtype", None)

@@ -13,8 +13,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jax_dqp._arguments import Arguments
-from jax_dqp._core.problem import HARD, Guess, Layout, Matrices, Matrix, Problem
+from jax_dqp._arguments import Arguments, Diagonal
+from jax_dqp._core.problem import FILLED, HARD, Guess, Layout, Matrices, Matrix, Problem, is_small
+from jax_dqp._fast.tolerances import LARGE
 from jax_dqp._rules.matrix import join, matvec
 from jax_dqp._solution import Solution
 
@@ -23,11 +24,40 @@ from jax_dqp._solution import Solution
 _ABSENT = 1e30
 
 
+def is_all_dense(arguments: Arguments, layout: Layout) -> bool:
+    """Whether every matrix that has rows will be dense in the `Problem`."""
+    if isinstance(arguments.P, Diagonal):
+        return _has_dense_rows(arguments, layout) and _is_written_out(arguments, layout)
+    return _has_dense_rows(arguments, layout) and arguments.P.indices is None
+
+
+def _has_dense_rows(arguments: Arguments, layout: Layout) -> bool:
+    blocks = (arguments.A, layout.p), (arguments.C, layout.m)
+    return all(matrix is None or matrix.indices is None for matrix, rows in blocks if rows)
+
+
+def _is_written_out(arguments: Arguments, layout: Layout) -> bool:
+    """Whether a diagonal P becomes a dense matrix.
+
+    It does wherever a path would work on dense matrices if it were given them: in a small problem,
+    and beside dense rows, unless the problem is large and mostly zeros. A large P is therefore
+    dense only if A and C already have `FILLED` of all the entries.
+    """
+    n, rows = layout.n, layout.p + layout.m
+    mostly_zeros = n > LARGE and 1 + rows <= FILLED * (n + rows)
+    return is_small(layout) or (_has_dense_rows(arguments, layout) and not mostly_zeros)
+
+
 def as_problem(arguments: Arguments, layout: Layout, dtype: Any) -> Problem:
     """The problem in one floating type, with an empty matrix for an absent block of rows."""
     n, p, m, boxed = layout
 
-    def matrix(given: Matrix | None, rows: int) -> Matrix:
+    def matrix(given: Matrix | Diagonal | None, rows: int) -> Matrix:
+        if isinstance(given, Diagonal):
+            diagonal = vector(given.values, n, 0.0)
+            if _is_written_out(arguments, layout):
+                return Matrix(jnp.diag(diagonal))
+            return Matrix(diagonal, jax.lax.broadcasted_iota(jnp.int32, (n, 2), 0))
         if given is None or not rows:
             return Matrix(jnp.zeros((0, n), dtype))
         indices = None if given.indices is None else given.indices.astype(jnp.int32)

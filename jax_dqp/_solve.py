@@ -87,12 +87,14 @@ def solve_qp(
     The arrays, `warm_start`, `smoothing` and `elastic` may be traced, and the solution has
     derivatives of every order in all but `warm_start`. The other options are static.
 
-    >>> solution = solve_qp(jnp.eye(2), jnp.array([-2.0, 1.0]), lb=0.0, ub=1.0)
+    >>> solution = solve_qp(1.0, jnp.array([-2.0, 1.0]), lb=0.0, ub=1.0)
     >>> solution.z.tolist(), solution.mu_box.tolist()
     ([1.0, 0.0], [1.0, -1.0])
 
     Args:
-        P: (n, n). Only its symmetric part counts, which must be positive semidefinite.
+        P: (n, n). Only its symmetric part counts, which must be positive semidefinite. A vector
+            of shape (n,) is a diagonal, a scalar is that multiple of the identity, and None makes
+            a linear program. These never make a large problem dense.
         q: (n,).
         A: (p, n), or None for no equalities.
         b: (p,) or a scalar. It is given exactly when `A` is.
@@ -165,7 +167,7 @@ def planned(given: Mapping[str, Any]) -> tuple[Plan, np.dtype[Any], Inputs]:
         layout if lifting is None else lifting.layout,
         layout=layout,
         **{name: given[name] for name in _OPTIONS},
-        all_dense=_all_dense(arguments, layout),
+        all_dense=_assemble.is_all_dense(arguments, layout),
         dtype=np.dtype(np.float64 if dtype.itemsize == 8 else np.float32),
         rounding=rounding,
         curvature_rounding=curvature_rounding,
@@ -182,12 +184,6 @@ def planned(given: Mapping[str, Any]) -> tuple[Plan, np.dtype[Any], Inputs]:
     )
     warm_start = check_warm_start(given["warm_start"], layout)
     return plan, dtype, Inputs(arguments, smoothing, elastic, warm_start)
-
-
-def _all_dense(arguments: Arguments, layout: Layout) -> bool:
-    """Whether every matrix that has rows is dense."""
-    blocks = (arguments.P, layout.n), (arguments.A, layout.p), (arguments.C, layout.m)
-    return all(matrix is None or matrix.indices is None for matrix, rows in blocks if rows)
 
 
 def _limit_sides(arguments: Arguments) -> tuple[int, ...]:

@@ -166,7 +166,8 @@ def test_changed_solver_options_take_effect():
     ("change", "error", "text"),
     [
         ({"P": P[:3]}, ValueError, "P must have shape"),
-        ({"P": None}, TypeError, "P is required"),
+        ({"P": np.ones(5)}, ValueError, r"diagonal of shape \(6,\)"),
+        ({"q": None}, TypeError, "q is required"),
         ({"P": P + 0j}, TypeError, "P must be an array of real numbers"),
         ({"q": np.ones((2, 6))}, ValueError, "jax.vmap"),
         ({"q": sp.csr_matrix(Q)}, TypeError, "q must be dense"),

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
 
-from jax_dqp._arguments import Arguments, check_arguments, check_elastic
+from jax_dqp._arguments import Arguments, Diagonal, check_arguments, check_elastic
 from jax_dqp._core.problem import HARD, Array, Layout, Matrix, to_operator
 from jax_dqp._solution import Solution
 from jax_dqp._solve import solve_qp
@@ -26,12 +27,18 @@ class ConcreteCall(NamedTuple):
     """A call, split so that `arrays` can be differentiated, moved or sent to another process."""
 
     # By the name of the argument, and with `smoothing` and `elastic` if they are given. They are
-    # held in float64. For a sparse matrix, these are its stored values.
+    # held in float64. For a sparse matrix, these are its stored values. A scalar or a vector P
+    # keeps its shape, and a P of None is left out.
     arrays: dict[str, Array]
     indices: dict[str, Array]  # For each sparse matrix, its rows and columns: (entries, 2).
     layout: Layout
     dtype: np.dtype[Any]  # The floating type of the user's call.
     options: dict[str, Any]  # The other keyword arguments.
+
+    @property
+    def has_diagonal_P(self) -> bool:
+        """Whether P was given as None, a scalar or a vector."""
+        return "P" not in self.indices and np.ndim(self.arrays.get("P", 0.0)) < 2
 
     def solve(self, arrays: dict[str, Any], **overrides: Any) -> Solution:
         """Calls `solve_qp` with `arrays` in place of `self.arrays`, and these options changed."""
@@ -39,7 +46,7 @@ class ConcreteCall(NamedTuple):
             name: BCOO((arrays[name], jnp.asarray(indices)), shape=self.shape(name))
             for name, indices in self.indices.items()
         }
-        given = {**self.options, **overrides, **arrays, **matrices}
+        given = {"P": None, **self.options, **overrides, **arrays, **matrices}
         penalties = {key: given.pop(name) for key, name in _PENALTY_NAMES.items() if name in given}
         return solve_qp(**({**given, "elastic": penalties} if penalties else given))
 
@@ -57,7 +64,9 @@ class ConcreteCall(NamedTuple):
         return rows[matrix], self.layout.n
 
     def operator(self, matrix: str) -> Any:
-        """The matrix of this name as a NumPy or SciPy array. An absent one has no rows."""
+        """The matrix of this name as a NumPy or SciPy array. An absent A or C has no rows."""
+        if matrix == "P" and self.has_diagonal_P:
+            return sp.diags_array(np.full(self.layout.n, self.arrays.get("P", 0.0)), format="csr")
         values = self.arrays.get(matrix, np.zeros((0, self.layout.n)))
         return to_operator(Matrix(values, self.indices.get(matrix)), self.shape(matrix))
 
@@ -100,6 +109,8 @@ def concrete(positional: tuple[Any, ...], keywords: dict[str, Any]) -> ConcreteC
             if value.indices is not None:
                 indices[name] = np.asarray(value.indices, np.int32)
             value = value.values
+        elif isinstance(value, Diagonal):
+            value = None if given[name] is None else value.values
         if value is not None:  # It is rounded to the call's type first, as `solve_qp` rounds it.
             arrays[name] = np.asarray(value).astype(dtype).astype(float)
     if isinstance(options.get("elastic"), Mapping):

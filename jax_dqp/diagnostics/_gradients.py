@@ -172,7 +172,7 @@ def _direction(call: ConcreteCall, name: str, rng: np.random.Generator) -> Array
     """
     values = call.arrays[name]
     is_finite = np.abs(values) < NO_LIMIT
-    if name == "P":
+    if name == "P" and not call.has_diagonal_P:
         # v = DP + PD for a random diagonal D. To first order that rescales the variables, so it
         # keeps a singular P semidefinite. "clip" allows for the padding of a sparse P.
         D = rng.standard_normal(call.layout.n)
@@ -180,7 +180,7 @@ def _direction(call: ConcreteCall, name: str, rng: np.random.Generator) -> Array
         factors = D.take(rows, mode="clip") + D.take(columns, mode="clip")
         return np.where(is_finite, values, 0.0) * factors
     sizes = np.where(is_finite, np.abs(values), 0.0)
-    if name not in ("A", "C"):  # A zero of a vector moves as a typical entry does.
+    if name not in ("P", "A", "C"):  # A zero of a vector moves as a typical entry does.
         typical = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
         sizes = np.where(is_finite & (sizes == 0), typical, sizes)
     return sizes * rng.standard_normal(values.shape)

@@ -78,8 +78,8 @@ def explain_path(
     """Says how a jitted `solve_qp` would solve and differentiate a problem or a batch.
 
     For a batch, stack the examples' own arguments on a first axis, as for `jax.vmap`. A stacked
-    limit needs a whole vector for each example. Outside `jit` and `vmap`, one problem always takes
-    the general path, which starts sooner.
+    limit needs a whole vector for each example, and a stacked `P` a whole matrix. Outside `jit` and
+    `vmap`, one problem always takes the general path, which starts sooner.
 
     >>> explain_path(np.eye(2), np.ones((3, 2)), lb=0.0).fallbacks
     {}
