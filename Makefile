@@ -11,7 +11,7 @@ FLOORS := .venv-floors
 CORE := $(filter-out %/test_streams.py,$(wildcard tests/fast/test_*.py)) tests/runtime $(patsubst %,tests/front_end/test_%.py,coefficients forms) \
 	$(addprefix tests/general/,certify/test_failures.py differentiate linalg solvers test_stack.py) \
 	tests/crossing $(patsubst %,tests/rules/test_%.py,debugging_modes higher_order transformations) \
-	tests/test_examples.py
+	$(patsubst %,tests/test_%.py,degree examples functions)
 
 .PHONY: demo test lint pytest test-notebooks families core floors notebooks
 

@@ -1,14 +1,17 @@
 """Differentiable quadratic programming for JAX, with any QP solver.
 
-solve_qp      Solves a QP that is given as matrices. Start here.
-from_cvxpy    Makes a `Layer` of a problem that is written in CVXPY.
-Solution      What a solve returns. Its `status` is a `Status`, and a failure is a `QPError`.
-diagnostics   Checks a solution or its gradients, compares solvers, and shows a call's path.
+solve_qp             Solves a QP that is given as matrices. Start here.
+minimize_quadratic   Solves one that is written as JAX functions of a pytree.
+from_cvxpy           Makes a `Layer` of one that is written in CVXPY.
+Solution             What a solve returns. Its `status` is a `Status`.
+QPError              What a failed solve raises.
+diagnostics          Checks a solution or its gradients, compares solvers, and shows the path.
 """
 
 from jax_dqp import diagnostics
 from jax_dqp._core.runtime.cache import clear_caches
 from jax_dqp._cvxpy.layer import Layer, from_cvxpy
+from jax_dqp._functions import minimize_quadratic
 from jax_dqp._options import available_solvers
 from jax_dqp._solution import Solution
 from jax_dqp._solve import solve_qp
@@ -26,5 +29,6 @@ __all__ = [
     "clear_caches",
     "diagnostics",
     "from_cvxpy",
+    "minimize_quadratic",
     "solve_qp",
 ]

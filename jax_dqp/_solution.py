@@ -15,6 +15,7 @@ class Solution:
     The multipliers satisfy `Pz + q + A'lam + C'mu + mu_box = 0`. Each is positive at an upper
     limit and negative at a lower one. The shapes are for n variables, p rows of `A` and m rows of
     `C`, and `jax.vmap` puts its axes before them. The first five fields are differentiable.
+    From `minimize_quadratic`, the vectors are pytrees, and `objective` never has a penalty.
 
     Attributes:
         z: (n,). The minimiser.
