@@ -2,12 +2,10 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from flax import nnx
-from jax.experimental.sparse import BCOO
 
-from jax_dqp import Solution, solve_qp
+from jax_dqp import minimize_quadratic
 
 SIZE = 8
 
@@ -17,23 +15,25 @@ class WarmStart(nnx.Variable):
 
 
 class ConstrainedOutput(nnx.Module):
-    """Projects onto {z : Az = 0, Cz ≤ d}, with a dense A and a sparse C that links neighbours."""
+    """Projects onto a learned set: one equality, and an inequality for each pair of neighbours."""
 
     def __init__(self, batch: int, rngs: nnx.Rngs) -> None:
-        self.A = nnx.Param(1 + 0.3 * jax.random.normal(rngs.params(), (1, SIZE)))
-        # The values of a sparse matrix are the parameter. Its pattern is a constant.
-        self.C_values = nnx.Param(jnp.tile(jnp.array([1.0, -0.5]), SIZE - 1))
-        self.d = nnx.Param(jnp.full(SIZE - 1, 0.3))
+        self.normal = nnx.Param(1 + 0.3 * jax.random.normal(rngs.params(), (SIZE,)))
+        self.slopes = nnx.Param(jnp.full(SIZE - 1, 0.5))
+        self.offsets = nnx.Param(jnp.full(SIZE - 1, 0.3))
         self.previous = WarmStart(jnp.zeros((batch, SIZE)))
 
-    def solve(self, point: jax.Array, guess: jax.Array) -> Solution:
-        links = np.arange(SIZE - 1)
-        indices = np.stack([links.repeat(2), links.repeat(2) + np.tile([0, 1], SIZE - 1)], axis=1)
-        C = BCOO((self.C_values[...], indices), shape=(SIZE - 1, SIZE))
-        return solve_qp(jnp.eye(SIZE), -point, self.A[...], 0.0, C, self.d[...], warm_start=guess)
+    def project(self, point: jax.Array, guess: jax.Array) -> jax.Array:
+        return minimize_quadratic(
+            lambda z: jnp.sum((z - point) ** 2),
+            point,
+            equalities=lambda z: self.normal[...] @ z,
+            inequalities=lambda z: z[:-1] - self.slopes[...] * z[1:] - self.offsets[...],
+            warm_start=guess,
+        ).z
 
     def __call__(self, points: jax.Array) -> jax.Array:
-        z = jax.vmap(self.solve)(points, self.previous[...]).z
+        z = jax.vmap(self.project)(points, self.previous[...])
         self.previous[...] = z
         return z
 
@@ -51,20 +51,28 @@ class Model(nnx.Module):
 def train_step(
     model: Model, optimizer: nnx.Optimizer, inputs: jax.Array, targets: jax.Array
 ) -> jax.Array:
-    loss, gradients = nnx.value_and_grad(lambda model: jnp.mean((model(inputs) - targets) ** 2))(
-        model
-    )
+    def error(model: Model) -> jax.Array:
+        return jnp.mean((model(inputs) - targets) ** 2)
+
+    loss, gradients = nnx.value_and_grad(error)(model)
     optimizer.update(model, gradients)
     return loss
 
 
+def nearest_increasing(point: jax.Array) -> jax.Array:
+    """The nearest increasing sequence that sums to zero."""
+    return minimize_quadratic(
+        lambda z: jnp.sum((z - point) ** 2),
+        point,
+        equalities=jnp.sum,
+        inequalities=lambda z: -jnp.diff(z),
+    ).z
+
+
 def train(steps: int = 300) -> tuple[Model, list[float]]:
-    """Learns to output the nearest increasing sequence that sums to zero."""
+    """Learns to imitate `nearest_increasing`."""
     inputs = jax.random.normal(jax.random.key(0), (64, SIZE))
-    increasing = np.eye(SIZE - 1, SIZE) - np.eye(SIZE - 1, SIZE, 1)
-    targets = jax.vmap(
-        lambda x: solve_qp(np.eye(SIZE), -x, np.ones((1, SIZE)), 0.0, increasing, 0.0).z
-    )(inputs)
+    targets = jax.jit(jax.vmap(nearest_increasing))(inputs)
 
     model = Model(len(inputs), nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, optax.adam(0.02), wrt=nnx.Param)

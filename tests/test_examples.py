@@ -20,7 +20,7 @@ def test_a_flax_model_learns_both_kinds_of_constraint_and_carries_its_start():
     model, losses = flax_layer.train(steps=120)
     assert losses[-1] < losses[0] / 8
     trained, first = model.output, flax_layer.Model(64, nnx.Rngs(0)).output
-    for name in ("A", "C_values", "d", "previous"):
+    for name in ("normal", "slopes", "offsets", "previous"):
         assert np.abs(getattr(trained, name)[...] - getattr(first, name)[...]).max() > 0.05
 
 
