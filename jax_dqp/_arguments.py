@@ -1,4 +1,8 @@
-"""Checks the array arguments of `solve_qp`, and brings them to one form."""
+"""Checks the array arguments of `solve_qp`, and brings them to one form.
+
+This is the first step of a call. It runs while JAX traces, so it checks shapes and types, and a
+value only if that is a Python or NumPy one. The paths check the other values when they solve.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -16,46 +20,54 @@ from jax_dqp._solution import Solution
 _BATCH_HINT = "solve_qp takes one problem; use jax.vmap for a batch."
 
 
-class Arguments(NamedTuple):
-    """The arrays of one call. What the caller left out is None."""
+class Diagonal(NamedTuple):
+    """A short form of P. `_assemble.py` makes a dense or a sparse matrix of it."""
 
-    P: Matrix
-    q: Any
-    A: Matrix | None
-    b: Any
-    C: Matrix | None
-    d: Any
-    d_lower: Any
-    lb: Any
-    ub: Any
+    values: Any  # (n,), or a scalar for a multiple of the identity.
+
+
+class Arguments(NamedTuple):
+    """The arrays that state one problem. What the caller left out is None."""
+
+    P: Matrix | Diagonal  # (n, n)
+    q: Any  # (n,)
+    A: Matrix | None  # (p, n)
+    b: Any  # (p,). This and the limits below may also be scalars.
+    C: Matrix | None  # (m, n)
+    d: Any  # (m,)
+    d_lower: Any  # (m,)
+    lb: Any  # (n,)
+    ub: Any  # (n,)
 
 
 class Checked(NamedTuple):
+    """The arguments, and what their shapes and types decide."""
+
     arguments: Arguments
     layout: Layout
-    dtype: np.dtype[Any]
-    rounding: float  # The relative error that the constraints' floating types allow.
+    dtype: np.dtype[Any]  # Of the result.
+    rounding: float  # The relative error that the coarsest type among the constraints allows.
     curvature_rounding: float  # The same for P.
 
 
 def check_arguments(given: Mapping[str, Any]) -> Checked:
-    """`given` maps each field of `Arguments` to what the caller passed."""
-    for name in ("P", "q"):
-        if given[name] is None:
-            raise TypeError(f"{name} is required; pass zeros if the objective has no such term.")
+    """Checks a problem. `given` maps each field of `Arguments` to what the caller passed."""
+    if given["q"] is None:
+        raise TypeError("q is required; pass zeros if the objective has no linear term.")
     _require_together(given)
     q = as_array("q", given["q"])
     if q.ndim != 1 or not q.size:
         raise ValueError(f"q must be a non-empty vector, but has shape {q.shape}. {_BATCH_HINT}")
     n = len(q)
-    (P, P_rows), (A, p), (C, m) = (as_matrix(name, given[name], n) for name in "PAC")
-    if P is None or P_rows != n:
-        raise ValueError(f"P must have shape ({n}, {n}) to match q, but has ({P_rows}, {n}).")
+    P = _as_quadratic_term(given["P"], n)
+    A, p = as_matrix("A", given["A"], n)
+    C, m = as_matrix("C", given["C"], n)
     sizes = {"b": (p, "row of A"), "d": (m, "row of C"), "d_lower": (m, "row of C")}
     sizes |= {"lb": (n, "variable"), "ub": (n, "variable")}
     vectors = {name: _as_vector(name, given[name], *size) for name, size in sizes.items()}
     arguments = Arguments(P=P, q=q, A=A, C=C, **vectors)
 
+    # The result has the widest floating type. An argument with no such type counts as having that.
     types = {name: floating_type(given[name], value) for name, value in arguments._asdict().items()}
     floats = [dtype for dtype in types.values() if dtype is not None]
     dtype = np.dtype(jnp.result_type(*floats) if floats else jnp.result_type(float))
@@ -65,7 +77,28 @@ def check_arguments(given: Mapping[str, Any]) -> Checked:
     return Checked(arguments, layout, dtype, rounding, rounding_of(types["P"] or dtype))
 
 
+def _as_quadratic_term(value: Any, n: int) -> Matrix | Diagonal:
+    """P. None, a scalar and a vector are diagonals."""
+    if not _is_sparse(value):
+        value = as_array("P", 0.0 if value is None else value)
+        if value.shape in ((), (n,)):
+            return Diagonal(value)
+    if value.shape != (n, n):
+        raise ValueError(
+            f"P must have shape ({n}, {n}) to match q, or be a dense diagonal of shape ({n},), a "
+            f"scalar or None, but has shape {value.shape}. {_BATCH_HINT}"
+        )
+    matrix, _ = as_matrix("P", value, n)
+    assert matrix is not None
+    return matrix
+
+
+def _is_sparse(value: Any) -> bool:
+    return isinstance(value, sparse.JAXSparse) or sp.issparse(value)
+
+
 def _require_together(given: Mapping[str, Any]) -> None:
+    """Raises an error for a matrix without its limits, or limits without their matrix."""
     if (given["A"] is None) != (given["b"] is None):
         raise ValueError("A and b describe Az = b together; pass both or neither.")
     limited = given["d"] is not None or given["d_lower"] is not None
@@ -74,8 +107,8 @@ def _require_together(given: Mapping[str, Any]) -> None:
 
 
 def as_array(name: str, value: Any) -> Any:
-    """A real JAX or NumPy array."""
-    if isinstance(value, sparse.JAXSparse) or sp.issparse(value):
+    """The value as a real array: a JAX one if it holds any, and otherwise a NumPy one."""
+    if _is_sparse(value):
         raise TypeError(f"{name} must be dense; only P, A and C may be sparse.")
     try:
         if not isinstance(value, jax.Array):
@@ -83,9 +116,8 @@ def as_array(name: str, value: Any) -> Any:
             value = jnp.asarray(value) if traced else np.asarray(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None
-    if not any(
-        jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)
-    ):
+    real_kinds = jnp.floating, jnp.integer, jnp.bool_
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in real_kinds):
         raise TypeError(f"{name} must be an array of real numbers, but has dtype {value.dtype}.")
     # Without x64, JAX would wrap 64-bit integers around.
     if isinstance(value, np.ndarray) and value.dtype.kind in "iu":
@@ -94,12 +126,12 @@ def as_array(name: str, value: Any) -> Any:
 
 
 def as_matrix(name: str, value: Any, n: int) -> tuple[Matrix | None, int]:
-    """The matrix and its number of rows."""
+    """A dense or sparse matrix of n columns as a `Matrix`, and its number of rows."""
     if value is None:
         return None, 0
-    if not (isinstance(value, sparse.JAXSparse) or sp.issparse(value)):
+    if not _is_sparse(value):
         value = as_array(name, value)
-        if value.shape == (0,):
+        if value.shape == (0,):  # An empty list is a matrix with no rows.
             value = value.reshape(0, n)
     if len(value.shape) != 2 or value.shape[1] != n:
         raise ValueError(
@@ -123,6 +155,7 @@ def as_matrix(name: str, value: Any, n: int) -> tuple[Matrix | None, int]:
 
 
 def _as_vector(name: str, value: Any, size: int, per: str) -> Any:
+    """A scalar, or a vector with one entry for each `per`, of which there are `size`."""
     if value is None:
         return None
     value = as_array(name, value)
@@ -135,8 +168,11 @@ def _as_vector(name: str, value: Any, size: int, per: str) -> Any:
 
 
 def floating_type(given: Any, value: Any) -> np.dtype[Any] | None:
-    """The type that this argument asks of the result. Integers, lists and scalars ask none."""
-    value = value.values if isinstance(value, Matrix) else value
+    """The type that an argument asks of the result, from what was `given` and its checked `value`.
+
+    Integers, lists, Python scalars and JAX's weakly typed arrays ask for none.
+    """
+    value = value.values if isinstance(value, Matrix | Diagonal) else value
     if value is None or getattr(value, "weak_type", False):
         return None
     dtype = value.dtype if isinstance(value, jax.Array) else getattr(given, "dtype", None)
@@ -146,7 +182,7 @@ def floating_type(given: Any, value: Any) -> np.dtype[Any] | None:
 
 
 def check_scalar(name: str, value: Any, zero_allowed: bool) -> Any:
-    """`smoothing` or `elastic`. The host checks the value of a JAX array."""
+    """Checks `smoothing` or `elastic`. The value of a JAX array is left for the paths to check."""
     value = as_array(name, value)
     if value.shape != ():
         raise ValueError(f"{name} must be a scalar, but has shape {value.shape}.")
@@ -157,7 +193,10 @@ def check_scalar(name: str, value: Any, zero_allowed: bool) -> Any:
 
 
 def check_elastic(value: Any, layout: Layout) -> Any:
-    """One scalar for all rows, or a dictionary of the penalties of "A" and "C"."""
+    """One scalar for all rows, or a dictionary of the penalties of "A" and "C".
+
+    The dictionary leaves out a block that is hard or has no rows. If none is left, this is None.
+    """
     form = 'elastic={"A": rho, "C": rho}, where each rho is a scalar or has one entry per row'
     if not isinstance(value, Mapping):
         if as_array("elastic", value).shape != ():
@@ -186,7 +225,7 @@ def check_warm_start(value: Any, layout: Layout) -> Any:
     else:
         value = as_array("warm_start", value)
         shapes = [value.shape]
-    expected = [(size,) for size in layout[: len(shapes)]]
+    expected = [(size,) for size in (layout.n, layout.p, layout.m)[: len(shapes)]]
     if shapes != expected:
         raise ValueError(
             f"warm_start must be a Solution or a guess of z for a problem of this size: expected "
