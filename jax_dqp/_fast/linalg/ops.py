@@ -15,7 +15,7 @@ from jax_dqp._crossing.sharding import vary, varying_axes
 
 State = TypeVar("State")
 
-_UNSPLIT_LENGTH = 32  # XLA splits a plain reduction of more entries than this.
+_UNSPLIT_LENGTH = 32  # On the CPU, XLA splits a plain reduction of more entries than this.
 
 
 def where(condition: Any, chosen: Any, otherwise: Any) -> jax.Array:
@@ -81,10 +81,17 @@ def max_norms(*vectors: jax.Array) -> list[jax.Array]:
 
 def any_entry(flags: jax.Array) -> jax.Array:
     """For each vector, whether any entry is true."""
-    if flags.shape[2] <= _UNSPLIT_LENGTH:
+
+    def plainly(flags: jax.Array) -> jax.Array:
         return flags.any(axis=2, keepdims=True)
-    some, not_all = max_norms(flags, ~flags)
-    return some | ~not_all  # The second adds nothing, but two reductions stay one kernel.
+
+    def unsplit(flags: jax.Array) -> jax.Array:
+        some, not_all = max_norms(flags, ~flags)
+        return some | ~not_all  # The second adds nothing, but two reductions stay one kernel.
+
+    if flags.shape[2] <= _UNSPLIT_LENGTH:
+        return plainly(flags)
+    return jax.lax.platform_dependent(flags, cpu=unsplit, default=plainly)
 
 
 def any_example(flags: jax.Array) -> jax.Array:
