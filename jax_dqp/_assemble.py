@@ -22,6 +22,14 @@ from jax_dqp._solution import Solution
 # Stands for a limit that the caller left out. It is beyond `NO_LIMIT` and within float32's range.
 # An infinity would set off `jax.debug_infs`.
 _ABSENT = 1e30
+# XLA's interpreter takes some microseconds for each entry of a constant that it works on. Up to this
+# size that is a small part of the compilation, and saves a little at every call.
+_MOST_FOLDED_ENTRIES = 2**14
+
+
+def unfolded(array: jax.Array) -> jax.Array:
+    """Keeps XLA from computing with a large array at compile time, if it happens to be constant."""
+    return jax.lax.optimization_barrier(array) if array.size > _MOST_FOLDED_ENTRIES else array
 
 
 def is_all_dense(arguments: Arguments, layout: Layout) -> bool:

@@ -23,7 +23,7 @@ class Prepared(NamedTuple):
 
     matrices: ScaledMatrices
     vectors: ScaledVectors
-    least_pivot: jax.Array  # Of P's Cholesky factor.
+    least_pivot: jax.Array  # Of P's Cholesky factor. DAQP's leaves out variables not in P.
     convex: jax.Array  # P is convex enough for this proposer.
 
 

@@ -16,12 +16,13 @@ from jax_dqp._core.problem import Array, has_cholesky_factor
 from jax_dqp._core.rounding import FLOAT64_ROUNDING
 from jax_dqp._core.runtime.threads import blas_setting
 from jax_dqp._fast import tolerances
-from jax_dqp._fast.certify import active_set, degeneracy
+from jax_dqp._fast.certify import active_set, check, degeneracy
 from jax_dqp._fast.certify.active_set import ConstraintLimits
 from jax_dqp._fast.daqp import faces
 from jax_dqp._fast.daqp.host import example, with_bounds
 from jax_dqp._fast.linalg import least_squares
 from jax_dqp._fast.prepare.scaling import PrimalDual
+from jax_dqp._fast.tolerances import ZERO
 
 _MOST_ROUNDS = 8  # More would cost as much as the general path, which takes what is left.
 # It is far above rounding, so dependent rows and flat directions stay where they started. This many
@@ -47,11 +48,12 @@ class Polished(NamedTuple):
     """Only the wanted examples' points are written."""
 
     point: PrimalDual  # z is NaN if rounding may have put it there. The general path repairs that.
+    conflict: Any  # By how much each constraint is left violated, since rounding makes it conflict.
     dependent: Any  # Some rows with multipliers differ by no more than the rounding of their type.
 
 
 def polish(options: Options, stack: Unpolished, polished: Polished) -> None:
-    polished.dependent[...] = False
+    polished.conflict[...], polished.dependent[...] = 0.0, False
     if not stack.wanted.any():
         return
     with blas_setting(len(stack.wanted), options):
@@ -60,7 +62,7 @@ def polish(options: Options, stack: Unpolished, polished: Polished) -> None:
             vectors = stack._replace(P=None, M=None)
             own = jax.tree.map(lambda x, i=i: example(x, i)[0], vectors)
             G = with_bounds(M, options.layout.constraints)
-            z, y = _corrected(P, G, own.q, own.limits, own.start, own.side)
+            (z, y), polished.conflict[i, 0] = _corrected(P, G, own, options)
             qp = runaway.QP(P, own.q, M, own.limits.lower, own.limits.upper)
             undetermined = own.far[0] and not _is_unique(
                 P, G, own.limits, PrimalDual(z, y), options
@@ -83,25 +85,45 @@ def _is_unique(
     return has_cholesky_factor(faces.curvature_along(P, G[strong], flat))
 
 
-def _corrected(
-    P: Array, G: Array, q: Array, limits: ConstraintLimits, start: PrimalDual, side: Array
-) -> PrimalDual:
-    (z, y), n, abs_G = start, len(q), np.abs(G)
+def _corrected(P: Array, G: Array, own: Unpolished, options: Options) -> tuple[PrimalDual, Array]:
+    """One example's point, and the violations that it keeps.
+
+    DAQP's active rows are independent. If the rows that their solution violates turn out to depend
+    on them, and to conflict with them only by rounding, that solution stands.
+    """
+    (z, y), side, limits, n, abs_G = own.start, own.side, own.limits, len(P), np.abs(G)
+    before = None
     for _ in range(_MOST_ROUNDS):
         active = np.flatnonzero(np.abs(side) == 1)
         y = active_set.multipliers_for(limits, side, y)
         previous = np.concatenate([z, y[active]])
         y[active] = 0.0  # What is left are the violated rows' penalties, which join q.
         targets = np.where(side > 0, limits.upper, limits.lower)[active]
-        x = _solve_reduced(P, G[active], np.concatenate([-q - y @ G, targets]), previous)
+        x = _solve_reduced(P, G[active], np.concatenate([-own.q - y @ G, targets]), previous)
         z, y[active] = x[:n], x[n:]
-        values = G @ z
+        values, scale = G @ z, abs_G @ np.abs(z)
+        residual = values[active] - targets
+        conflicts = np.abs(residual).max(initial=0.0) > ZERO * scale.max(initial=0.0)
+        if (
+            before is not None
+            and conflicts
+            and check.is_rounding_conflict(residual, scale[active], options)
+        ):
+            return before
         margin = active_set.margins(limits, side, y, values)
-        wrong = active_set.is_wrong(side, margin, abs_G @ np.abs(z))
+        wrong = active_set.is_wrong(side, margin, scale)
+        found = (
+            PrimalDual(z, active_set.with_allowed_signs(limits, side, y)),
+            np.where(wrong, -margin, 0.0),
+        )
         if not wrong.any():
-            break
+            return found
+        slight = (side == 0) & (
+            -margin <= tolerances.parallel(options) * scale[active].max(initial=0.0)
+        )
+        before = found if slight[wrong].all() else None
         side = np.where(wrong, active_set.next_sides(limits, side, y, values), side)
-    return PrimalDual(z, active_set.with_allowed_signs(limits, side, y))
+    return found[0], np.zeros(len(y))
 
 
 def _solve_reduced(P: Array, rows: Array, rhs: Array, x: Array) -> Array:

@@ -12,13 +12,20 @@ import numpy as np
 
 from jax_dqp._core.plan import Options, Plan
 from jax_dqp._core.problem import FILLED, Guess, Matrices, Problem
+from jax_dqp._core.rounding import FLOAT64_ROUNDING
 from jax_dqp._fast import tolerances
 from jax_dqp._fast.certify import active_set, certificates, check, ties
 from jax_dqp._fast.daqp import faces, host, polish, singular, solver
 from jax_dqp._fast.linalg import factor, refinement
-from jax_dqp._fast.linalg.ops import broadcast, only_if, select, where
+from jax_dqp._fast.linalg.ops import any_entry, broadcast, only_if, select, where
 from jax_dqp._fast.prepare import convexity
-from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors, scale_vectors
+from jax_dqp._fast.prepare.scaling import (
+    PrimalDual,
+    ScaledMatrices,
+    ScaledVectors,
+    scale_vectors,
+    within_bounds,
+)
 from jax_dqp._fast.prepare.stacks import in_smaller_chunks
 from jax_dqp._fast.proposer import Prepared, Proposed, Proposer
 from jax_dqp._fast.tolerances import ABSENT, LARGE, POLISHED_ZERO, ZERO
@@ -43,17 +50,20 @@ def _accepts(matrices: Matrices, plan: Plan) -> jax.Array | None:
 
 def _prepare(matrices: ScaledMatrices, problem: Problem, options: Options) -> Prepared:
     flat = tolerances.flat_curvature(options)
-    pivot = convexity.least_pivot(matrices.P, flat)
+    # Variables that are not in P at all are set aside, so the pivot tells of the curvature that is.
+    absent = ~any_entry(matrices.P != 0).mT
+    on_support = convexity.least_pivot(matrices.P, flat + absent)
+    pivot = where(any_entry(absent), jnp.minimum(on_support, flat), on_support)
     convex = pivot > (_LARGE_PIVOT * flat if options.layout.n > LARGE else 0)
     definite = pivot > tolerances.definite_pivot(options)
     return Prepared(
-        matrices, scale_vectors(matrices, problem, convex, definite, options), pivot, convex
+        matrices, scale_vectors(matrices, problem, convex, definite, options), on_support, convex
     )
 
 
 def _propose(prepared: Prepared, guess: Guess | None, plan: Plan) -> Proposed:
     (matrices, vectors, *_), options = prepared, plan.options
-    raw = _from_daqp(matrices, vectors, guess, plan)
+    raw = _from_daqp(prepared, guess, plan)
     if plan.only_smoothed:
         return raw._replace(status=_status(prepared, raw, raw.solved, plan))
     point = check.snapped(matrices, vectors, raw.point, ZERO)
@@ -111,10 +121,12 @@ def _polished(
         far=far,
     )
     found = host.call(
-        partial(polish.polish, plan.options), unpolished, polish.Polished(point, wanted)
+        partial(polish.polish, plan.options), unpolished, polish.Polished(point, point.y, wanted)
     )
     new = check.snapped(matrices, vectors, found.point, POLISHED_ZERO)
-    solved = passed | wanted & check.passes(matrices, vectors, new, raw.shift, plan.options)
+    shift = jnp.abs(raw.shift) + found.conflict
+    solved = passed | wanted & check.passes(matrices, vectors, new, shift, plan.options)
+    new = new._replace(z=within_bounds(matrices, vectors, new.z))
     return select(wanted, new, point), _status(prepared, raw, solved, plan), found.dependent
 
 
@@ -127,11 +139,10 @@ def _status(prepared: Prepared, raw: Proposed, solved: jax.Array, plan: Plan) ->
     return where(~raw.solved & infeasible, Status.INFEASIBLE.value, status)
 
 
-def _from_daqp(
-    matrices: ScaledMatrices, vectors: ScaledVectors, guess: Guess | None, plan: Plan
-) -> Proposed:
+def _from_daqp(prepared: Prepared, guess: Guess | None, plan: Plan) -> Proposed:
     """DAQP's unchecked point, as SOLVED. Where it has none, y may prove that there is none."""
-    layout, count = plan.options.layout, len(vectors.q)
+    (matrices, vectors, least_pivot, _), options = prepared, plan.options
+    layout, count = options.layout, len(vectors.q)
     (n, p, m, boxed), constraints = layout, layout.constraints
 
     def rolled(values: jax.Array, places: int) -> jax.Array:
@@ -148,6 +159,9 @@ def _from_daqp(
     lower, upper, flags, penalty = jax.tree.map(lambda x: rolled(x, n)[:, 0], by_constraint)
     shared = len(matrices.P) == len(matrices.M) == len(vectors.hard) == 1 < count
     definite = vectors.definite if shared else None
+    faint = None
+    if options.curvature_rounding > FLOAT64_ROUNDING and not plan.only_smoothed:
+        faint = least_pivot.ravel() <= tolerances.definite_pivot(options)
     stack = solver.Stack(
         matrices.P,
         matrices.M,
@@ -157,6 +171,7 @@ def _from_daqp(
         flags,
         penalty,
         definite,
+        faint,
         matrices.column_scale if p > 1 else None,
     )
 

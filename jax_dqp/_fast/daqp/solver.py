@@ -39,9 +39,10 @@ _FOR_SOFT_ROWS = {"primal_tol": 1e-10, "dual_tol": 1e-15, "eta_prox": 1e-9, "rho
 # An ill-conditioned P magnifies rounding, which at a degenerate vertex then passes for a conflict.
 # It also makes rows look parallel, and proximal steps slow. The polish mends what this misses.
 _TOLERANT = {"primal_tol": 1e-8, "sing_tol": 1e-14, "eta_prox": 1e-9, "eps_prox": -1e-6}
-# Proximal steps must get through curvature as slight as float32's rounding of P. Along a flat
-# direction they may never settle, so the second solve takes only one, for the polish to finish.
-_FOR_FLOAT32 = {"eps_prox": -2e-6}
+# Proximal steps must get through curvature as faint as float32's rounding of P. Along a flat
+# direction they may never settle, so the second solve takes only one, for the polish to finish. So
+# small a weight magnifies rounding, and a degenerate linear program must not get it.
+_FOR_FAINT = {"eps_prox": -2e-6}
 # DAQP changes one constraint an iteration. Beyond this many, plus this many for each variable and
 # constraint, it is cycling, and the general path will be quicker.
 _LEAST_ITERATIONS, _ITERATIONS_PER_SIZE = 200, 10
@@ -66,6 +67,7 @@ class Stack(NamedTuple):
     flags: Any  # `SOFT` for soft rows, or else a warm start's active set. None if neither.
     penalty: Any  # None if no row is soft.
     definite: Any  # Whether P is, if all examples have the same matrices and soft rows. Else None.
+    faint: Any  # (examples,): P may have such curvature. None if it cannot.
     column_scale: Any  # For deciding the rank of A. None unless it has several rows.
 
 
@@ -100,9 +102,9 @@ class Solver:
         first = _STRICT | (_FOR_SOFT_ROWS if soft else _FOR_SMOOTHING if self._start_only else {})
         first["iter_limit"] = _LEAST_ITERATIONS + _ITERATIONS_PER_SIZE * (n + constraints)
         self._first, self._second = first, first | _TOLERANT
-        if options.curvature_rounding > FLOAT64_ROUNDING and not self._start_only:
-            self._first = first | _FOR_FLOAT32
-            self._second |= _FOR_FLOAT32 | _ONE_PROXIMAL_STEP
+        if options.rounding > FLOAT64_ROUNDING:
+            self._second |= {"primal_tol": tolerances.parallel(options)}
+        self._if_faint = self._first | _FOR_FAINT, self._second | _FOR_FAINT | _ONE_PROXIMAL_STEP
 
     def __call__(self, given: Stack, found: Found) -> None:
         stack = Stack(*[x if x is None else x.copy() for x in given])  # DAQP needs writable arrays.
@@ -122,7 +124,7 @@ class Solver:
         if found.shift is not None:
             self._mend_equalities(stack, method, found)
         elif failed := _failed(stack, found):
-            self._solve(stack, method._replace(tolerant=True), failed, found)
+            self._solve_tolerantly(stack, method, failed, found)
         for i in _failed(stack, found) if self._proves else ():
             found.y[i] = _farkas_multipliers(stack, i)
 
@@ -152,17 +154,34 @@ class Solver:
                 lambda block: self._solve_in_turn(stack, method, block, found), blocks, threaded
             )
 
+    def _solve_tolerantly(
+        self, stack: Stack, method: _Method, examples: Sequence[int], found: Found
+    ) -> None:
+        """DAQP starts with every equality active, and gives up if they depend on each other.
+
+        So those that are not rows of A become narrow ranges, which it activates only if need be.
+        """
+        narrow = stack.lower == stack.upper
+        narrow[:, self._rows_of_A] = False
+        widened = stack._replace(lower=stack.lower - narrow * self._second["primal_tol"])
+        self._solve(widened, method._replace(tolerant=True), examples, found)
+
     def _solve_in_turn(
         self, stack: Stack, method: _Method, examples: Sequence[int], found: Found
     ) -> None:
         P, M, q, lower, upper, flags, penalty, *_ = stack
         own_P, own_M, own_flags = len(P) > 1, len(M) > 1, len(flags) > 1
-        settings = self._second if method.tolerant else self._first
-        model, is_set_up = None, False
-        if method.one_model or penalty is not None:
-            model = daqp.Model()
-            model.settings = settings | self._for_models
+        usual = self._second if method.tolerant else self._first
+        faint = [False] if stack.faint is None else stack.faint.tolist()
+        model, is_set_up = daqp.Model() if method.one_model or penalty is not None else None, False
+        settings = None
         for i in examples:
+            if (
+                own := self._if_faint[method.tolerant] if faint[i % len(faint)] else usual
+            ) is not settings:
+                settings = own
+                if model is not None:
+                    model.settings = settings | self._for_models
             # In the order of `daqp.solve`'s arguments. This loop is hot, so it makes no record.
             problem = P[i * own_P], q[i], M[i * own_M], upper[i], lower[i], flags[i * own_flags]
             if math.isnan(q[i, 0]):
@@ -204,7 +223,7 @@ class Solver:
             )
             self._solve(consistent, alone, mended, found)
             found.shift[mended] = (hard * (equalities.apply(A, found.z) - b))[mended]
-            self._solve(consistent, alone._replace(tolerant=True), _failed(stack, found), found)
+            self._solve_tolerantly(consistent, alone, _failed(stack, found), found)
             found.shift[:] = np.where(np.isnan(found.shift), agreeing, found.shift)
             unavoidable = found.shift - equalities.apply(projector, found.shift)
             found.z[~equalities.is_rounding(unavoidable, projector, A, b, found.z, tolerance)] = (

@@ -31,6 +31,7 @@ from jax_dqp._fast.prepare.scaling import (
     ScaledMatrices,
     ScaledVectors,
     power_of_two_below,
+    within_bounds,
 )
 from jax_dqp._fast.smoothing import newton
 from jax_dqp._fast.smoothing.newton import Barriers, Targets
@@ -130,10 +131,8 @@ def search(problem: Search, guess: PrimalDual | None, skipped: jax.Array, plan: 
         lambda state: any_example(state.phase != _DONE), partial(_pass, problem, plan), first
     )
     z, y = end.best
-    if matrices.boxed and not plan.only_smoothed:  # The bounds may have been shifted.
-        z = jnp.clip(z, *(limit[..., -z.shape[-1] :] for limit in (vectors.lower, vectors.upper)))
     return Searched(
-        point=PrimalDual(z, y),
+        point=PrimalDual(z if plan.only_smoothed else within_bounds(matrices, vectors, z), y),
         solved=end.best_error < 0,
         determined=end.best_pivot > flat_curvature(plan.options),
         last=_point_of(end.progress, barriers),

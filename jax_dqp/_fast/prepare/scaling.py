@@ -18,7 +18,7 @@ from jax_dqp._core.rounding import resolution
 from jax_dqp._core.tolerances import CROSSING
 from jax_dqp._fast.linalg.ops import any_entry, concatenate, diagonal_of, max_norms, where
 from jax_dqp._fast.linalg.products import Product, multiply_with_scale
-from jax_dqp._fast.tolerances import ABSENT
+from jax_dqp._fast.tolerances import ABSENT, ZERO
 
 _EXPONENT_BITS = np.int64(0x7FF << 52)
 # A P with no positive diagonal entry is zero, or else not convex however small it is. This factor
@@ -203,10 +203,14 @@ def scale_vectors(
         return where(usable, power_of_two_below(where(tied > 0, tied, 1.0)), np.nan)
 
     primal_unit, dual_unit = unit(move), unit(slope)
+    q = _without_noise(q / dual_unit, matrices.column_scale / dual_unit)
+    lower, upper = (
+        _without_noise(x * row_scale / primal_unit, row_scale / primal_unit) for x in (lower, upper)
+    )
     return ScaledVectors(
-        q=q / dual_unit,
-        lower=where(void, -ABSENT, jnp.maximum(lower * row_scale / primal_unit, -ABSENT)),
-        upper=where(void, ABSENT, jnp.minimum(upper * row_scale / primal_unit, ABSENT)),
+        q=q,
+        lower=where(void, -ABSENT, jnp.maximum(lower, -ABSENT)),
+        upper=where(void, ABSENT, jnp.minimum(upper, ABSENT)),
         penalty=None if penalty is None else penalty / dual_unit,
         hard=hard,
         definite=definite,
@@ -217,6 +221,15 @@ def scale_vectors(
     )
 
 
+def _without_noise(values: jax.Array, callers_one: jax.Array) -> jax.Array:
+    """With zero for the entries that are below rounding both in our units and in the caller's.
+
+    A simulation at rest leaves such numbers. No solver resolves them, so the relative check would
+    fail on a condition that has no other term.
+    """
+    return where(jnp.abs(values) < ZERO * jnp.minimum(callers_one, 1.0), 0.0, values)
+
+
 def _limits_of(problem: Problem, options: Options) -> tuple[jax.Array, jax.Array]:
     """The lower and upper limits, with infinities for none. Those that cross by rounding meet."""
     lower, upper = problem.lower.astype(np.float64), problem.upper.astype(np.float64)
@@ -224,6 +237,13 @@ def _limits_of(problem: Problem, options: Options) -> tuple[jax.Array, jax.Array
     upper = where(jnp.abs(upper) >= NO_LIMIT, np.inf, upper)
     meeting = lower - upper <= max(CROSSING, resolution(options.rounding)) * jnp.abs(upper)
     return where(meeting, jnp.minimum(lower, upper), lower), upper
+
+
+def within_bounds(matrices: ScaledMatrices, vectors: ScaledVectors, z: jax.Array) -> jax.Array:
+    """Where constraints conflict by rounding, the caller's bounds still hold exactly."""
+    if not matrices.boxed:
+        return z
+    return jnp.clip(z, *(limit[..., -z.shape[-1] :] for limit in (vectors.lower, vectors.upper)))
 
 
 def in_our_units(matrices: ScaledMatrices, vectors: ScaledVectors, z: jax.Array) -> jax.Array:
