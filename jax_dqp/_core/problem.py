@@ -85,12 +85,12 @@ def entries_within(indices: Array, shape: tuple[int, int]) -> tuple[Array, Array
 
 
 def to_operator(matrix: Matrix, shape: tuple[int, int]) -> Operator:
-    """A float64 matrix. Sparse entries are summed and sorted; padding and zeros are dropped."""
+    """A NumPy or CSR array in float64. Sparse entries are summed, and padding and zeros dropped."""
     values = np.asarray(matrix.values, dtype=np.float64)
     if matrix.indices is None:
         return values
     rows, columns, real = entries_within(matrix.indices, shape)
-    operator = sp.csr_matrix((values[real], (rows[real], columns[real])), shape=shape)
+    operator = sp.csr_array((values[real], (rows[real], columns[real])), shape=shape)
     operator.eliminate_zeros()
     return operator
 

@@ -1,4 +1,13 @@
-"""The general path's two entry points: solve a batch, and apply its KKT inverses."""
+"""Works through a batch of problems with hard constraints, in the forward and the backward pass.
+
+Both passes first take the sparse examples that share a pattern as *bundles* (`bundle.py`), which
+spreads Python's overhead over many examples. Whatever is not in a bundle, or was not finished by
+it, is then taken one by one (`repair.py`), on several threads where that pays. One example's
+failure never affects another's result.
+
+An example is named by its flat index in `batch`. That index also names its slot for factors in the
+cache, which is how the backward pass finds those of the forward pass.
+"""
 
 import math
 from collections.abc import Iterator
@@ -11,73 +20,73 @@ from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array, Guess, Matrices, Matrix, Problem, Shape, is_small
 from jax_dqp._core.runtime import cache, heap
 from jax_dqp._core.runtime.threads import blas_setting, run_all
-from jax_dqp._general import repair, single, stack
-from jax_dqp._general.broadcasting import columns, example, map_arrays, owners
+from jax_dqp._general import bundle, repair, single
+from jax_dqp._general.broadcasting import as_bundle, example, map_arrays, owners
 from jax_dqp._general.differentiate import inverse
 from jax_dqp._general.linalg.factor import Factoriser
-from jax_dqp._general.result import Result, SolveError, result_fields
+from jax_dqp._general.result import Result, SolveError, failed_result, result_fields
 from jax_dqp._general.solvers.handoff import Proposal
 from jax_dqp._status import Status
 
-_THREADED_SIZE = 400  # Below this, the general path's own Python outweighs the solver.
-_RHS_ENTRIES = 2_000_000  # Bounds the temporaries of a Jacobian.
-# A stack's arrays should stay in the processor's cache, and a few large examples gain nothing.
-_STACK_ENTRIES = 200_000
-_LEAST_STACK = 4  # Fewer examples do not repay its fixed costs.
-_STACKED_SOLVERS = ("auto", "clarabel", "osqp", "piqp")  # These accept dependent equalities.
-
-
-def _as_float64(array: Array) -> Array:
-    return array.astype(float, copy=False)
-
-
-def _failed(status: Status) -> Result:
-    return Result(
-        0.0, 0, 0.0, active=False, objective=0.0, residuals=np.nan, status=status, degenerate=False
-    )
+# Examples with at least this many variables are solved on threads. In smaller ones our own Python,
+# which holds the GIL, outweighs the solver. A larger value would leave cores idle.
+_THREADED_SIZE = 400
+# The most entries of right-hand sides that are solved at once, as for a Jacobian. More would take
+# more memory for temporaries, and fewer would take more calls.
+_RHS_ENTRIES = 2_000_000
+# The most entries in a bundle's vectors and matrices together. With more, its arrays would leave
+# the processor's cache. With fewer, Python's overhead would be shared among fewer examples.
+_BUNDLE_ENTRIES = 200_000
+# The fewest examples in a bundle. Fewer do not repay its fixed costs, and more would forgo a gain.
+_LEAST_BUNDLE = 4
+# A bundle does not remove dependent equalities, so its solver must accept them.
+_BUNDLED_SOLVERS = ("auto", "clarabel", "osqp", "piqp")
 
 
 def solve(
     problem: Problem, guess: Guess | None, batch: Shape, options: Options
 ) -> tuple[Result, dict[int, str]]:
-    """The results, and the cause of each failure by flat index."""
+    """The results, with the leading axes of `batch`, and each failure's cause by its flat index."""
     count, matrices = math.prod(batch), _flattened(problem.matrices)
     fields = result_fields(options.layout, options.dtype, problem.smoothing is not None)
     results = Result(*[np.zeros((count, *shape), dtype) for shape, dtype in fields])
     vectors = map_arrays(_as_float64, problem._replace(matrices=None))  # type: ignore[arg-type]
     guess = map_arrays(_as_float64, guess)
     causes: dict[int, str] = {}
+    # The examples that have no result yet, each with what its bundle's solver proposed, if
+    # anything.
     waiting: dict[int, Proposal | None] = dict.fromkeys(range(count))
 
     @cache.in_use(as_latest=True)
-    def solve_stack(indices: Array) -> None:
-        own, start = (
-            map_arrays(np.ascontiguousarray, columns(x, batch, indices)) for x in (vectors, guess)
-        )
-        own = own._replace(matrices=_stacked(matrices, batch, indices))
+    def solve_bundle(indices: Array) -> None:
+        own_vectors = map_arrays(np.ascontiguousarray, as_bundle(vectors, batch, indices))
+        own_problem = own_vectors._replace(matrices=_bundled_matrices(matrices, batch, indices))
+        own_guess = map_arrays(np.ascontiguousarray, as_bundle(guess, batch, indices))
         factoriser = _factoriser(options, workspace, indices.tolist())
         try:
-            answers = stack.solve(own, start, options, factoriser)
-        except SolveError:  # Alone, the example at fault will say why.
+            answer = bundle.solve(own_problem, own_guess, options, factoriser)
+        except SolveError:  # All stay waiting, and the example at fault will say why when alone.
             return
-        for field, values in zip(results, answers.result, strict=True):
+        for field, values in zip(results, answer.result, strict=True):
             field[indices] = np.transpose(values)
-        for index in indices[answers.certified].tolist():
+        for index in indices[answer.certified].tolist():
             del waiting[index]
-        waiting.update({int(indices[i]): proposal for i, proposal in answers.proposals.items()})
+        waiting.update({int(indices[i]): proposal for i, proposal in answer.proposals.items()})
 
     @cache.in_use(as_latest=True)
     def solve_one(index: int) -> None:
-        own = example(vectors._replace(matrices=matrices), batch, index)
+        own_problem = example(vectors._replace(matrices=matrices), batch, index)
+        own_guess = example(guess, batch, index)
         factoriser = _factoriser(options, workspace, [index])
         try:
             result, cause = repair.solve(
-                own, example(guess, batch, index), options, factoriser, waiting[index]
+                own_problem, own_guess, options, factoriser, waiting[index]
             )
         except SolveError as error:
-            result, cause = _failed(error.status), str(error)
+            result, cause = failed_result(error.status), str(error)
         except (np.linalg.LinAlgError, ValueError) as error:  # How SciPy reports an overflow.
-            result, cause = _failed(Status.SOLVER_ERROR), f"the linear algebra failed: {error}"
+            result = failed_result(Status.SOLVER_ERROR)
+            cause = f"the linear algebra failed: {error}"
         for field, values in zip(results, result, strict=True):
             field[index] = values
         if result.status != Status.SOLVED:
@@ -93,22 +102,111 @@ def solve(
         cache.workspace_number() as workspace,
     ):
         if problem.smoothing is None:
-            for indices in _stacks(matrices, batch, options):
-                solve_stack(indices)
+            for indices in _bundles(matrices, batch, options):
+                solve_bundle(indices)
         threaded = len(waiting) > 1 and options.layout.n >= _THREADED_SIZE
         if threaded:
             with cache.in_use(as_latest=True):
-                threaded = single.lets_go_of_gil(example(matrices, batch, min(waiting)), options)
+                threaded = single.releases_gil(example(matrices, batch, min(waiting)), options)
         run_all(solve_one, list(waiting), threaded)
     return Result(*[field.reshape(batch + field.shape[1:]) for field in results]), causes
 
 
+def apply_inverse(at: Linearisation, rhs: Array, batch: Shape, options: Options) -> Array:
+    """K⁻¹ rhs for each example, with the leading axes of `batch`. It is zero for a failed example.
+
+    Along an axis that only `rhs` varies on, as in a Jacobian, the examples have the same K. They
+    become the right-hand sides of one factorisation.
+    """
+    depth, length = len(batch), rhs.shape[-1]
+    if not math.prod(batch):
+        return np.zeros((*batch, length), options.dtype)
+    heap.release_if_large(options.layout.n)
+    at = at._replace(matrices=_flattened(at.matrices))
+    arrays = [x for matrix in at.matrices for x in matrix if x is not None]
+    arrays += [at.side, at.softness, at.usable]
+    batch_of_K = tuple(max(x.shape[axis] for x in arrays) for axis in range(depth))
+    K_axes_first = sorted(range(depth), key=lambda axis: batch_of_K[axis] == 1)
+    if rhs.shape[:-1] != batch:
+        rhs = np.broadcast_to(rhs, (*batch, length))
+    reordered = rhs.transpose(*K_axes_first, depth)
+    by_system = _as_float64(reordered).reshape(math.prod(batch_of_K), -1, length)
+    with (
+        np.errstate(all="ignore"),
+        blas_setting(math.prod(batch), options),
+        cache.workspace_number() as workspace,
+    ):
+        solution = _apply_inverse(at, by_system, batch_of_K, options, workspace)
+    original_order = [K_axes_first.index(axis) for axis in range(depth)]
+    return solution.reshape(reordered.shape).transpose(*original_order, depth)
+
+
+def _apply_inverse(
+    at: Linearisation, rhs: Array, batch: Shape, options: Options, workspace: int
+) -> Array:
+    """The same for `rhs` of shape (examples of `batch`, right-hand sides, length)."""
+    solution = np.zeros(rhs.shape, options.dtype)
+    usable = at.usable.ravel() != 0
+    if len(usable) != len(rhs):
+        usable = usable[owners(at.usable.shape, batch)]
+    # A NaN cotangent gives a NaN gradient, and must not disturb the right-hand sides beside it.
+    not_finite: Any = ~np.isfinite(rhs).all(axis=2)
+    if not_finite.any():
+        rhs = np.where(not_finite[..., None], 0.0, rhs)
+
+    def invert_bundle(indices: Array) -> Array:
+        """Returns the indices of the examples that it has finished."""
+        factoriser = _factoriser(options, workspace, indices.tolist())
+        matrices = _bundled_matrices(at.matrices, batch, indices)
+        active = np.ascontiguousarray(as_bundle(at.side, batch, indices) != 0)
+        finished = np.ones(len(indices), dtype=bool)
+        for part in _parts_of(rhs, len(indices)):
+            own_rhs = np.ascontiguousarray(rhs[indices, part].transpose(1, 2, 0))
+            try:
+                x, solved = inverse.of_bundle(matrices, active, own_rhs, options, factoriser)
+            except SolveError:  # A failed example has NaN or infinity in its matrices.
+                return indices[:0]
+            solution[indices, part] = x.transpose(2, 0, 1)
+            finished &= solved
+        return indices[finished]
+
+    def invert_one(index: int) -> None:
+        factoriser, own = _factoriser(options, workspace, [index]), example(at, batch, index)
+        active, softness = own.side != 0, _as_float64(own.softness)
+        for part in _parts_of(rhs, 1):
+            solution[index, part] = inverse.of_one(
+                own.matrices, active, softness, rhs[index, part], options, factoriser
+            )
+
+    # Last to first: if the batch outgrew the cache, its end is what is still there.
+    waiting, smoothed = usable.copy(), at.softness.shape[-1] > 0
+    for indices in reversed([] if smoothed else list(_bundles(at.matrices, batch, options))):
+        waiting[invert_bundle(indices)] = False
+    for index in np.flatnonzero(waiting)[::-1].tolist():
+        invert_one(index)
+    solution[not_finite] = np.nan
+    solution[~usable] = 0.0
+    return solution
+
+
+def _parts_of(rhs: Array, examples: int) -> list[slice]:
+    """Cuts the right-hand sides into parts that this many examples can solve at once."""
+    _, count, length = rhs.shape
+    step = max(1, _RHS_ENTRIES // (length * examples))
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
+def _as_float64(array: Array) -> Array:
+    return array.astype(float, copy=False)
+
+
 def _factoriser(options: Options, workspace: int, indices: list[int]) -> Factoriser:
+    """Gives each of these examples its own slot, which no concurrent callback shares."""
     return Factoriser(options.linear_solver, [(workspace, index) for index in indices])
 
 
 def _flattened(matrices: Matrices) -> Matrices:
-    """With each example's values in one axis."""
+    """The matrices with each example's values on one axis, as those of a sparse one already are."""
 
     def flatten(values: Array, indices: Array | None) -> Matrix:
         if indices is None:
@@ -118,115 +216,44 @@ def _flattened(matrices: Matrices) -> Matrices:
     return Matrices(*(flatten(*matrix) for matrix in matrices))
 
 
-def _stacks(matrices: Matrices, batch: Shape, options: Options) -> Iterator[Array]:
-    """The examples to solve together. Both passes must divide a batch in the same way."""
+def _bundles(matrices: Matrices, batch: Shape, options: Options) -> Iterator[Array]:
+    """The ascending indices of each bundle. Both passes must divide a batch in the same way."""
     layout, count = options.layout, math.prod(batch)
     entries = layout.n + layout.constraints + sum(x.values.shape[-1] for x in matrices)
-    most = _STACK_ENTRIES // entries
-    plain = options.refine and options.active_tol is None and options.solver in _STACKED_SOLVERS
+    most = _BUNDLE_ENTRIES // entries
+    default_polish = options.refine and options.active_tol is None
+    suitable = options.solver in _BUNDLED_SOLVERS and options.linear_solver in ("auto", "qdldl")
     sparse = not (options.all_dense or is_small(layout))
-    if not (plain and sparse and options.linear_solver in ("auto", "qdldl")):
-        return
-    if min(count, most) < _LEAST_STACK:
+    if not (default_polish and suitable and sparse) or min(count, most) < _LEAST_BUNDLE:
         return
     for alike in _by_pattern(matrices, batch):
-        if len(alike) >= _LEAST_STACK:
+        if len(alike) >= _LEAST_BUNDLE:
             yield from np.array_split(alike, math.ceil(len(alike) / most))
 
 
 def _by_pattern(matrices: Matrices, batch: Shape) -> list[Array]:
-    """A batched BCOO repeats its indices, so compare their contents."""
+    """Sorts the examples into sets whose three matrices have the same indices.
+
+    A batched BCOO stores its indices once for each example, so their contents must be compared.
+    """
     labels = np.zeros(math.prod(batch), dtype=np.intp)
     for indices in (x.indices for x in matrices if x.indices is not None):
-        own = indices.shape[: len(batch)]
-        seen: dict[bytes, int] = {}
-        each = indices.reshape(math.prod(own), *indices.shape[len(batch) :])
-        if not (each == each[0]).all():
-            label = np.array([seen.setdefault(x.tobytes(), len(seen)) for x in each])
-            labels = np.unique(labels * len(seen) + label[owners(own, batch)], return_inverse=True)[
-                1
-            ]
+        own_batch = indices.shape[: len(batch)]
+        patterns = indices.reshape(math.prod(own_batch), *indices.shape[len(batch) :])
+        if not (patterns == patterns[0]).all():
+            seen: dict[bytes, int] = {}
+            own_labels = np.array([seen.setdefault(x.tobytes(), len(seen)) for x in patterns])
+            combined = labels * len(seen) + own_labels[owners(own_batch, batch)]
+            _, labels = np.unique(combined, return_inverse=True)
     order = np.argsort(labels, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
 
 
-def _stacked(matrices: Matrices, batch: Shape, indices: Array) -> Matrices:
+def _bundled_matrices(matrices: Matrices, batch: Shape, indices: Array) -> Matrices:
+    """One bundle's matrices: values of shape (entries, examples), and their shared pattern."""
     return Matrices(
         *(
-            Matrix(columns(x.values, batch, indices), example(x.indices, batch, indices[0]))
+            Matrix(as_bundle(x.values, batch, indices), example(x.indices, batch, indices[0]))
             for x in matrices
         )
     )
-
-
-def apply_inverse(at: Linearisation, rhs: Array, batch: Shape, options: Options) -> Array:
-    """K⁻¹ rhs. Batch axes that only `rhs` has become right-hand sides of one factorisation."""
-    depth, length = len(batch), rhs.shape[-1]
-    if not math.prod(batch):
-        return np.zeros((*batch, length), options.dtype)
-    heap.release_if_large(options.layout.n)
-    at = at._replace(matrices=_flattened(at.matrices))
-    arrays = [x for part in (*at.matrices, at[1:]) for x in part if x is not None]
-    systems = tuple(max(x.shape[axis] for x in arrays) for axis in range(depth))
-    order = sorted(range(depth), key=lambda axis: systems[axis] == 1)
-    if rhs.shape[:-1] != batch:
-        rhs = np.broadcast_to(rhs, (*batch, length))
-    rhs = rhs.transpose(*order, depth)
-    rows = _as_float64(rhs).reshape(math.prod(systems), -1, length)
-    with (
-        np.errstate(all="ignore"),
-        blas_setting(math.prod(batch), options),
-        cache.workspace_number() as workspace,
-    ):
-        solution = _apply_inverse(at, rows, systems, options, workspace)
-    restored = [order.index(axis) for axis in range(depth)]
-    return solution.reshape(rhs.shape).transpose(*restored, depth)
-
-
-def _apply_inverse(
-    at: Linearisation, rhs: Array, batch: Shape, options: Options, workspace: int
-) -> Array:
-    solution = np.zeros(rhs.shape, options.dtype)
-    usable = at.usable.ravel() != 0
-    if len(usable) != len(rhs):
-        usable = usable[owners(at.usable.shape, batch)]
-    # A NaN cotangent gives a NaN gradient, and must not disturb the columns beside it.
-    broken: Any = ~np.isfinite(rhs).all(axis=2)
-    if broken.any():
-        rhs = np.where(broken[..., None], 0.0, rhs)
-
-    # Last to first: if the batch outgrew the cache, its end is what is still there.
-    waiting = usable.copy()
-    stacks = [] if at.softness.shape[-1] else list(_stacks(at.matrices, batch, options))
-    for indices in reversed(stacks):
-        factoriser = _factoriser(options, workspace, indices.tolist())
-        matrices, held = (
-            _stacked(at.matrices, batch, indices),
-            np.ascontiguousarray(columns(at.side, batch, indices) != 0),
-        )
-        step = max(1, _RHS_ENTRIES // (rhs.shape[2] * len(indices)))
-        solved = np.ones(len(indices), dtype=bool)
-        for start in range(0, rhs.shape[1], step):
-            block = indices, slice(start, start + step)
-            own = np.ascontiguousarray(rhs[block].transpose(1, 2, 0))
-            try:
-                found, regular = inverse.of_stack(matrices, held, own, options, factoriser)
-            except SolveError:  # A failed example's matrices.
-                solved[:] = False
-                break
-            solution[block] = found.transpose(2, 0, 1)
-            solved &= regular
-        waiting[indices[solved]] = False
-
-    step = max(1, _RHS_ENTRIES // rhs.shape[2])
-    for index in np.flatnonzero(waiting)[::-1].tolist():
-        factoriser = _factoriser(options, workspace, [index])
-        matrices, side, softness, _ = example(at, batch, index)
-        for start in range(0, rhs.shape[1], step):
-            block = index, slice(start, start + step)
-            solution[block] = inverse.of_one(
-                matrices, side != 0, _as_float64(softness), rhs[block], options, factoriser
-            )
-    solution[broken] = np.nan
-    solution[~usable] = 0.0
-    return solution

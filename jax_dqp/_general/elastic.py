@@ -1,9 +1,15 @@
-"""`elastic` as an ordinary QP with slack variables, for the general path.
+"""Rewrites soft rows as an ordinary QP with slack variables, and maps that QP's result back.
 
-    min ½z'Pz + q'z + ρ's   s.t.   Az - s₁ + s₂ = b,   Cz - s₃ ≤ d,   Cz + s₄ ≥ d_lower,   s ≥ 0
+`entry.py` calls it around the solve. For the penalties ρ, the *lifted* problem is
 
-A hard row among soft ones keeps its slack variable, with a coefficient of zero. Arrays have the
-leading axes of a batch.
+    min ½z'Pz + q'z + ρ's   s.t.   Az - s₁ + s₂ = b,   Cz - s₃ ≤ d,   Cz + s₄ ≥ d_lower,   s ≥ 0.
+
+Its variables are z and then s. Its constraints are the rows of A, one *copy* of C for each kind of
+limit that the caller gave, the bounds on z, and the bounds on s. `Lifting` says which slack
+variables there are, and for each its row and its sign: +1 if it relaxes an upper limit.
+
+The shapes must not depend on the values. So a hard row among soft ones keeps its slack variables,
+with a coefficient of 0 and a cost of 1. All arrays have the leading axes of a batch.
 """
 
 from typing import Any, NamedTuple
@@ -15,28 +21,35 @@ from jax_dqp._core.plan import Lifting
 from jax_dqp._core.problem import HARD, NO_LIMIT, Array, Guess, Matrices, Matrix, Problem
 from jax_dqp._general.result import Result
 
-_OUTSIDE = 2**30  # An index that stays padding after a shift.
+# The index that padding gets. It must lie beyond any lifted matrix, and still fit in 32 bits once a
+# copy's offset is added.
+_OUTSIDE = 2**30
+
+
+class _OnSlacks(NamedTuple):
+    """A vector over the slack variables, split by the rows that they relax."""
+
+    A: Array  # (..., 2, p), for s₁ and s₂. The middle axis is empty if A is hard.
+    C: Array  # (..., copies, m). Likewise.
+
+
+class _OnConstraints(NamedTuple):
+    """A vector over the lifted constraints, split by their kind."""
+
+    A: Array  # (..., p).
+    C: Array  # (..., copies, m), with one copy if C is hard.
+    bounds: Array  # Those on z: (..., n), or empty if the caller gave none.
+    slack_bounds: _OnSlacks
 
 
 def join(parts: list[Any], axis: int = -1) -> Array:
-    """`concatenate`, with the axes before `axis` broadcast."""
+    """`np.concatenate` along a negative axis, with the axes before it broadcast."""
     batch = np.broadcast_shapes(*(np.shape(part)[:axis] for part in parts))
     return np.concatenate([np.broadcast_to(x, batch + np.shape(x)[axis:]) for x in parts], axis)
 
 
-def _pairs(matrix: Matrix, shape: tuple[int, int]) -> Matrix:
-    """The matrix in sparse form, with padding moved far outside."""
-    if matrix.indices is None:
-        batch = matrix.values.shape[:-2]
-        indices = np.indices(shape, np.int32).reshape(2, -1).T[(None,) * len(batch)]
-        return Matrix(matrix.values.reshape(*batch, shape[0] * shape[1]), indices)
-    limits = np.array(shape, np.int32)
-    indices = np.where(matrix.indices < 0, matrix.indices + limits, matrix.indices)
-    real = ((indices >= 0) & (indices < limits)).all(axis=-1, keepdims=True)
-    return Matrix(matrix.values, np.where(real, indices, _OUTSIDE))
-
-
 def lift(problem: Problem, lifting: Lifting, dense: bool) -> Problem:
+    """The lifted problem. Its matrices are dense if `dense`, and otherwise sparse."""
     (n, p, m, boxed), sides, slacks = lifting.given, lifting.sides, lifting.slacks
     (P, A, C), dtype = problem.matrices, problem.q.dtype
     penalty = problem.elastic[..., lifting.slack_rows]
@@ -44,27 +57,28 @@ def lift(problem: Problem, lifting: Lifting, dense: bool) -> Problem:
     coefficients = (-lifting.slack_signs * soft).astype(dtype)
 
     def with_slacks(block: Matrix, height: int, copies: int, own: slice) -> Matrix:
-        """Stacks copies of a block, and adds the columns of its `own` slack variables."""
-        column, values = np.arange(slacks)[own], coefficients[..., own]
-        row = np.arange(len(column)) % max(copies * height, 1)
+        """Copies of A or C above one another, with entries for their `own` slack variables."""
+        slack, values = np.arange(slacks)[own], coefficients[..., own]
+        row = np.arange(len(slack)) % max(copies * height, 1)
         if dense or not height:
-            added = np.zeros((*values.shape[:-1], copies * height, slacks), dtype)
-            added[..., row, column] = values
-            return Matrix(join([np.concatenate([block.values] * copies, -2), added]))
-        stored, indices = _pairs(block, (height, n))
-        shifted = [indices + np.array([copy * height, 0], np.int32) for copy in range(copies)]
-        added = np.stack([row, n + column], axis=1).astype(np.int32)
-        return Matrix(join([*[stored] * copies, values]), join([*shifted, added], -2))
+            new_columns = np.zeros((*values.shape[:-1], copies * height, slacks), dtype)
+            new_columns[..., row, slack] = values
+            return Matrix(join([np.concatenate([block.values] * copies, -2), new_columns]))
+        stored, indices = _as_sparse(block, (height, n))
+        of_copies = [indices + np.array([copy * height, 0], np.int32) for copy in range(copies)]
+        of_slacks = np.stack([row, n + slack], axis=1).astype(np.int32)
+        return Matrix(join([*[stored] * copies, values]), join([*of_copies, of_slacks], -2))
 
     def limits(given: Array, side: int, on_slacks: float) -> Array:
-        rows, absent = given[..., p : p + m], side * np.inf
-        copies = [rows if copy == side else np.full(m, absent) for copy in sides] or [rows]
+        """The lifted limits on one side. A copy of C has only those of its own side."""
+        of_C, absent = given[..., p : p + m], side * np.inf
+        copies = [of_C if copy == side else np.full(m, absent) for copy in sides] or [of_C]
         bounds = given[..., p + m :] if boxed else np.full(n, absent)
         return join([given[..., :p], *copies, bounds, np.full(slacks, on_slacks)])
 
     padding = [(0, 0)] * (P.values.ndim - 2) + [(0, slacks)] * 2
     matrices = Matrices(
-        Matrix(np.pad(P.values, padding)) if dense else _pairs(P, (n, n)),
+        Matrix(np.pad(P.values, padding)) if dense else _as_sparse(P, (n, n)),
         with_slacks(A, p, 1, slice(lifting.on_A)),
         with_slacks(C, m, max(len(sides), 1), slice(lifting.on_A, None)),
     )
@@ -73,111 +87,161 @@ def lift(problem: Problem, lifting: Lifting, dense: bool) -> Problem:
         q=join([problem.q, np.where(soft, penalty, 1.0)]),
         lower=limits(problem.lower, -1, 0.0),
         upper=limits(problem.upper, 1, np.inf),
+        # The penalties are in q now. The least is kept so that `prepare_qp` can reject a bad one.
         elastic=np.minimum(problem.elastic, HARD).min(axis=-1, initial=1.0),
     )
 
 
 def lift_guess(guess: Guess, problem: Problem, lifting: Lifting) -> Guess:
-    """`problem` is the caller's own, and `guess` has its rows' values after z."""
+    """A warm start for the lifted problem. `problem` is the caller's, and `guess.z` is (z, Az, Cz).
+
+    A slack variable starts at its row's violation. Stationarity gives the multiplier of its bound:
+    sign · (its row's multiplier) - ρ, which cannot be positive.
+    """
     (n, p, m, boxed), rows, signs = lifting.given, lifting.slack_rows, lifting.slack_signs
-    penalty = problem.elastic[..., rows]
+    penalty, limit = problem.elastic[..., rows], _relaxed_limits(problem, lifting)
     soft = penalty < HARD
-    limit = np.where(signs > 0, problem.upper[..., rows], problem.lower[..., rows])
-    beyond = np.where(soft & (np.abs(limit) < FAR_GAP), signs * (guess.z[..., n + rows] - limit), 0)
-    z = join([guess.z[..., :n], np.maximum(beyond, 0)])
+    violation = np.maximum(signs * (guess.z[..., n + rows] - limit), 0)
+    z = join([guess.z[..., :n], np.where(soft & (np.abs(limit) < FAR_GAP), violation, 0)])
     if guess.y is None:
         return Guess(z)
-    mu = guess.y[..., p : p + m]
-    copies = [side * np.maximum(side * mu, 0) for side in lifting.sides] or [mu]
-    pushes = signs * guess.y[..., rows]
-    pushes = np.where(rows < p, pushes, np.maximum(pushes, 0))
-    on_slacks = np.where(soft, np.minimum(pushes - penalty, 0), -1.0)
+
+    lam, mu = guess.y[..., :p], guess.y[..., p : p + m]
     mu_box = guess.y[..., p + m :] if boxed else np.zeros(n)
-    return Guess(z, join([guess.y[..., :p], *copies, mu_box, on_slacks]))
+    of_copies = [side * np.maximum(side * mu, 0) for side in lifting.sides] or [mu]
+    signed = signs * guess.y[..., rows]
+    of_own_row = np.where(rows < p, signed, np.maximum(signed, 0))  # A copy of C has only one sign.
+    of_slack_bounds = np.where(soft, np.minimum(of_own_row - penalty, 0), -1.0)
+    return Guess(z, join([lam, *of_copies, mu_box, of_slack_bounds]))
 
 
-def idle_slacks(problem: Problem, lifting: Lifting) -> Array:
-    """How many slack variables belong to a hard row or to no limit. Smoothing makes each cost κ."""
-    rows = lifting.slack_rows
-    limit = np.where(lifting.slack_signs > 0, problem.upper[..., rows], problem.lower[..., rows])
-    return np.sum((problem.elastic[..., rows] >= HARD) | (np.abs(limit) >= NO_LIMIT), axis=-1)
+def project(lifted: Result, lifting: Lifting) -> Result:
+    """The result for the caller's variables and rows. `with_smoothing` completes a smoothed one.
 
-
-def zero_rows(matrix: Matrix, shape: tuple[int, int]) -> Array:
-    if matrix.indices is None:
-        return np.asarray(~matrix.values.any(axis=-1))
-    rows, filled = np.broadcast_arrays(_pairs(matrix, shape).indices[..., 0], matrix.values != 0)
-    zero = np.ones((*rows.shape[:-1], shape[0] + 1), dtype=bool)
-    np.put_along_axis(zero, np.where(filled & (rows < shape[0]), rows, shape[0]), False, axis=-1)
-    return zero[..., :-1]
-
-
-class _Parts(NamedTuple):
-    """A vector over the lifted constraints. A middle axis counts copies, or slacks of a row."""
-
-    A: Array
-    C: Array
-    bounds: Array
-    A_slacks: Array
-    C_slacks: Array
-
-
-def _on_slacks(values: Array, lifting: Lifting) -> tuple[Array, Array]:
-    (_, p, m, _), batch = lifting.given, values.shape[:-1]
-    of_A, of_C = np.split(values, [lifting.on_A], axis=-1)
-    return of_A.reshape(*batch, 2 * lifting.soft_A, p), of_C.reshape(*batch, len(lifting.sides), m)
-
-
-def _parts(values: Array, lifting: Lifting) -> _Parts:
-    n, p, m, boxed = lifting.given
-    A, C, bounds, slacks = np.split(values, np.cumsum([p, lifting.layout.m, n]), axis=-1)
-    copies = C.reshape(*C.shape[:-1], max(len(lifting.sides), 1), m)
-    return _Parts(A, copies, bounds[..., : n * boxed], *_on_slacks(slacks, lifting))
-
-
-def project(result: Result, lifting: Lifting) -> Result:
-    """Back to the caller's variables and rows. `softness` is left to `project_smoothed`."""
+    A row's multiplier is the sum over its copies. It is violated, with the side ±2, if the bound
+    s ≥ 0 of one of its slack variables is inactive.
+    """
     n, m = lifting.given.n, lifting.given.m
-    y, side = _parts(result.x[..., lifting.layout.n :], lifting), _parts(result.side, lifting)
-    x = join([result.x[..., :n], y.A, y.C.sum(axis=-2), y.bounds])
+    y = _on_constraints(lifted.x[..., lifting.layout.n :], lifting)
+    side = _on_constraints(lifted.side, lifting)
+    x = join([lifted.x[..., :n], y.A, y.C.sum(axis=-2), y.bounds])
 
     side_A, side_C = side.A, side.C[..., 0, :]
     if lifting.soft_A:
-        above, below = np.moveaxis(side.A_slacks == 0, -2, 0)
+        above, below = np.moveaxis(side.slack_bounds.A == 0, -2, 0)
         side_A = np.where(above | below, VIOLATED * (1 * above - below), side_A)
     if lifting.sides:
-        signs, violated = np.array(lifting.sides)[:, None], side.C_slacks == 0
-        held = (side.C != 0) & ~violated
-        # Where both limits are held, the larger multiplier says which one matters.
-        stronger = np.argmax(np.where(held, np.abs(y.C), -1.0), axis=-2)
-        beyond = VIOLATED * (signs * violated).sum(axis=-2)
-        side_C = np.where(held.any(axis=-2), signs[stronger, 0], beyond)
-    active = result.active.reshape(*x.shape[:-1], y.C.shape[-2], m).any(axis=-2)
-    return result._replace(
-        x=x, side=join([side_A, side_C, side.bounds]).astype(np.int8), active=active
+        signs, violated = np.array(lifting.sides)[:, None], side.slack_bounds.C == 0
+        at_limit = (side.C != 0) & ~violated
+        # If both copies are at their limit, the larger multiplier says which one matters.
+        stronger = np.argmax(np.where(at_limit, np.abs(y.C), -1.0), axis=-2)
+        side_if_violated = VIOLATED * (signs * violated).sum(axis=-2)
+        side_C = np.where(at_limit.any(axis=-2), signs[stronger, 0], side_if_violated)
+    sides = join([side_A, side_C, side.bounds]).astype(np.int8)
+    active = lifted.active.reshape(*x.shape[:-1], y.C.shape[-2], m).any(axis=-2)
+    return lifted._replace(x=x, side=sides, active=active)
+
+
+def with_smoothing(
+    projected: Result, lifted: Result, problem: Problem, lifting: Lifting
+) -> tuple[Result, Array]:
+    """Gives the examples with κ > 0 their softness, sides and objective. Also returns the gaps.
+
+    No row of a smoothed problem counts as violated. The reduced system has every constraint with a
+    positive softness, and every row of A.
+    """
+    softness, gaps = _softness_and_gaps(lifted, problem, lifting)
+    n, p, *_ = lifting.given
+    active = (softness > 0) | (np.arange(softness.shape[-1]) < p)
+    side = np.where(projected.x[..., n:] < 0, -1, 1) * active
+    smoothed = problem.smoothing[..., None] > 0
+    # The slack variables of a hard row, or of an absent limit, relax nothing. Yet each costs κ.
+    hard = problem.elastic[..., lifting.slack_rows] >= HARD
+    idle = hard | (np.abs(_relaxed_limits(problem, lifting)) >= NO_LIMIT)
+    result = projected._replace(
+        side=np.where(smoothed, side, projected.side),
+        softness=np.where(smoothed, softness, 0.0),
+        objective=projected.objective - problem.smoothing * idle.sum(axis=-1),
+    )
+    return result, gaps
+
+
+def zero_rows(matrix: Matrix, shape: tuple[int, int]) -> Array:
+    """Marks the rows that have no nonzero entry, in each example of a dense or sparse matrix."""
+    if matrix.indices is None:
+        return np.asarray(~matrix.values.any(axis=-1))
+    height = shape[0]
+    rows, nonzero = np.broadcast_arrays(
+        _as_sparse(matrix, shape).indices[..., 0], matrix.values != 0
+    )
+    # Each entry clears its row's mark. Zeros and padding clear that of one spare row at the end.
+    zero = np.ones((*rows.shape[:-1], height + 1), dtype=bool)
+    np.put_along_axis(zero, np.where(nonzero & (rows < height), rows, height), False, axis=-1)
+    return zero[..., :-1]
+
+
+def _softness_and_gaps(lifted: Result, problem: Problem, lifting: Lifting) -> tuple[Array, Array]:
+    """The softness d(value)/d(multiplier) of the caller's constraints, and the gaps of its rows.
+
+    The gaps, of shape (..., 2, p + m), are the distances to the upper and the lower limit, negative
+    if that is violated. They come from the slack variables and multipliers, so that nothing
+    cancels:
+
+    - a soft row of A has Az - b = s₁ - s₂, and the softness (s₁² + s₂²) / κ;
+    - a copy of C, with the multiplier y, is at a distance r = κ / |y| from its lifted limit. Its
+      gap is r - s, and its softness (r² + s²) / κ. Two copies add their reciprocals.
+    """
+    (n, p, m, _), lifted_n = lifting.given, lifting.layout.n
+    batch, kappa = lifted.status.shape, problem.smoothing[..., None, None].astype(float)
+    x = lifted.x.astype(float)
+    y = _on_constraints(x[..., lifted_n:], lifting)
+    lifted_softness = _on_constraints(lifted.softness, lifting)
+    soft = problem.elastic[..., lifting.slack_rows] < HARD
+    s = _on_slacks(x[..., n:lifted_n] * soft, lifting)
+
+    gaps = np.full((*batch, 2, p + m), FAR_GAP)
+    softness_A, softness_C = (s.A**2 / kappa).sum(axis=-2), lifted_softness.C[..., 0, :]
+    if lifting.soft_A:
+        gaps[..., :p] = s.A[..., ::-1, :] - s.A
+    if lifting.sides:
+        r = kappa / np.abs(y.C)
+        upper_or_lower = [0 if side > 0 else 1 for side in lifting.sides]
+        gaps[..., upper_or_lower, p:] = np.minimum(r - s.C, FAR_GAP)
+        softness_C = 1 / (kappa / (r**2 + s.C**2)).sum(axis=-2)
+    softness = join([softness_A, softness_C, lifted_softness.bounds])
+    # A row with no limit has an infinite softness, and κ = 0 gives NaN. Both are written as 0.
+    return np.where(softness < HARD, softness, 0.0), np.where(np.isnan(gaps), FAR_GAP, gaps)
+
+
+def _relaxed_limits(problem: Problem, lifting: Lifting) -> Array:
+    """For each slack variable, the caller's limit that it relaxes."""
+    rows = lifting.slack_rows
+    return np.where(lifting.slack_signs > 0, problem.upper[..., rows], problem.lower[..., rows])
+
+
+def _as_sparse(matrix: Matrix, shape: tuple[int, int]) -> Matrix:
+    """The matrix in sparse form, with no negative index, and with padding that stays padding."""
+    if matrix.indices is None:
+        batch = matrix.values.shape[:-2]
+        every_place = np.indices(shape, np.int32).reshape(2, -1).T
+        values = matrix.values.reshape(*batch, shape[0] * shape[1])
+        return Matrix(values, every_place[(None,) * len(batch)])
+    ends = np.array(shape, np.int32)
+    indices = np.where(matrix.indices < 0, matrix.indices + ends, matrix.indices)
+    inside = ((indices >= 0) & (indices < ends)).all(axis=-1, keepdims=True)
+    return Matrix(matrix.values, np.where(inside, indices, _OUTSIDE))
+
+
+def _on_slacks(values: Array, lifting: Lifting) -> _OnSlacks:
+    (_, p, m, _), batch = lifting.given, values.shape[:-1]
+    of_A, of_C = np.split(values, [lifting.on_A], axis=-1)
+    return _OnSlacks(
+        of_A.reshape(*batch, 2 * lifting.soft_A, p), of_C.reshape(*batch, len(lifting.sides), m)
     )
 
 
-def project_smoothed(result: Result, problem: Problem, lifting: Lifting) -> tuple[Array, Array]:
-    """The softness of the caller's constraints, and each row's distance to its two limits.
-
-    The distances come from the multipliers and slack variables, so that nothing cancels.
-    """
-    (n, p, m, _), size = lifting.given, lifting.layout.n
-    batch, kappa = result.status.shape, problem.smoothing[..., None, None].astype(float)
-    x = result.x.astype(float)
-    y, lifted = _parts(x[..., size:], lifting), _parts(result.softness, lifting)
-    slack = x[..., n:size] * (problem.elastic[..., lifting.slack_rows] < HARD)
-    of_A, of_C = _on_slacks(slack, lifting)
-
-    gaps = np.full((*batch, 2, p + m), FAR_GAP)
-    softness_C = lifted.C[..., 0, :]
-    if lifting.soft_A:
-        gaps[..., :p] = of_A[..., ::-1, :] - of_A
-    if lifting.sides:
-        room = kappa / np.abs(y.C)
-        places = [(1 - side) // 2 for side in lifting.sides]
-        gaps[..., places, p:] = np.minimum(room - of_C, FAR_GAP)
-        softness_C = 1 / (kappa / (room**2 + of_C**2)).sum(axis=-2)
-    softness = join([(of_A**2 / kappa).sum(axis=-2), softness_C, lifted.bounds])
-    return np.where(softness < HARD, softness, 0.0), np.where(np.isnan(gaps), FAR_GAP, gaps)
+def _on_constraints(values: Array, lifting: Lifting) -> _OnConstraints:
+    n, p, m, boxed = lifting.given
+    A, C, bounds, slacks = np.split(values, np.cumsum([p, lifting.layout.m, n]), axis=-1)
+    copies = C.reshape(*C.shape[:-1], max(len(lifting.sides), 1), m)
+    return _OnConstraints(A, copies, bounds[..., : n * boxed], _on_slacks(slacks, lifting))

@@ -1,8 +1,12 @@
-"""Matrices for one example or for a stack of them, behind the same few operations.
+"""The few matrix operations that the general path needs, for one example or for a bundle.
 
-A *stack* is some examples of a batch that share a sparsity pattern. Its vectors have one column
-for each example, and so do the values of its matrices. The rest of the host is written so that
-this last axis may be there or not.
+An `Operator` is a NumPy array, a SciPy CSR array or a `BundledMatrix`. A *bundle* is some examples
+of a batch that share a sparsity pattern. Its vectors have shape (length, examples), and the values
+of its matrices (entries, examples). Most of the general path is written so that this last axis may
+be there or not.
+
+A bundle's vector is *flattened* in C order, so that entry i of example e is at i × examples + e.
+One sparse product on flattened vectors then multiplies every example by its own matrix.
 """
 
 import copy
@@ -19,71 +23,77 @@ from jax_dqp._core.runtime import cache
 
 @dataclass(frozen=True, eq=False)
 class Sparsity:
-    """The sorted CSR pattern of a matrix."""
+    """Where a matrix has entries, in CSR form with sorted 32-bit indices."""
 
     shape: tuple[int, int]
     indptr: Array
     indices: Array
-    serial: int = field(default_factory=cache.serial)
+    serial: int = field(default_factory=cache.serial)  # Its identity in the cache's tags.
 
     @property
     def nbytes(self) -> int:
-        """With `rows` and `columns`, each twice as wide as `indices`."""
+        """Counts `rows` and `columns` too, each twice as wide as `indices`."""
         return self.indptr.nbytes + 5 * self.indices.nbytes
 
     @cached_property
     def rows(self) -> Array:
         """The row of each entry."""
-        return np.repeat(np.arange(self.shape[0]), np.diff(self.indptr))
+        return entry_rows(self)
 
     @cached_property
     def columns(self) -> Array:
-        """`indices` in the type that NumPy gathers with, which SciPy's is not."""
+        """The column of each entry, in the integer type that NumPy indexes with without a copy."""
         return self.indices.astype(np.intp)
 
     @cached_property
     def _template(self) -> Operator:
+        """A matrix with this pattern. SciPy checks it once, and `matrix` only swaps its values."""
         ones = np.ones(len(self.indices), dtype=bool)
-        return sp.csr_matrix((ones, self.indices, self.indptr), shape=self.shape)
+        return sp.csr_array((ones, self.indices, self.indptr), shape=self.shape)
 
     @cached_property
     def diagonal(self) -> Array:
-        """The entries that lie on the diagonal."""
+        """The numbers of the entries that lie on the diagonal."""
         return np.flatnonzero(self.rows == self.indices)
 
     def matrix(self, values: Array) -> Operator:
+        """The matrix with these values, of shape (entries,) or (entries, examples)."""
         if values.ndim > 1:
-            return Stacked(self, values)
+            return BundledMatrix(self, values)
         return with_values(self._template, values)
 
     def diagonal_of(self, values: Array) -> Array:
+        """The diagonal of `matrix(values)`, with zeros where the pattern has no entry."""
         if len(self.diagonal) == self.shape[0]:
             return values.take(self.diagonal, axis=0)
         diagonal = np.zeros((self.shape[0], *values.shape[1:]))
         diagonal[self.rows[self.diagonal]] = values[self.diagonal]
         return diagonal
 
-    def positions(self, values: Array) -> tuple[Array, Array]:
-        """For each of the flattened values, its row and its column in flattened vectors."""
+    def flat_positions(self, values: Array) -> tuple[Array, Array]:
+        """The row and the column of each of `values.ravel()`, as indices of flattened vectors."""
         if values.ndim == 1:
             return self.rows, self.columns
         joined = self.joined(values.shape[1])
         return joined.row.astype(np.intp), joined.col.astype(np.intp)
 
     def joined(self, count: int, transposed: bool = False) -> Operator:
-        """The pattern of a stack's matrices as one COO matrix, which acts on flattened vectors."""
+        """The pattern of `count` such matrices as one COO array, for flattened vectors."""
 
-        def join() -> _Joined:
-            places = tuple(spread(x, (count,)).ravel() for x in (self.rows, self.indices))
+        def join() -> _JoinedPattern:
+            rows = flat_index(self.rows, (count,)).ravel().astype(np.int32)
+            columns = flat_index(self.indices, (count,)).ravel()
             shape = self.shape[0] * count, self.shape[1] * count
-            joined = sp.coo_matrix((np.ones(len(places[0]), bool), places), shape=shape)
-            return _Joined(joined.T if transposed else joined)
+            joined = sp.coo_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
+            return _JoinedPattern(joined.T if transposed else joined)
 
-        return cache.cached((Stacked, self.serial, count, transposed), [], join).matrix
+        return cache.cached((_JoinedPattern, self.serial, count, transposed), [], join).matrix
 
 
 @dataclass(frozen=True)
-class _Joined:
+class _JoinedPattern:
+    """A COO array that can tell the cache its size."""
+
     matrix: Operator
 
     @property
@@ -92,26 +102,40 @@ class _Joined:
 
 
 def sparsity_of(rows: Array, columns: Array, shape: tuple[int, int]) -> tuple[Sparsity, Array]:
-    """The pattern of some entries, which may repeat, and the place of each one in it."""
+    """The pattern of some entries, which may repeat, and the number of each one in that pattern."""
     keys, place = np.unique(rows.astype(np.int64) * shape[1] + columns, return_inverse=True)
-    rows, columns = np.divmod(keys, shape[1])
-    indptr = np.searchsorted(rows, np.arange(shape[0] + 1))
-    return Sparsity(shape, indptr.astype(np.int32), columns.astype(np.int32)), place
+    sorted_rows, sorted_columns = np.divmod(keys, shape[1])
+    indptr = np.searchsorted(sorted_rows, np.arange(shape[0] + 1))
+    return Sparsity(shape, indptr.astype(np.int32), sorted_columns.astype(np.int32)), place
 
 
-def spread(index: Array, examples: tuple[int, ...]) -> Array:
-    """An index into one example's vector, as one into the flattened vectors of a stack."""
+def csr_from_entries(
+    values: Array, rows: Array, columns: Array, shape: tuple[int, int]
+) -> Operator:
+    """A CSR array in which repeated entries are summed.
+
+    A sparse array keeps the type of the indices that it is given. Ours are always 32 bits wide,
+    since SuperLU and SciPy's graph routines may refuse wider ones.
+    """
+    return sp.csr_array((values, (rows.astype(np.int32), columns.astype(np.int32))), shape=shape)
+
+
+def flat_index(index: Array, examples: tuple[int, ...]) -> Array:
+    """Turns indices of one example's vector into indices of a bundle's flattened vector.
+
+    `examples` is the shape of the last axis, and the result gains that axis. For () it is `index`.
+    """
     if not examples:
         return index
     return index[:, None] * examples[0] + np.arange(examples[0], dtype=index.dtype)
 
 
 @dataclass(frozen=True, eq=False)
-class Stacked:
-    """One matrix for each example of a stack; `@` multiplies each by its own column."""
+class BundledMatrix:
+    """One matrix for each example of a bundle. `@` multiplies each by its own column."""
 
     sparsity: Sparsity
-    data: Array
+    data: Array  # (entries, examples).
     transposed: bool = False
 
     @property
@@ -120,11 +144,12 @@ class Stacked:
         return (columns, rows) if self.transposed else (rows, columns)
 
     @cached_property
-    def T(self) -> "Stacked":
-        return Stacked(self.sparsity, self.data, not self.transposed)
+    def T(self) -> "BundledMatrix":
+        return BundledMatrix(self.sparsity, self.data, not self.transposed)
 
     @cached_property
     def joined(self) -> Operator:
+        """All the matrices as one COO array, for flattened vectors."""
         pattern = self.sparsity.joined(self.data.shape[1], self.transposed)
         return with_values(pattern, self.data.ravel())
 
@@ -133,12 +158,12 @@ class Stacked:
 
 
 def some_examples(part: Any, examples: Array) -> Any:
-    """Those columns of each array and stacked matrix in nested tuples. Numbers are shared."""
+    """Keeps these examples of each array and `BundledMatrix` in nested tuples. Scalars stay."""
     if isinstance(part, tuple):
         parts = [some_examples(item, examples) for item in part]
         return type(part)(*parts) if hasattr(part, "_fields") else tuple(parts)
-    if isinstance(part, Stacked):
-        return Stacked(part.sparsity, part.data.take(examples, axis=1))
+    if isinstance(part, BundledMatrix):
+        return BundledMatrix(part.sparsity, part.data.take(examples, axis=1))
     return part.take(examples, axis=-1) if np.ndim(part) else part
 
 
@@ -147,16 +172,16 @@ def is_dense(matrix: Operator) -> bool:
 
 
 def with_values(matrix: Operator, values: Array) -> Operator:
-    """A sparse or stacked matrix with the same pattern, which SciPy need not check again."""
-    if isinstance(matrix, Stacked):
-        return Stacked(matrix.sparsity, values)
-    matrix = copy.copy(matrix)
-    matrix.data = values
-    return matrix
+    """A sparse or bundled matrix with new values. It shares the pattern, which is not rechecked."""
+    if isinstance(matrix, BundledMatrix):
+        return BundledMatrix(matrix.sparsity, values)
+    duplicate = copy.copy(matrix)
+    duplicate.data = values
+    return duplicate
 
 
 def add_to_entries(values: Array, entries: Array, amounts: Array) -> None:
-    """In place. Each form is the quicker one for its shape."""
+    """`values[entries] += amounts` for distinct entries, in the quicker form for each shape."""
     if values.ndim == 1:
         np.add.at(values, entries, amounts)
     else:
@@ -164,15 +189,15 @@ def add_to_entries(values: Array, entries: Array, amounts: Array) -> None:
 
 
 def absolute(matrix: Operator) -> Operator:
-    """`abs`, without SciPy's pass over the pattern."""
+    """|matrix|, entry by entry. SciPy's `abs` would first search the pattern for repeats."""
     return np.abs(matrix) if is_dense(matrix) else with_values(matrix, np.abs(matrix.data))
 
 
 def scaled(matrix: Operator, left: Array, right: Array, known: Sparsity | None = None) -> Operator:
-    """`diag(left) @ matrix @ diag(right)`, with the same pattern, which may be `known`."""
+    """diag(left) · matrix · diag(right). Passing the matrix's pattern as `known` saves time."""
     if is_dense(matrix):
         return left[:, None] * matrix * right
-    if isinstance(matrix, Stacked):
+    if isinstance(matrix, BundledMatrix):
         known = matrix.sparsity
     pattern = known or Sparsity(matrix.shape, matrix.indptr, matrix.indices)
     values = left.take(pattern.rows, axis=0)
@@ -182,16 +207,16 @@ def scaled(matrix: Operator, left: Array, right: Array, known: Sparsity | None =
 
 
 def entry_rows(matrix: Operator) -> Array:
-    """The row of each entry of a CSR matrix."""
+    """The row of each entry of a CSR array or a `Sparsity`."""
     return np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
 
 
 def row_maxima(matrix: Operator) -> Array:
-    """Of a matrix with no negative entry."""
+    """The largest entry in each row of a matrix that has no negative entry."""
     if is_dense(matrix):
         return matrix.max(axis=1)
-    stacked = isinstance(matrix, Stacked)
-    rows = matrix.sparsity.positions(matrix.data)[0] if stacked else entry_rows(matrix)
+    bundled = isinstance(matrix, BundledMatrix)
+    rows = matrix.sparsity.flat_positions(matrix.data)[0] if bundled else entry_rows(matrix)
     maxima = np.zeros((matrix.shape[0], *matrix.data.shape[1:]))
     np.maximum.at(maxima.ravel(), rows, matrix.data.ravel())
     return maxima

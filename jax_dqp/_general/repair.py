@@ -1,7 +1,9 @@
-"""Solves one problem by the rule of `_core/rounding.py`: as given, and repaired only if need be.
+"""Solves one example by the rule of `_core/rounding.py`: as given, and repaired only if need be.
 
 It stands between `batch.py` and `single.py`, and decides which form of the problem the latter gets.
-For float64 data, and for a clearly definite P, that is simply the given one.
+For float64 data, and for a clearly definite P, that is simply the given one. Otherwise there are
+two repairs. P may lose the curvature that is only rounding (`curvature.py`), and a z that has run
+along a direction which only rounding sees may be drawn back (`_core/runaway.py`).
 """
 
 from contextlib import suppress
@@ -13,11 +15,11 @@ from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array, Guess, Matrix, Problem, is_smoothed, largest
 from jax_dqp._core.rounding import SWAMPED
 from jax_dqp._general import single
-from jax_dqp._general.certify.result import Answer, with_residuals
+from jax_dqp._general.certify.answer import Answer, with_residuals
 from jax_dqp._general.differentiate.inverse import deciding_system
 from jax_dqp._general.linalg.factor import Factoriser
 from jax_dqp._general.prepare.curvature import is_definite_as_given
-from jax_dqp._general.prepare.reduction import reduce
+from jax_dqp._general.prepare.scaled_qp import prepare_qp
 from jax_dqp._general.result import Result, SolveError
 from jax_dqp._general.solvers.handoff import Proposal
 from jax_dqp._status import Status
@@ -37,7 +39,7 @@ def solve(
 ) -> tuple[Result, str | None]:
     """The result, and the cause if it is inaccurate. Other failures raise `SolveError`.
 
-    `first` is the proposal of the first attempt, in the caller's units, if that was made already.
+    `first` is the proposal of the first attempt, in the caller's units, if a bundle has made that.
     """
     answer = _with_sound_curvature(problem, guess, options, factoriser, first)
     qp, result, complaint = _drawn_back(answer, problem, options, factoriser)
@@ -54,9 +56,9 @@ def _with_sound_curvature(
     factoriser: Factoriser,
     first: Proposal | None = None,
 ) -> Answer:
-    """The answer for the given P, unless that fails or leaves z undetermined."""
+    """The answer for the given P. If that fails or leaves z undetermined, for the repaired one."""
     merge = not is_smoothed(problem)
-    given = reduce(problem, options, merge)
+    given = prepare_qp(problem, options, merge)
     if not given.structure.curvature_rounding:
         return single.solve(problem, given, guess, options, factoriser, first)
     if is_definite_as_given(given.structure.given_P):
@@ -65,29 +67,29 @@ def _with_sound_curvature(
             if answer.complaint is None and not _only_rounding_stopped(answer):
                 return answer
 
-    repaired = reduce(problem, options, merge, repair=True)
+    repaired = prepare_qp(problem, options, merge, repair=True)
     answer = single.solve(problem, repaired, guess, options, factoriser)
     if answer.complaint is not None or repaired.structure.flats is None:
         return answer
     # Solvers need a semidefinite P, but on the active set that they found the given one may serve.
     softness = answer.result.softness if is_smoothed(problem) else None
-    held = answer.result.side != 0
-    if deciding_system(problem.matrices, held, softness, options, factoriser)[0].repaired:
+    active = answer.result.side != 0
+    if deciding_system(problem.matrices, active, softness, options, factoriser).structure.repaired:
         return answer
-    return single.corrected(answer, problem, given, options, factoriser) or answer
+    return single.from_nearby_answer(answer, problem, given, options, factoriser) or answer
 
 
 def _only_rounding_stopped(answer: Answer) -> bool:
-    """Whether z went so far along a slight curvature that the rounding in Pz rivals the forces."""
+    """Whether z went so far along a slight curvature that the rounding in Pz rivals q and Pz."""
     qp, result, _ = answer
     if not result.degenerate:
         return False
     structure = qp.structure
     z = result.x[: structure.n] / structure.scaling.column
-    noise = structure.curvature_rounding * largest(structure.magnitudes[0] @ np.abs(z))
+    noise = structure.curvature_rounding * largest(structure.abs_P @ np.abs(z))
     # Limits can force a large z too, and then it is no fault of P.
-    forces = max(largest(qp.q), largest(structure.P @ z), float(qp.limits.sizes.forced))
-    return noise > SWAMPED * forces
+    gradient_size = max(largest(qp.q), largest(structure.P @ z), float(qp.limits.sizes.forced))
+    return noise > SWAMPED * gradient_size
 
 
 def _drawn_back(
@@ -104,6 +106,7 @@ def _drawn_back(
     steps: list[Answer] = []
 
     def proximal_step(ridge: Array, centre: Array) -> tuple[Array, Array] | None:
+        """z and y for the objective plus ½ Σ ridgeⱼ (zⱼ - centreⱼ)², or None if that fails."""
         matrices = problem.matrices._replace(P=_plus_diagonal(problem.matrices.P, ridge))
         damped = problem._replace(matrices=matrices, q=problem.q - ridge * centre)
         try:
@@ -118,13 +121,15 @@ def _drawn_back(
     objective_unit = float(qp.units.primal * qp.units.dual / qp.structure.scaling.cost)
     if runaway.draw_back(given, away, proximal_step, objective_unit, options.rounding):
         return Answer(qp, steps[-1].result._replace(degenerate=True))
-    if options.rounding > SWAMPED * away.cancellation[away.cancellation > 0].min():
+    # z stays where it is. That is inaccurate if its rounding rivals what is left of some row's sum.
+    least_left = away.cancellation[away.cancellation > 0].min()
+    if options.rounding > SWAMPED * least_left:
         return Answer(qp, answer.result._replace(status=Status.INACCURATE), _SWAMPED_ROWS)
     return answer
 
 
 def _plus_diagonal(P: Matrix, diagonal: Array) -> Matrix:
-    """In float64. The values of a dense P are flattened."""
+    """P + diag(diagonal) in float64. The values of a dense P are flattened, and stay so."""
     if P.indices is None:
         return Matrix(P.values + np.diag(diagonal).ravel())
     places = np.flatnonzero(diagonal)

@@ -1,4 +1,12 @@
-"""Finds a checked solution: from the warm start if that works, else from solvers in turn."""
+"""Finds a checked solution of one example: from its warm start, or else from solvers in turn.
+
+After each solver, `from_solvers` polishes the proposal, keeps the best point so far, and decides:
+
+- to stop, if that point is good enough or the user's limit on the solver was reached;
+- to repeat the solver, if a far limit turned out to matter or the diagnosis corrected the limits;
+- to raise, if the diagnosis finds that there is no solution;
+- or else to go on to the next solver.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -12,13 +20,13 @@ from jax_dqp._core.problem import Array, is_small
 from jax_dqp._core.rounding import FLOAT32_ROUNDING
 from jax_dqp._core.tolerances import EXACT, HOPELESS, LEAST_ALLOWED, SOLVER_ALLOWANCE
 from jax_dqp._general.certify import active_set
-from jax_dqp._general.certify.active_set import Candidate, Settled
-from jax_dqp._general.certify.diagnosis import diagnosed, raise_if_rows_conflict
+from jax_dqp._general.certify.active_set import Candidate
+from jax_dqp._general.certify.diagnosis import diagnose, raise_if_rows_conflict
 from jax_dqp._general.certify.optimality import Check, allowed_multipliers
-from jax_dqp._general.certify.threshold import sides_by_threshold
+from jax_dqp._general.certify.settle import Settled, settle
 from jax_dqp._general.linalg.factor import Factoriser
 from jax_dqp._general.linalg.kkt import reduced_system
-from jax_dqp._general.prepare.reduction import Point, ScaledQP
+from jax_dqp._general.prepare.scaled_qp import Point, ScaledQP
 from jax_dqp._general.result import SolveError
 from jax_dqp._general.solvers.choice import calls_for
 from jax_dqp._general.solvers.form import Verdict
@@ -27,30 +35,53 @@ from jax_dqp._status import Status
 
 
 class Found(NamedTuple):
+    """What a search ends with, unless it raises."""
+
     settled: Settled
     complaint: str | None = None  # Why the point is inaccurate, if it is.
 
 
 class Attempt(NamedTuple):
-    solver: str
+    """One call to a named solver or to the user's function."""
+
+    solver: str  # How an error message refers to it.
     run: Callable[[ScaledQP], Proposal]
-    last_resort: bool = False  # Only worth its cost if no point has passed.
-    hasty: bool = False  # The next attempt costs less than a stubborn refinement of this one.
+    last_resort: bool = False  # It is skipped once there is a robust point.
+    hasty: bool = False  # Its iterations are few, and the next attempt beats a long polish.
+
+
+class _Standing(NamedTuple):
+    """How good the best point so far is."""
+
+    passed: bool = False  # It is exact, or its error is within what `tol` allows.
+    robust: bool = False  # It has passed, and does not hinge on the rounding in the rows.
+    trusted: bool = False  # It shows that the problem has a solution, so no diagnosis is needed.
+    final: bool = False  # No further solver would be worth its cost.
+
+
+class _Rank(NamedTuple):
+    """Candidates are compared by these fields in turn, and the least is the best."""
+
+    imprecise: bool  # It is not exact, and its error is above the rounding in the data.
+    fragile: bool  # It is precise, but only by huge multipliers.
+    inexact: bool
+    error: float
 
 
 def from_warm_start(qp: ScaledQP, guess: Point, factoriser: Factoriser) -> Settled | None:
-    """A solution, if correcting the guess's active set finds one."""
+    """The solution, if a quick polish of the guess's active set finds it."""
     start = Point(guess.z, allowed_multipliers(qp, guess.y))
     side = active_set.sides_of_guess(Check(qp, start))
-    for _, candidate in active_set.shortcut(qp, start, side, factoriser):
-        return active_set.settle(candidate, factoriser)
+    for _, candidate in active_set.quick_polish(qp, start, side, factoriser):
+        return settle(candidate, factoriser)
     return None
 
 
 def named_attempts(qp: ScaledQP, options: Options, guess: Array | None) -> Iterator[Attempt]:
+    """The attempts of a named solver or "auto". Only the first starts from `guess`, a scaled z."""
     for call in calls_for(qp.structure, options):
         run = partial(call_named, call=call, options=options.solver_options, guess=guess)
-        yield Attempt(call.solver, run, call.last_resort, call.patience is not None)
+        yield Attempt(call.solver, run, call.last_resort, hasty=call.patience is not None)
         guess = None
 
 
@@ -61,80 +92,101 @@ def from_solvers(
     factoriser: Factoriser,
     first: Proposal | None = None,
 ) -> Found:
-    """`first` is the proposal of the first attempt, if that was made already."""
-    allowed = max(SOLVER_ALLOWANCE * options.tol, LEAST_ALLOWED, qp.structure.rounding)
-    best: Candidate | None = None
-    claimed = examined = passed = robust = False
-    pending = list(attempts)
-    while pending and not (robust and pending[0].last_resort):
-        attempt = pending[0]
-        (proposal, report), first = _run(attempt, qp, first), None
-        solved, capped = proposal.verdict is Verdict.SOLVED, proposal.verdict is Verdict.CAPPED
-        hopeless = np.inf if solved or is_small(options.layout) else HOPELESS
-        candidate = None
-        crossed = _crossed_far_limits(qp, proposal) if solved else 0.0
-        if not crossed:
-            worst = allowed if capped else hopeless
-            candidate = _improve(qp, proposal, options, factoriser, worst, attempt.hasty)
-        claimed |= solved
-        if candidate is not None and candidate.check.fragile:
-            raise_if_rows_conflict(qp, candidate.check.point.y)
-        if candidate is not None and (best is None or _rank(candidate) < _rank(best)):
-            best = candidate
-        passed = best is not None and bool(best.exact or best.check.loose_error <= allowed)
-        robust = best is not None and passed and not best.check.fragile
-        precise = best is not None and (best.exact or proposal.is_vertex)
-        done = capped or (robust and precise) or (passed and not options.refine)
-        last = len(pending) == 1 or (robust and pending[1].last_resort)
+    """The best point that the attempts lead to. Raises `SolveError` if they give none.
 
-        # Retries cannot help a problem that has no solution, so ask that first.
-        trusted = (
-            best is not None and (best.exact or (passed and claimed)) and not best.check.far_out
-        )
-        interrupted = attempt.hasty and proposal.verdict is Verdict.STOPPED
-        doubted = (
-            not ((solved and proposal.has_multipliers) or interrupted)
-            or qp.structure.rounding > FLOAT32_ROUNDING
-        )
-        revised = qp
+    `first` is the proposal of the first attempt, if a bundle has made that already.
+    """
+    best: Candidate | None = None
+    success_reported = surely_solvable = False
+    pending = list(attempts)
+    while pending:
+        attempt = pending[0]
+        proposal, report = _run(attempt, qp, first)
+        first = None
+        success_reported |= proposal.verdict is Verdict.SOLVED
+        capped = proposal.verdict is Verdict.CAPPED
+        crossed = _largest_crossed_limit(qp, proposal)
+        if proposal.point is not None and not crossed:
+            candidate = _candidate_from(qp, proposal, options, factoriser, attempt.hasty)
+            if candidate.check.fragile:
+                raise_if_rows_conflict(qp, candidate.check.point.y)
+            best = candidate if best is None else min(best, candidate, key=_rank)
+
+        standing = _standing_of(best, proposal, success_reported, options)
+        later = pending[1:]
+        if standing.robust and later and later[0].last_resort:
+            later = []
+        ending = capped or standing.final or not later
+
+        # More attempts cannot help a problem that has no solution, so that is asked first.
+        revised, in_doubt = qp, ending or _casts_doubt(proposal, attempt, qp)
         if crossed:
-            revised, examined = replace(qp, limits=qp.limits.admitting(crossed)), False
-        elif not (trusted or examined) and (doubted or done or last):
-            revised, examined = diagnosed(qp)
+            revised, surely_solvable = replace(qp, limits=qp.limits.admitting(crossed)), False
+        elif in_doubt and not (standing.trusted or surely_solvable):
+            revised, surely_solvable = diagnose(qp)
+
         if revised is not qp and not capped:
-            qp, best, passed, robust = revised, None, False, False
-        elif done:
-            break
+            qp, best = revised, None  # The same attempt is repeated.
         else:
-            pending.pop(0)
+            pending = [] if ending else later
 
     if best is None:
         raise SolveError(Status.SOLVER_ERROR, report)
-    settled = active_set.settle(best, factoriser)
+    settled = settle(best, factoriser)
     if options.refine and not best.exact:
         settled = settled._replace(degenerate=True)  # The active set could not be confirmed.
-    if passed:
+    if standing.passed:
         return Found(settled)
     error = f"the best point has a relative KKT error of {best.check.loose_error:.1e}"
     return Found(settled, f"{report}, and {error}")
 
 
-def _crossed_far_limits(qp: ScaledQP, proposal: Proposal) -> float:
-    """The size of the largest limit that the solver was spared and its point violates, or 0."""
-    if proposal.point is None or not any(far.any() for far in qp.limits.far):
+def _allowed_error(qp: ScaledQP, options: Options) -> float:
+    """The largest `loose_error` with which a point that is not exact still counts as solved."""
+    return max(SOLVER_ALLOWANCE * options.tol, LEAST_ALLOWED, qp.structure.rounding)
+
+
+def _standing_of(
+    best: Candidate | None, latest: Proposal, success_reported: bool, options: Options
+) -> _Standing:
+    """Judges the best point. `success_reported` says whether any solver so far has claimed one."""
+    if best is None:
+        return _Standing()
+    check, exact = best.check, bool(best.exact)
+    passed = exact or bool(check.loose_error <= _allowed_error(check.qp, options))
+    robust = passed and not check.fragile
+    trusted = (exact or (passed and success_reported)) and not check.far_out
+    # No solver improves on an exact point or on the simplex method. Without a polish none is
+    # sought.
+    final = (robust and (exact or latest.is_vertex)) or (passed and not options.refine)
+    return _Standing(passed, robust, trusted, final)
+
+
+def _casts_doubt(proposal: Proposal, attempt: Attempt, qp: ScaledQP) -> bool:
+    """Whether the way that a solver ended is a reason to suspect that there is no solution."""
+    complete = proposal.verdict is Verdict.SOLVED and proposal.has_multipliers
+    cut_short_by_us = attempt.hasty and proposal.verdict is Verdict.STOPPED
+    half_precision = qp.structure.rounding > FLOAT32_ROUNDING  # Its limits often conflict.
+    return half_precision or not (complete or cut_short_by_us)
+
+
+def _largest_crossed_limit(qp: ScaledQP, proposal: Proposal) -> float:
+    """The magnitude of the largest far limit that a successful solver's point violates, or 0."""
+    if proposal.verdict is not Verdict.SOLVED or proposal.point is None or not qp.limits.far.any():
         return 0.0
-    activity = qp.structure.activity(proposal.point.z)
-    return qp.limits.far_sizes(activity < qp.lower, activity > qp.upper).max(initial=0.0)
+    values = qp.structure.product(proposal.point.z)
+    return qp.limits.far_sizes(values < qp.lower, values > qp.upper).max(initial=0.0)
 
 
-def _rank(candidate: Candidate) -> tuple[bool, bool, bool, float]:
+def _rank(candidate: Candidate) -> _Rank:
     check = candidate.check
     precise = bool(candidate.exact or check.error <= check.qp.structure.rounding)
-    return not precise, precise and bool(check.fragile), not candidate.exact, float(check.error)
+    fragile = precise and bool(check.fragile)
+    return _Rank(not precise, fragile, not candidate.exact, float(check.error))
 
 
 def _run(attempt: Attempt, qp: ScaledQP, known: Proposal | None) -> tuple[Proposal, str]:
-    """The proposal, and a clause that describes it."""
+    """The proposal, with no point unless that is finite, and a clause for an error message."""
     proposal = known or guarded(partial(attempt.run, qp), Proposal)
     if proposal.verdict is Verdict.RAISED:
         return proposal, f"{attempt.solver} raised {proposal.detail}"
@@ -144,51 +196,66 @@ def _run(attempt: Attempt, qp: ScaledQP, known: Proposal | None) -> tuple[Propos
     return proposal, report
 
 
-def _improve(
-    qp: ScaledQP,
-    proposal: Proposal,
-    options: Options,
-    factoriser: Factoriser,
-    worst: float,
-    hasty: bool,
-) -> Candidate | None:
-    """The solver's point with its active set, refined unless its error is above `worst`."""
-    if proposal.point is None:
-        return None
+def _candidate_from(
+    qp: ScaledQP, proposal: Proposal, options: Options, factoriser: Factoriser, hasty: bool
+) -> Candidate:
+    """The proposed point with its active set, or the polish of it if that is better."""
+    assert proposal.point is not None
     check = _within_bounds(qp, proposal.point)
     side = _first_sides(check, proposal.has_multipliers, options)
     if not proposal.has_multipliers:
         check = Check(qp, _with_multipliers(qp, check.point, side, factoriser))
     if proposal.is_vertex and check.error <= EXACT and options.active_tol is None:
         return Candidate(check, side, exact=True)
-    given = Candidate(check, side)
-    if not options.refine or (worst < np.inf and check.loose_error > worst):
-        return given
-    refined = active_set.refine(qp, check.point, side, factoriser, hasty)
-    if refined.exact:
-        return refined
-    return min(refined._replace(check=_within_bounds(qp, refined.check.point)), given, key=_rank)
+    unpolished = Candidate(check, side)
+    if not _worth_polishing(check, proposal.verdict, options):
+        return unpolished
+    polished = active_set.polish(qp, check.point, side, factoriser, hasty)
+    if polished.exact:
+        return polished
+    clipped = polished._replace(check=_within_bounds(qp, polished.check.point))
+    return min(clipped, unpolished, key=_rank)
+
+
+def _worth_polishing(check: Check, verdict: Verdict, options: Options) -> bool:
+    """Whether to polish a solver's point. Far from a solution, that is slow and seldom succeeds."""
+    if not options.refine:
+        return False
+    if verdict is Verdict.CAPPED:  # The user limited the work, so a polish must not take it over.
+        return bool(check.loose_error <= _allowed_error(check.qp, options))
+    if verdict is Verdict.SOLVED or is_small(options.layout):
+        return True
+    return bool(check.loose_error <= HOPELESS)
 
 
 def _within_bounds(qp: ScaledQP, point: Point) -> Check:
-    """An inexact point's error belongs in the rows, whose terms say how much is too much."""
+    """The check of an inexact point, with z clipped to its bounds.
+
+    That moves the error into the rows, which have a scale to judge it by. A bound at zero has none.
+    """
     n = qp.structure.n
     z = point.z.clip(qp.lower[:n], qp.upper[:n])
     return Check(qp, Point(z, allowed_multipliers(qp, point.y)))
 
 
 def _first_sides(check: Check, has_multipliers: bool, options: Options) -> Array:
+    """A proposal's active set: by the user's threshold, by its multipliers, or by its slacks."""
     if options.active_tol is not None:
-        return sides_by_threshold(check.qp, check.point, options.active_tol, options.normalize)
+        return active_set.sides_by_threshold(
+            check.qp, check.point, options.active_tol, options.normalize
+        )
     if has_multipliers:
         return active_set.sides_by_multiplier(check)
-    sizes = np.maximum(check.primal_terms, check.primal_size)
-    return active_set.sides_by_slack(check, SOLVER_ALLOWANCE * options.tol * sizes)
+    scale = np.maximum(check.primal_scale, check.primal_size)
+    return active_set.sides_by_slack(check, SOLVER_ALLOWANCE * options.tol * scale)
 
 
 def _with_multipliers(qp: ScaledQP, point: Point, side: Array, factoriser: Factoriser) -> Point:
-    """Step 4 of the paper's algorithm. With no constraints, no solver has given z either."""
+    """Step 4 of the paper's algorithm: the reduced system gives the missing multipliers.
+
+    With no limits at all, no solver was called, and z comes from that system too.
+    """
     system = reduced_system(qp.structure, side != 0, factoriser)
-    solved = system.solve(-qp.q, qp.limits.at(side), point).point
-    z, y = active_set.with_allowed_signs(qp, solved, side)
-    return Point(point.z if np.any(qp.limits.exist) else z, y)
+    solution = system.solve(-qp.q, qp.limits.at(side), point).point
+    z, y = active_set.with_allowed_signs(qp, solution, side)
+    return Point(point.z if qp.limits.exist.any() else z, y)

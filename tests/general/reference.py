@@ -49,7 +49,7 @@ def in_type(given, dtype):
 
 
 def kkt_error(given, solution):
-    """The worst KKT condition in the caller's units, each over 1 plus its own terms."""
+    """The worst KKT condition in the caller's units, each over 1 plus its own scale."""
     given = {name: dense(value).astype(float) for name, value in given.items()}
     P, q, n = (given["P"] + given["P"].T) / 2, given["q"], len(given["q"])
     z, *multipliers = (
@@ -65,13 +65,13 @@ def kkt_error(given, solution):
         return np.concatenate([np.broadcast_to(given.get(x, absent), size) for x, size in parts])
 
     lower, upper = limits(("b", "d_lower", "lb"), -np.inf), limits(("b", "d", "ub"), np.inf)
-    value, terms = rows @ z, 1 + np.abs(rows) @ np.abs(z)
-    forces = 1 + np.abs(P) @ np.abs(z) + np.abs(q) + np.abs(rows.T) @ np.abs(y)
+    value, scale = rows @ z, 1 + np.abs(rows) @ np.abs(z)
+    dual_scale = 1 + np.abs(P) @ np.abs(z) + np.abs(q) + np.abs(rows.T) @ np.abs(y)
     slack = np.where(y > 0, upper - value, np.where(y < 0, value - lower, 0.0))
-    push = np.abs(y) * (np.abs(rows) / forces).max(axis=1)
+    multiplier = np.abs(y) * (np.abs(rows) / dual_scale).max(axis=1)
     errors = [
-        np.maximum(value - upper, lower - value) / terms,
-        np.abs(P @ z + q + rows.T @ y) / forces,
-        np.minimum(push, slack / terms),
+        np.maximum(value - upper, lower - value) / scale,
+        np.abs(P @ z + q + rows.T @ y) / dual_scale,
+        np.minimum(multiplier, slack / scale),
     ]
     return np.concatenate(errors).max()

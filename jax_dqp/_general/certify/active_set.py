@@ -1,50 +1,76 @@
-"""Reads the active set off an approximate solution, and corrects it until it is exact."""
+"""Reads an active set off an approximate solution, and polishes the two until they are exact.
+
+An active set is a vector `side` over the groups: +1 at the upper limit, -1 at the lower, and 0 for
+an inactive group. The `sides_*` functions are the rules that guess it. One round of the polish then
+
+1. solves the reduced KKT system, in which the active groups are equalities;
+2. drops the groups whose multiplier has the wrong sign, and adds those that are violated.
+
+That is the primal-dual active-set method. It ends in a round or two from a good guess, but may
+cycle or diverge from a bad one, so both drivers watch its progress. `polish` works hard on one
+solver's proposal. `quick_polish` is for a warm start or a bundle, and gives up early.
+"""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
+import scipy.sparse.linalg
 
 from jax_dqp._core.problem import Array, largest, peak
-from jax_dqp._core.rounding import resolution
-from jax_dqp._core.tolerances import (
-    AT_LIMIT,
-    EXACT,
-    HARMLESS,
-    NOISE,
-    NULL_PART,
-    ROUGH,
-    STILL,
-    WEAK,
-)
-from jax_dqp._general.certify.face import relative_interior
+from jax_dqp._core.tolerances import AT_LIMIT, EXACT, HARMLESS, NOISE, ROUGH, STILL, WEAK
 from jax_dqp._general.certify.optimality import Check
 from jax_dqp._general.linalg.factor import Factoriser
 from jax_dqp._general.linalg.kkt import ReducedSystem, reduced_system
 from jax_dqp._general.operators import some_examples
-from jax_dqp._general.prepare.reduction import Point, ScaledQP
+from jax_dqp._general.prepare.limits import member_limits
+from jax_dqp._general.prepare.scaled_qp import Point, ScaledQP
+from jax_dqp._general.prepare.sizes import LimitPair
 
-_ROUNDS = 25  # More would cost as many factorisations as another solver.
-_HASTY_ROUNDS = 2  # When that solver is cheap.
-_PATIENCE = 4  # Rounds without a new best before giving up.
-_GROWTH = 4  # Corrections that grow by more than this in a round are diverging.
-_FEW_CHANGES = 8  # So many are always worth another round.
-_SHORTCUT_ROUNDS = 6  # A failed shortcut must stay well below the cost of a solver.
-# To end within those rounds, the corrections must start this far below the number of groups, and
-# then shrink by this in each.
+# These constants only decide when to give up. Giving up too soon costs a call to a solver that was
+# not needed, and giving up too late costs a factorisation for each wasted round.
+
+# The most rounds of `polish`: about as many factorisations as another solver would make.
+_ROUNDS = 25
+_HASTY_ROUNDS = 2  # The same, when the next solver is a cheap one.
+_PATIENCE = 4  # The most rounds in a row that may fail to lower the least error so far.
+# A round may change this many times as many groups as the calmest round before. More is divergence.
+_GROWTH = 4
+_FEW_CHANGES = 8  # A round that changes no more groups than this is always worth another.
+# The most rounds of `quick_polish`, whose failure must cost much less than a solver.
+_QUICK_ROUNDS = 6
+# To end within those rounds, the first may change 1/8 of the groups, and each later one 1/4 as many
+# as the round before.
 _FIRST_SHRINK, _SHRINK = 8, 4
-_WORTH_CHECKING = 8  # Fewer examples do not repay the fixed cost of a check.
+# A bundle is checked once half of its examples, and at least this many, have stopped changing. A
+# check costs as much as a round, however few examples it finishes.
+_WORTH_CHECKING = 8
+# Along a drift, the constraints that arrive within this multiple of the first one's time all change
+# in one round. With 1, near ties would take a round each. With more, wrong ones would change too.
+_TIED_ARRIVAL = 2
 
 
 class Candidate(NamedTuple):
-    check: Check
-    side: Array  # +1 or -1 for a group at its upper or lower limit, else 0.
-    exact: Any = False  # The reduced system gave the point, and it meets the KKT conditions.
-    system: ReducedSystem | None = None  # The one that gave it.
+    """A point, with its active set, that may become the solution."""
+
+    check: Check  # It holds the point and its problem.
+    side: Array
+    # For each example, whether the point solves the reduced system and meets the KKT conditions.
+    exact: Any = False
+    system: ReducedSystem | None = None  # That system, if some example is exact.
+
+
+class _Correction(NamedTuple):
+    """What step 2 of a round finds."""
+
+    check: Check  # Of the point, with zeros for its multipliers of the wrong sign.
+    side: Array  # The active set for the next round.
+    fault: float  # The largest violation or wrong multiplier, relative to its scale.
 
 
 def sides(qp: ScaledQP, at_lower: Array, at_upper: Array, y: Array) -> Array:
-    """Where both limits apply, as in an equality, the multiplier's sign chooses."""
+    """The active set for two masks. If both apply, as for an equality, the sign of y chooses."""
     side = at_upper.astype(np.int8) - at_lower
     both = np.flatnonzero((at_lower & at_upper) | qp.equality)
     side.put(both, np.where(y.take(both) < 0, -1, 1))
@@ -52,227 +78,200 @@ def sides(qp: ScaledQP, at_lower: Array, at_upper: Array, y: Array) -> Array:
 
 
 def sides_by_multiplier(check: Check) -> Array:
-    """The default rule: active where the multiplier exceeds the slack, each in its own units."""
+    """The default rule: a group is active if |y| / `dual_size` exceeds slack / `primal_size`."""
     qp, y = check.qp, check.point.y
-    pushed = check.activity + y * (check.primal_size / check.dual_size)
-    return sides(qp, pushed < qp.lower, pushed > qp.upper, y)
+    shifted = check.values + y * (check.primal_size / check.dual_size)
+    return sides(qp, shifted < qp.lower, shifted > qp.upper, y)
 
 
-def sides_by_slack(check: Check, margin: Array) -> Array:
-    qp, activity = check.qp, check.activity
-    return sides(qp, activity - qp.lower <= margin, qp.upper - activity <= margin, check.point.y)
+def sides_by_slack(check: Check, tolerance: Array) -> Array:
+    """A group is active if its slack is at most its `tolerance`, in scaled units."""
+    qp, values = check.qp, check.values
+    return sides(qp, values - qp.lower <= tolerance, qp.upper - values <= tolerance, check.point.y)
 
 
 def sides_of_guess(check: Check) -> Array:
-    """By its multipliers if it has any, else by its slacks."""
+    """The rule for a warm start: by the signs of its multipliers, or by slack if it has none.
+
+    Its slacks belong to the previous problem's limits, so the multipliers are the better guide.
+    """
     y = check.point.y
-    noise = WEAK * np.minimum(peak(y), check.qp.ceilings.dual)
-    side, bare = sides(check.qp, y < -noise, y > noise, y), noise == 0
-    if bare.any():
-        side = np.where(bare, sides_by_slack(check, AT_LIMIT * check.primal_terms), side)
+    zero_tolerance = WEAK * np.minimum(peak(y), check.qp.ceilings.dual)
+    side = sides(check.qp, y < -zero_tolerance, y > zero_tolerance, y)
+    no_multipliers = zero_tolerance == 0
+    if no_multipliers.any():
+        return np.where(no_multipliers, sides_by_slack(check, AT_LIMIT * check.primal_scale), side)
     return side
 
 
+def sides_by_threshold(qp: ScaledQP, point: Point, active_tol: float, normalize: bool) -> Array:
+    """The paper's rule: a group is active if one of its members is `within_threshold`."""
+    members = within_threshold(qp, point.z, active_tol, normalize)
+    at_lower = qp.structure.group_sums(members.lower * 1.0) > 0
+    at_upper = qp.structure.group_sums(members.upper * 1.0) > 0
+    return sides(qp, at_lower, at_upper, point.y)
+
+
+def within_threshold(qp: ScaledQP, z: Array, active_tol: float, normalize: bool) -> LimitPair:
+    """Marks the caller's constraints whose slack, in the caller's units, is at most `active_tol`.
+
+    With `normalize`, each row is first divided by its 2-norm. z is in scaled units, and "lower" and
+    "upper" are the sides of the constraint's group.
+    """
+    structure = qp.structure
+    tolerance = active_tol / np.abs(structure.ratio)
+    if normalize:
+        norms = scipy.sparse.linalg.norm(sp.csr_array(structure.given_M), axis=1)
+        tolerance[: len(norms)] *= norms
+    values = structure.product(z)[structure.group]
+    lower, upper = member_limits(structure, qp.limits.given)
+    return LimitPair(values - lower <= tolerance, upper - values <= tolerance)
+
+
 def with_allowed_signs(qp: ScaledQP, point: Point, side: Array) -> Point:
+    """The point with a zero for each multiplier of an inequality whose sign is not its side."""
     y = point.y.copy()
     y[(side * y < 0) & ~qp.equality] = 0.0
     return Point(point.z, y)
 
 
-def refine(
+def polish(
     qp: ScaledQP, start: Point, side: Array, factoriser: Factoriser, hasty: bool
 ) -> Candidate:
-    """The best point found by solving the reduced system and correcting its active set.
+    """Rounds on one example, until a point is exact. Failing that, the point of least error.
 
-    Where the system leaves the point undetermined it stays at `start`, which keeps a solver's
-    interior choice. The search ends when the corrections grow or stop helping.
+    Along directions that the reduced system leaves open, each point stays at `start`. That keeps an
+    interior-point solver's choice among the solutions. A `hasty` polish spends little effort.
     """
     tried: list[Candidate] = []
     allowed_changes = len(side)
     while len(tried) < (_HASTY_ROUNDS if hasty else _ROUNDS):
         system = reduced_system(qp.structure, side != 0, factoriser)
-        candidate, corrected = _solve_and_correct(qp, start, side, system, hasty)
+        candidate, next_side = _solve_and_correct(qp, start, side, system, hasty)
         if candidate.exact:
             return candidate
         tried.append(candidate)
-        changes = int(np.count_nonzero(corrected != side))
-        cycling = any(np.array_equal(corrected, earlier.side) for earlier in tried)
-        stuck = _best(tried) < len(tried) - _PATIENCE
-        if cycling or stuck or changes > max(_FEW_CHANGES, allowed_changes):
+        changes = int(np.count_nonzero(next_side != side))
+        cycling = any(np.array_equal(next_side, earlier.side) for earlier in tried)
+        stuck = _index_of_best(tried) < len(tried) - _PATIENCE
+        diverging = changes > max(_FEW_CHANGES, allowed_changes)
+        if cycling or stuck or diverging:
             break
-        side, allowed_changes = corrected, min(allowed_changes, _GROWTH * changes)
-    return tried[_best(tried)]
+        side, allowed_changes = next_side, min(allowed_changes, _GROWTH * changes)
+    return tried[_index_of_best(tried)]
 
 
-def shortcut(
-    qp: ScaledQP, point: Point, side: Array, factoriser: Factoriser, hopeful: Any = np.True_
+def quick_polish(
+    qp: ScaledQP, point: Point, side: Array, factoriser: Factoriser, running: Any = np.True_
 ) -> Iterator[tuple[Array, Candidate]]:
-    """Cheap corrections of the guessed active set of one example, or of a stack's `hopeful` ones.
+    """Cheap rounds on one example, or on those of a bundle that `running` marks.
 
-    It gives up on an example as soon as its corrections stop shrinking fast: the solver is then
-    cheaper. Each candidate comes with its examples, and is exact for some of them.
+    A round takes one unrefined solve. Only an active set that stops changing is solved accurately
+    and checked. An example is given up once its changes stop shrinking fast, since a solver is then
+    cheaper. A bundle shrinks as examples finish, so each candidate is yielded with the indices of
+    its examples. It is exact for at least one of them.
     """
-    examples = np.arange(hopeful.size)
-    allowed_changes = np.full(hopeful.shape, len(side) // _FIRST_SHRINK)
-    for remaining in reversed(range(_SHORTCUT_ROUNDS)):
-        if not hopeful.any():
+    examples = np.arange(running.size)
+    allowed_changes = np.full(running.shape, len(side) // _FIRST_SHRINK)
+    for rounds_left in reversed(range(_QUICK_ROUNDS)):
+        if not running.any():
             return
-        if 2 * hopeful.sum() <= hopeful.size:  # The rest of the stack is no longer worth carrying.
-            places = np.flatnonzero(hopeful)
-            qp, factoriser = qp.of(places), factoriser.of(places)
-            state = examples, point, side, allowed_changes, hopeful
-            examples, point, side, allowed_changes, hopeful = some_examples(state, places)
+        if 2 * running.sum() <= running.size:  # Half of the bundle is dead weight, so drop it.
+            kept = np.flatnonzero(running)
+            qp, factoriser = qp.of(kept), factoriser.of(kept)
+            state = examples, point, side, allowed_changes, running
+            examples, point, side, allowed_changes, running = some_examples(state, kept)
         system = reduced_system(qp.structure, side != 0, factoriser)
         point = system.estimate(-qp.q, qp.limits.at(side), point)
-        hopeful = hopeful & np.isfinite(peak(point.z))
-        _, corrected, _ = _correct(qp, point, side, ROUGH)
-        steady = np.count_nonzero(hopeful & (corrected == side).all(axis=0))
-        # Checking costs as much as a round, so it waits until it can end the work on many.
-        many = min(hopeful.sum(), max(_WORTH_CHECKING, hopeful.size / 2)) if remaining else 1
-        if steady >= max(many, 1):
-            finish = _solve_and_correct if side.ndim == 1 else _solve_and_correct_stack
-            candidate, corrected = finish(qp, point, side, system)
-            exact = hopeful & candidate.exact & ~(candidate.check.far_out | candidate.check.fragile)
+        running = running & np.isfinite(peak(point.z))
+        next_side = _correct(qp, point, side, ROUGH).side
+
+        steady = np.count_nonzero(running & (next_side == side).all(axis=0))
+        enough = min(running.sum(), max(_WORTH_CHECKING, running.size / 2)) if rounds_left else 1
+        if steady >= max(enough, 1):
+            finish = _solve_and_correct if side.ndim == 1 else _solve_and_correct_bundle
+            candidate, next_side = finish(qp, point, side, system)
+            # These two may pass the check on an infeasible problem, which only a search finds out.
+            suspect = candidate.check.far_out | candidate.check.fragile
+            exact = running & candidate.exact & ~suspect
             if exact.any():
                 yield examples, candidate._replace(exact=exact)
-            hopeful = hopeful & (corrected != side).any(axis=0)
-        changes = np.count_nonzero(corrected != side, axis=0)
-        hopeful = hopeful & (changes <= np.maximum(_FEW_CHANGES, allowed_changes))
-        side, allowed_changes = np.where(hopeful, corrected, side), changes // _SHRINK
+            running = running & (next_side != side).any(axis=0)
+
+        changes = np.count_nonzero(next_side != side, axis=0)
+        running = running & (changes <= np.maximum(_FEW_CHANGES, allowed_changes))
+        side, allowed_changes = np.where(running, next_side, side), changes // _SHRINK
 
 
-def _best(candidates: list[Candidate]) -> int:
+def _index_of_best(candidates: list[Candidate]) -> int:
     return int(np.argmin([candidate.check.error for candidate in candidates]))
 
 
-def _correct(qp: ScaledQP, point: Point, side: Array, noise: float) -> tuple[Check, Array, float]:
-    """Adds violated constraints and drops those that pull. Also returns the worst such fault."""
+def _correct(qp: ScaledQP, point: Point, side: Array, noise: float) -> _Correction:
+    """Step 2 of a round. It ignores wrong signs and violations up to `noise` times their scale."""
     check = Check(qp, with_allowed_signs(qp, point, side))
-    corrected, fault = side.copy(), 0.0
-    clipped = np.flatnonzero(point.y != check.point.y)
-    if clipped.size:
-        pulls = np.abs(point.y.take(clipped)) / check.multiplier_sizes.take(clipped)
-        corrected.put(clipped[pulls > noise], 0)
-        fault = largest(pulls)
+    next_side, fault = side.copy(), 0.0
+    wrong_sign = np.flatnonzero(point.y != check.point.y)
+    if wrong_sign.size:
+        multiplier = np.abs(point.y.take(wrong_sign)) / check.multiplier_scale.take(wrong_sign)
+        next_side.put(wrong_sign[multiplier > noise], 0)
+        fault = largest(multiplier)
     violated = np.flatnonzero((check.slack < 0) & (side == 0))
     if violated.size:
-        excess = -check.slack.take(violated) / check.primal_terms.take(violated)
-        violated, excess = violated[excess > noise], excess[excess > noise]
-        above = check.activity.take(violated) > qp.upper.take(violated)
-        corrected.put(violated, np.where(above, 1, -1))
-        fault = max(fault, largest(excess))
-    return check, corrected, fault
+        violation = -check.slack.take(violated) / check.primal_scale.take(violated)
+        added = violated[violation > noise]
+        above = check.values.take(added) > qp.upper.take(added)
+        next_side.put(added, np.where(above, 1, -1))
+        fault = max(fault, largest(violation[violation > noise]))
+    return _Correction(check, next_side, fault)
 
 
 def _solve_and_correct(
     qp: ScaledQP, start: Point, side: Array, system: ReducedSystem, hasty: bool = False
 ) -> tuple[Candidate, Array]:
-    point, drift = system.solve(-qp.q, qp.limits.at(side), start, hasty)
-    check, corrected, fault = _correct(qp, point, side, NOISE)
+    """One round with an accurate solve: its candidate, and the active set for the next round."""
+    solution = system.solve(-qp.q, qp.limits.at(side), start, hasty)
+    check, next_side, fault = _correct(qp, solution.point, side, NOISE)
     if fault <= EXACT:
         # Corrections at the level of rounding could go on for ever.
         allowed = max(EXACT, qp.structure.rounding)
-        if check.error <= (allowed if np.array_equal(corrected, side) else HARMLESS):
+        if check.error <= (allowed if np.array_equal(next_side, side) else HARMLESS):
             return Candidate(check, side, True, system), side
-    if drift is not None:
-        _follow_drift(check, side, drift, corrected)
-    return Candidate(check, side), corrected
+    if solution.drift is not None:
+        _follow_drift(check, side, solution.drift, next_side)
+    return Candidate(check, side), next_side
 
 
-def _solve_and_correct_stack(
+def _solve_and_correct_bundle(
     qp: ScaledQP, start: Point, side: Array, system: ReducedSystem
 ) -> tuple[Candidate, Array]:
-    """An example whose system is not plainly regular is neither exact nor corrected."""
-    point, regular = system.solve_plainly(-qp.q, qp.limits.at(side), start)
-    check, corrected, _ = _correct(qp, point, side, NOISE)
-    exact = regular & (corrected == side).all(axis=0) & (check.error <= EXACT)
-    return Candidate(check, side, exact, system), np.where(regular, corrected, side)
+    """The same for a bundle. An example that was not solved is neither exact nor corrected."""
+    point, _, solved = system.solve(-qp.q, qp.limits.at(side), start)
+    check, next_side, _ = _correct(qp, point, side, NOISE)
+    exact = solved & (next_side == side).all(axis=0) & (check.error <= EXACT)
+    return Candidate(check, side, exact, system), np.where(solved, next_side, side)
 
 
-def _follow_drift(check: Check, side: Array, drift: Point, corrected: Array) -> None:
-    """Mends an active set whose equations conflict, in place.
+def _follow_drift(check: Check, side: Array, drift: Point, next_side: Array) -> None:
+    """Corrects `next_side`, in place, when the reduced system of one example has no solution.
 
-    With too few constraints z slides downhill until some stop it. With too many, the multipliers
-    slide until some reach zero.
+    With too few active groups, z can move downhill along `drift.z` for ever, and the first groups
+    to stop it are added. With conflicting ones, y can move along `drift.y`, and the first groups
+    whose multipliers reach zero are dropped. These are the ratio tests of the simplex method.
     """
     qp, y = check.qp, check.point.y
     if largest(drift.z) > HARMLESS * check.dual_size:
-        speed = qp.structure.activity(drift.z)
-        room = np.where(speed > 0, qp.upper, qp.lower) - check.activity
-        first = _first_to_arrive(room, speed, side == 0)
-        corrected[first] = np.sign(speed[first])
-    if largest(drift.y / check.primal_terms) > HARMLESS:
-        corrected[_first_to_arrive(-y, drift.y, (side * drift.y < 0) & ~qp.equality)] = 0
+        speed = qp.structure.product(drift.z)
+        distance = np.where(speed > 0, qp.upper, qp.lower) - check.values
+        blocking = _first_to_arrive(distance, speed, side == 0)
+        next_side[blocking] = np.sign(speed[blocking])
+    if largest(drift.y / check.primal_scale) > HARMLESS:
+        shrinking = (side * drift.y < 0) & ~qp.equality
+        next_side[_first_to_arrive(-y, drift.y, shrinking)] = 0
 
 
 def _first_to_arrive(distance: Array, speed: Array, eligible: Array) -> Array:
+    """The indices of the eligible entries whose time, distance / speed, is about the least."""
     moving = np.flatnonzero(eligible & (np.abs(speed) > STILL * largest(speed)))
     time = np.maximum(distance[moving] / speed[moving], 0.0)
-    return moving[np.isfinite(time) & (time <= 2 * time.min(initial=np.inf))]
-
-
-class Settled(NamedTuple):
-    candidate: Candidate
-    degenerate: bool
-    unique: bool  # Any route to the solution would have given the same point.
-
-
-def settle(candidate: Candidate, factoriser: Factoriser) -> Settled:
-    """Takes the choices that a degenerate solution leaves open, so that no solver makes them."""
-    check, side, exact, system = candidate
-    qp = check.qp
-    if exact and ((check.relative_slack <= WEAK) & (side == 0)).any():
-        # The paper's active set: every constraint at its limit, with a multiplier or without.
-        side = np.where(side != 0, side, sides_by_slack(check, WEAK * check.primal_terms))
-    corner = check
-    check, side = relative_interior(check, side, factoriser)
-    if system is None or not np.array_equal(system.held, side != 0):
-        system = reduced_system(qp.structure, side != 0, factoriser)
-    unique = check is corner and bool(margin_of(check, side) > WEAK)
-    null = system.null_direction() if unique and exact else None
-    # Along a faint curvature, even a residual at rounding leaves the point far from the solution.
-    faint = unique and exact and null is None and system.loose_direction() is not None
-    if faint or (exact and check.error > NOISE > qp.structure.rounding):
-        polished = system.polish(-qp.q, qp.limits.at(side), check.point)
-        other = Check(qp, with_allowed_signs(qp, polished, side))
-        if other.error <= max(2 * check.error, HARMLESS * faint):
-            check = other
-        elif faint:
-            unique = False
-
-    margin = margin_of(check, side)
-    unique &= bool(margin > WEAK)
-    if null is not None:
-        elsewhere = max(largest(null.z), largest(null.y[~qp.equality]))
-        unique &= elsewhere < NULL_PART * largest(null.y)
-        if unique:  # Only dependent equalities: give them least-norm multipliers.
-            least = system.solve_least_norm(-qp.q, qp.limits.at(side)).y
-            other = Check(qp, Point(check.point.z, np.where(qp.equality, least, check.point.y)))
-            check = other if other.error <= max(2 * check.error, NOISE) else check
-    degenerate = null is not None or not unique or bool(margin <= resolution(qp.structure.rounding))
-    degenerate = degenerate or bool(rests_on_rounding(check, system))
-    side = sides(qp, side < 0, side > 0, check.point.y)
-    return Settled(Candidate(check, side, exact, system), degenerate, unique)
-
-
-def rests_on_rounding(check: Check, system: ReducedSystem) -> Array:
-    """Whether the curvature that a coarse type left in P decides the solution.
-
-    It either fixes some direction alone, or pushes z to a limit.
-    """
-    structure, (z, y) = check.qp.structure, check.point
-    if not structure.curvature_rounding:
-        return np.zeros(structure.shape[1:], dtype=bool)
-    abs_P, abs_M, _ = structure.magnitudes
-    noise = structure.curvature_rounding * (abs_P @ np.abs(z))
-    noise = np.concatenate([noise, abs_M @ noise]) / structure.row_sums**2
-    pushed = (system.held & ~check.qp.equality & (np.abs(y) < noise)).any(axis=0)
-    return pushed | (system.least_curvature < structure.curvature_rounding)
-
-
-def margin_of(check: Check, side: Array) -> Array:
-    """How near the nearest kink is: the least, over inequalities, of slack or multiplier."""
-    push = side * check.point.y / check.multiplier_sizes
-    margins = np.maximum(push, check.relative_slack)
-    margins[check.qp.equality] = np.inf
-    return margins.min(axis=0)
+    return moving[np.isfinite(time) & (time <= _TIED_ARRIVAL * time.min(initial=np.inf))]

@@ -1,10 +1,17 @@
-"""Why a problem has no solution, whatever its solver said.
+"""Finds out whether a problem has no solution, and why, whatever its solver said.
 
-Each question is a linear program. The answers decide a status, or correct the limits that a solver
-is given; they never give the point.
+Solvers call hard problems infeasible, and return points for infeasible ones. So `search.py` asks
+here before it tries another solver or trusts a doubtful point. Each question is a linear program:
+is there a feasible point, is there a ray along which the objective falls, is there an interior?
+The answers decide a status, or correct the limits that a solver is given. They never give the
+point.
+
+Everything is for one example. The programs are in `modest_units` and ignore the far limits, so
+that no huge number blunts their tolerances.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,7 +27,7 @@ from jax_dqp._core.tolerances import (
     TIGHT,
     TINY,
 )
-from jax_dqp._general.prepare.reduction import ScaledQP
+from jax_dqp._general.prepare.scaled_qp import ScaledQP
 from jax_dqp._general.result import SolveError
 from jax_dqp._general.solvers.choice import AUXILIARY_CALLS
 from jax_dqp._general.solvers.form import Form, Verdict
@@ -28,116 +35,141 @@ from jax_dqp._general.solvers.registry import run_solver
 from jax_dqp._status import Status
 
 
-def diagnosed(qp: ScaledQP) -> tuple[ScaledQP, bool]:
-    """Raises if there is no solution. Else the problem to solve, and whether it surely has one.
+class Diagnosis(NamedTuple):
+    """What to do with a problem that was not found infeasible or unbounded."""
 
-    That is `qp` itself, unless its limits conflict by rounding, or a far limit stops a ray.
-    """
-    qp = _made_feasible(qp)
-    ray = _descent_ray(qp)
+    # The problem to solve. It is the same object, unless limits that conflict by rounding were
+    # moved, or a far limit turned out to be all that stops a ray.
+    qp: ScaledQP
+    conclusive: bool  # It surely has a solution, and needs no second diagnosis.
+
+
+def diagnose(qp: ScaledQP) -> Diagnosis:
+    """Raises `SolveError` if the problem is infeasible or unbounded."""
+    feasible = _made_feasible(qp)
+    limits, ray = feasible.limits, _descent_ray(feasible)
     if ray is not None:
-        speed = qp.structure.activity(ray)
-        stops = qp.limits.far_sizes(speed < -SIGNIFICANT, speed > SIGNIFICANT)
+        speed = qp.structure.product(ray)
+        stops = limits.far_sizes(speed < -SIGNIFICANT, speed > SIGNIFICANT)
         if stops.size:
-            return replace(qp, limits=qp.limits.admitting(stops.min())), False
-    if ray is None and np.isfinite(qp.lone_values).all():
-        return qp, True
-    if any(far.any() for far in qp.limits.far):  # They may still leave no feasible point.
-        _made_feasible(replace(qp, limits=qp.limits.admitting(np.inf)))
+            return Diagnosis(replace(feasible, limits=limits.admitting(stops.min())), False)
+    if ray is None and np.isfinite(feasible.lone_values).all():
+        return Diagnosis(feasible, True)
+    if limits.far.any():  # If they leave no feasible point, this raises that instead.
+        _made_feasible(replace(feasible, limits=limits.admitting(np.inf)))
     raise SolveError(Status.UNBOUNDED, "the objective falls without end along a feasible ray")
 
 
-def raise_if_rows_conflict(qp: ScaledQP, y: Array) -> None:
-    """Raises if the largest multipliers add their rows up to 0 ≤ -1, but for rounding.
+def raise_if_rows_conflict(qp: ScaledQP, multipliers: Array) -> None:
+    """Raises if the largest multipliers y prove, but for rounding, that no point is feasible.
 
-    Rounding tilts such rows until they meet far away, and the point there passes the check.
+    By Farkas' lemma they do if G'y = 0 and Σ yᵢ limitᵢ < 0. Rounding tilts such rows until they
+    meet far away, and the point there passes the KKT check with huge multipliers.
     """
     structure, n = qp.structure, qp.structure.n
-    y = y * (np.abs(y) > FLOOR * largest(y[n:]))
+    y = multipliers * (np.abs(multipliers) > FLOOR * largest(multipliers[n:]))
     y[structure.lone] = 0.0
-    terms = np.abs(y[:n]) + structure.magnitudes[2] @ np.abs(y[n:])
-    cancel = (np.abs(structure.force(y)) <= 2 * structure.rounding * terms).all()
+    scale = np.abs(y[:n]) + structure.abs_Mt @ np.abs(y[n:])
+    rows_cancel = (np.abs(structure.transposed_product(y)) <= 2 * structure.rounding * scale).all()
     limits = qp.limits.at(y)
-    sizes = np.abs(limits) + qp.modest_units.primal
-    if cancel and y @ limits < -max(SIGNIFICANT, 2 * structure.rounding) * (np.abs(y) @ sizes):
+    limits_scale = np.abs(y) @ (np.abs(limits) + qp.modest_units.primal)
+    if rows_cancel and y @ limits < -max(SIGNIFICANT, 2 * structure.rounding) * limits_scale:
         raise SolveError(
             Status.INFEASIBLE, "only rounding lets a point satisfy all the constraints"
         )
 
 
 def lacks_interior(qp: ScaledQP) -> bool:
-    """Maximises the smallest slack of the inequalities."""
+    """Whether no point is strictly inside all the inequalities, as smoothing needs one to be.
+
+    It maximises t ≤ 1 subject to the equalities, and to lower + t ≤ Gz ≤ upper - t for the rest.
+    """
     n, unit, (lower, upper) = qp.structure.n, qp.modest_units.primal, qp.limits.near
-    rows = qp.structure.all_rows
-    margin = sp.csr_matrix((~qp.equality)[:, None].astype(float))
+    G = qp.structure.G
+    t_column = sp.csr_array((~qp.equality)[:, None].astype(float))
     absent = np.full(len(lower), np.inf)
-    form = linear_program(
-        np.append(np.zeros(n), -1.0),
-        sp.bmat([[rows, margin], [rows, -margin]]),
-        np.concatenate([np.where(qp.equality, lower, -absent), lower]) / unit,
-        np.concatenate([upper, absent]) / unit,
-        np.full(n + 1, -np.inf),
-        np.append(np.full(n, np.inf), 1.0),
+    program = linear_program(
+        cost=np.append(np.zeros(n), -1.0),
+        rows=sp.block_array([[G, t_column], [G, -t_column]]),
+        lower=np.concatenate([np.where(qp.equality, lower, -absent), lower]) / unit,
+        upper=np.concatenate([upper, absent]) / unit,
+        lb=np.full(n + 1, -np.inf),
+        ub=np.append(np.full(n, np.inf), 1.0),
     )
-    x = minimiser(form)
+    solution = minimiser(program)
     thinnest = max(INTERIOR, min(qp.structure.rounding, FLOAT32_ROUNDING))
-    return x is not None and bool(x[-1] < thinnest)
+    return solution is not None and bool(solution[-1] < thinnest)
 
 
 def _made_feasible(qp: ScaledQP) -> ScaledQP:
-    """Minimises the total violation of the rows, each within what rounding explains."""
-    n, unit, M = qp.structure.n, qp.modest_units.primal, sp.csr_matrix(qp.structure.M)
-    k, rounding = M.shape[0], qp.structure.rounding
-    if not k:
+    """`qp`, or a copy whose rows' limits are moved just enough to agree. Raises if that is too far.
+
+    With u for how far a row falls short of its lower limit, and v for its excess over the upper:
+
+        min Σ (u + v)   subject to   lower ≤ Mz + u - v ≤ upper,   0 ≤ u, v ≤ allowed,
+
+    and the bounds on z. `allowed` is the violation that rounding in the data can explain.
+    """
+    n, unit, M = qp.structure.n, qp.modest_units.primal, sp.csr_array(qp.structure.M)
+    rows, rounding = M.shape[0], qp.structure.rounding
+    if not rows:
         return qp
     lower, upper = (limit / unit for limit in qp.limits.near)
     lower[qp.structure.lone] = upper[qp.structure.lone] = 0.0
     sizes = np.abs(np.concatenate([lower[n:], upper[n:]]))
     allowed = max(SIGNIFICANT, rounding) * sizes + max(SIGNIFICANT, min(rounding, FLOOR))
     allowed[sizes == np.inf] = 0.0
-    form = linear_program(
-        np.concatenate([np.zeros(n), np.ones(2 * k)]),
-        sp.hstack([M, sp.identity(k), -sp.identity(k)]),
-        lower[n:],
-        upper[n:],
-        np.concatenate([lower[:n], np.zeros(2 * k)]),
-        np.concatenate([upper[:n], allowed]),
+    program = linear_program(
+        cost=np.concatenate([np.zeros(n), np.ones(2 * rows)]),
+        rows=sp.hstack([M, sp.eye_array(rows), -sp.eye_array(rows)]),
+        lower=lower[n:],
+        upper=upper[n:],
+        lb=np.concatenate([lower[:n], np.zeros(2 * rows)]),
+        ub=np.concatenate([upper[:n], allowed]),
     )
-    first = AUXILIARY_CALLS[0]
-    reply = run_solver(first.solver, form, first.tol, {}, first.patience)
-    x, infeasible = reply.z, reply.verdict is Verdict.NO_SOLUTION
-    if x is None and not infeasible:
-        # A program that is feasible for sure takes longer, but any method can solve it.
-        x = minimiser(form._replace(ub=np.append(upper[:n], np.full(2 * k, np.inf))))
-        if x is not None:
-            x[n:] *= x[n:] > TIGHT * np.tile(1 + abs(M) @ np.abs(x[:n]), 2)
-            infeasible = (x[n:] > allowed).any()
+    simplex = AUXILIARY_CALLS[0]  # The only one whose verdict of infeasibility is trusted.
+    reply = run_solver(simplex.solver, program, simplex.tol, {}, simplex.patience)
+    solution, infeasible = reply.z, reply.verdict is Verdict.NO_SOLUTION
+    if solution is None and not infeasible:
+        # Without the caps on u and v the program is surely feasible, so any method can solve it.
+        uncapped = program._replace(ub=np.append(upper[:n], np.full(2 * rows, np.inf)))
+        solution = minimiser(uncapped)
+        if solution is not None:
+            solver_error = TIGHT * np.tile(1 + abs(M) @ np.abs(solution[:n]), 2)
+            solution[n:] *= solution[n:] > solver_error
+            infeasible = (solution[n:] > allowed).any()
     if infeasible:
         raise SolveError(Status.INFEASIBLE, "no point satisfies all the constraints")
-    if x is None or largest(x[n:]) <= HARMLESS:
+    if solution is None or largest(solution[n:]) <= HARMLESS:
         return qp
-    shift = np.concatenate([np.zeros(n), unit * (x[n + k :] - x[n : n + k])])
+    shortfall, excess = np.split(solution[n:], 2)
+    shift = np.concatenate([np.zeros(n), unit * (excess - shortfall)])
     return replace(qp, limits=replace(qp.limits, lower=qp.lower + shift, upper=qp.upper + shift))
 
 
 def _descent_ray(qp: ScaledQP) -> Array | None:
-    """Minimises the slope over the flat directions that no near limit stops."""
+    """A flat direction d along which the objective falls and no near limit is reached, or None.
+
+    It minimises q'd subject to Pd = 0 and ‖d‖∞ ≤ 1, with (Gd)ᵢ ≤ 0 where group i has an upper limit
+    and (Gd)ᵢ ≥ 0 where it has a lower one. The lone variables are left to `lone_values`.
+    """
     structure, n = qp.structure, qp.structure.n
     lower, upper = (np.where(np.isfinite(limit), 0.0, limit) for limit in qp.limits.near)
     lower[structure.lone] = upper[structure.lone] = 0.0
     slope = qp.q / qp.modest_units.dual
     slope[lower[:n] == upper[:n]] = 0.0
-    if not ((slope > 0) & (lower[:n] < 0) | (slope < 0) & (upper[:n] > 0)).any():
+    can_descend = ((slope > 0) & (lower[:n] < 0)) | ((slope < 0) & (upper[:n] > 0))
+    if not can_descend.any():
         return None
-    form = linear_program(
-        slope,
-        sp.vstack([flat_rows(structure.P), sp.csr_matrix(structure.M)]),
-        np.concatenate([np.zeros(n), lower[n:]]),
-        np.concatenate([np.zeros(n), upper[n:]]),
-        lower[:n].clip(min=-1.0),
-        upper[:n].clip(max=1.0),
+    program = linear_program(
+        cost=slope,
+        rows=sp.vstack([flat_rows(structure.P), sp.csr_array(structure.M)]),
+        lower=np.concatenate([np.zeros(n), lower[n:]]),
+        upper=np.concatenate([np.zeros(n), upper[n:]]),
+        lb=lower[:n].clip(min=-1.0),
+        ub=upper[:n].clip(max=1.0),
     )
-    ray = minimiser(form)
+    ray = minimiser(program)
     if ray is None or round(largest(ray)) == 0:  # A true ray reaches its bounds of ±1.
         return None
     noise = max(SIGNIFICANT, structure.curvature_rounding) * (np.abs(slope) @ np.abs(ray))
@@ -145,27 +177,34 @@ def _descent_ray(qp: ScaledQP) -> Array | None:
 
 
 def flat_rows(P: Operator) -> Operator:
-    """Those of Pd = 0, at unit size, so that a small curvature is not taken for none."""
-    P = sp.csr_matrix(P)
-    return sp.diags(1 / np.maximum(abs(P).max(axis=1).toarray().ravel(), TINY)) @ P
+    """The rows of the equation Pd = 0, each divided by its largest entry.
+
+    Otherwise a small curvature would be within a linear program's tolerance, and pass for none.
+    """
+    rows = sp.csr_array(P)
+    maxima = abs(rows).max(axis=1).toarray().ravel()
+    return sp.diags_array(1 / np.maximum(maxima, TINY)) @ rows
 
 
 def linear_program(
     cost: Array, rows: Operator, lower: Array, upper: Array, lb: Array, ub: Array
 ) -> Form:
-    rows = sp.csr_matrix(rows)
-    filled = np.diff(rows.indptr) > 0
+    """min cost'x subject to lower ≤ rows·x ≤ upper and lb ≤ x ≤ ub, as a solver takes it.
+
+    Rows with no entry or no finite limit are left out.
+    """
+    M = sp.csr_array(rows)
+    filled = np.diff(M.indptr) > 0
     equal = filled & (lower == upper)
     ranged = filled & ~equal & (np.isfinite(lower) | np.isfinite(upper))
-    P = sp.csr_matrix((len(cost), len(cost)))
-    return Form(
-        P, cost, rows[equal], upper[equal], rows[ranged], lower[ranged], upper[ranged], lb, ub
-    )
+    P = sp.csr_array((len(cost), len(cost)))
+    return Form(P, cost, M[equal], upper[equal], M[ranged], lower[ranged], upper[ranged], lb, ub)
 
 
-def minimiser(form: Form) -> Array | None:
+def minimiser(program: Form) -> Array | None:
+    """The solution from the first solver that reports success, or None if none does."""
     for call in AUXILIARY_CALLS:
-        reply = run_solver(call.solver, form, call.tol, {}, call.patience)
+        reply = run_solver(call.solver, program, call.tol, {}, call.patience)
         if reply.verdict is Verdict.SOLVED:
             return reply.z
     return None

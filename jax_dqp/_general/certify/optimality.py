@@ -1,165 +1,210 @@
-"""Our own check of a point against the KKT conditions."""
+"""Measures how far a point is from meeting the KKT conditions. No solver's own word is trusted.
+
+For the scaled problem, with G = [I; M], the conditions are
+
+    feasibility       lower ≤ Gz ≤ upper,
+    stationarity      Pz + q + G'y = 0,
+    complementarity   yᵢ > 0 only where (Gz)ᵢ = upperᵢ, and yᵢ < 0 only where (Gz)ᵢ = lowerᵢ.
+
+`Check` divides each residual by its own *scale*, the sum of the magnitudes of what was added up to
+get it. So the verdict does not depend on the units of any row or variable. The two functions at the
+end instead compute what `Solution` reports, in the caller's units.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from jax_dqp._core.problem import NO_LIMIT, Array, peak
 from jax_dqp._core.rounding import scale_with_floor
 from jax_dqp._core.tolerances import CANCELLED, FAR_OUT, FLOOR, FRAGILE
-from jax_dqp._general.prepare.reduction import Point, ScaledQP
+from jax_dqp._general.prepare.scaled_qp import Point, ScaledQP
+
+# Veltkamp's constant, which splits a float64's 53 bits into the leading 24 and the other 29.
+_SPLITTER = 2.0**29 + 1
+
+
+class _Stationarity(NamedTuple):
+    """The dual residual and its scale, with an entry for each variable."""
+
+    residual: Array  # Pz + q + G'y.
+    scale: Array  # |Pz| + |q| + |y of the variable's bounds| + `cancelling` + a floor.
+    cancelling: Array  # CANCELLED × (|P||z| + |M|'|y of the rows| + |q|).
 
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """Relative errors of a point whose multipliers have allowed signs, computed on demand.
+    """The KKT errors of a point, each computed when it is first asked for.
 
-    Each condition is measured against its own terms. The rest of the problem only sets a floor
-    under them, and that floor is capped.
+    The point must have no multiplier on a limit that does not exist (`allowed_multipliers`). A
+    *scale* has an entry for each group or variable. A *size*, an error or a flag is one number. In
+    a bundle, each gains a last axis of examples.
     """
 
     qp: ScaledQP
     point: Point
 
     @cached_property
-    def activity(self) -> Array:
-        return self.qp.structure.activity(self.point.z)
+    def values(self) -> Array:
+        """Gz."""
+        return self.qp.structure.product(self.point.z)
 
     @cached_property
     def slack(self) -> Array:
-        """Each group's distance to its nearer limit; negative if it is violated."""
-        above = self.qp.upper - self.activity
-        return np.minimum(above, self.activity - self.qp.lower, out=above)
+        """Each group's distance to its nearer limit. It is negative if that limit is violated."""
+        to_upper = self.qp.upper - self.values
+        return np.minimum(to_upper, self.values - self.qp.lower, out=to_upper)
 
     @cached_property
     def primal_size(self) -> Array:
-        return np.maximum(np.minimum(self._extent, self.qp.ceilings.primal), self.qp.floors.primal)
+        """‖z‖∞, kept between the floor and the ceiling that the data give."""
+        return np.maximum(np.minimum(self._z_norm, self.qp.ceilings.primal), self.qp.floors.primal)
 
     @cached_property
-    def primal_terms(self) -> Array:
-        """The size of each group's terms."""
+    def primal_scale(self) -> Array:
+        """|G||z| + FLOOR × `primal_size`, which each group's slack is compared with."""
         abs_z = np.abs(self.point.z)
-        terms = np.concatenate([abs_z, self.qp.structure.magnitudes[1] @ abs_z])
-        return scale_with_floor(terms, self.primal_size)
+        own_scale = np.concatenate([abs_z, self.qp.structure.abs_M @ abs_z])
+        return scale_with_floor(own_scale, self.primal_size)
 
     @cached_property
     def relative_slack(self) -> Array:
-        return self.slack / self.primal_terms
+        return self.slack / self.primal_scale
 
     @cached_property
     def dual_size(self) -> Array:
+        """‖Pz‖∞, kept between the floor and the ceiling that the data give."""
         return np.maximum(np.minimum(peak(self._Pz), self.qp.ceilings.dual), self.qp.floors.dual)
 
     @cached_property
-    def multiplier_sizes(self) -> Array:
-        """For each group, a multiplier that would count in the stationarity of its variables."""
-        sizes = np.maximum(np.abs(self._Pz) + np.abs(self.qp.q), self.dual_size)
+    def multiplier_scale(self) -> Array:
+        """For each group, how large a multiplier must be to rival the gradient on its variables.
+
+        For variable j that is gⱼ = max(|Pz|ⱼ + |q|ⱼ, `dual_size`). For row i it is the harmonic
+        mean of g with the weights |Mᵢⱼ|, so that the variables with a small gradient count most.
+        """
         structure = self.qp.structure
-        weights = structure.magnitudes[1] @ (1 / sizes)
-        return np.concatenate(
-            [sizes, structure.row_sums[structure.n :] / (weights + (weights == 0))]
-        )
+        gradient = np.maximum(np.abs(self._Pz) + np.abs(self.qp.q), self.dual_size)
+        reciprocals = structure.abs_M @ (1 / gradient)
+        of_rows = structure.one_norms[structure.n :] / (reciprocals + (reciprocals == 0))
+        return np.concatenate([gradient, of_rows])
 
     @cached_property
     def error(self) -> Array:
-        """The worst condition."""
+        """The largest relative error in any condition. It is infinite for a point with NaN."""
         return self._error(0.0, 0.0)
 
     @cached_property
     def loose_error(self) -> Array:
-        """The same with the wider allowance that solvers give themselves."""
-        unit = self.qp.modest_units.primal
-        terms = self._stationarity[1].max(axis=0)
-        dual = np.maximum(np.minimum(terms, FLOOR * self.qp.ceilings.dual), FLOOR * self.dual_size)
-        return self._error(np.minimum(unit, self.primal_size), dual)
+        """The error as a solver would measure it, which is what `tol` is compared with.
+
+        Solvers judge each residual by the size of the whole problem, so this adds that size, within
+        its ceiling, to each scale.
+        """
+        primal = np.minimum(self.qp.modest_units.primal, self.primal_size)
+        largest_scale = self._stationarity.scale.max(axis=0)
+        capped = np.minimum(largest_scale, FLOOR * self.qp.ceilings.dual)
+        return self._error(primal, np.maximum(capped, FLOOR * self.dual_size))
 
     @property
     def far_out(self) -> Array:
-        """Whether z is so large that relative errors could hide an infeasible problem."""
-        return self._extent > FAR_OUT * self.qp.units.primal
-
-    @property
-    def fragile(self) -> Array:
-        """Whether the multipliers are so large that the point hinges on the rows' rounding."""
-        rounding = self.qp.structure.rounding
-        return peak(self.point.y / self.multiplier_sizes) > max(FRAGILE / rounding, 1 / FRAGILE)
+        """Whether z is so large that small relative errors could hide an infeasible problem."""
+        return self._z_norm > FAR_OUT * self.qp.units.primal
 
     @cached_property
-    def _extent(self) -> Array:
-        return peak(self.qp.structure.coupled(self.point.z))
+    def fragile(self) -> Array:
+        """Whether some multiplier is so large that the point hinges on the rounding in the rows."""
+        # In half precision the first bound is near 1, which would make ordinary multipliers
+        # fragile.
+        most = max(FRAGILE / self.qp.structure.rounding, 1 / FRAGILE)
+        return peak(self.point.y / self.multiplier_scale) > most
+
+    @cached_property
+    def _z_norm(self) -> Array:
+        return peak(self.qp.structure.without_lone(self.point.z))
 
     @cached_property
     def _Pz(self) -> Array:
         return self.qp.structure.P @ self.point.z
 
     @cached_property
-    def _stationarity(self) -> tuple[Array, Array, Array]:
-        """Its residual, the size of its terms, and the part of that for terms that cancel."""
-        qp, structure, (z, y), Pz = self.qp, self.qp.structure, self.point, self._Pz
-        abs_P, _, abs_Mt = structure.magnitudes
-        abs_y, abs_q = np.abs(y), np.abs(qp.q)
-        cancelled = CANCELLED * (abs_P @ np.abs(z) + abs_Mt @ abs_y[structure.n :] + abs_q)
-        terms = np.abs(Pz) + abs_q + abs_y[: structure.n] + cancelled + FLOOR * self.dual_size
-        residual = Pz + qp.q + structure.force(y)
-        if structure.repaired:  # A slope this small along a flat direction is none.
-            noise = (
-                structure.curvature_rounding * (abs_q + self.dual_size) * (structure.curvature > 0)
-            )
+    def _stationarity(self) -> _Stationarity:
+        structure, n, (z, y), Pz = self.qp.structure, self.qp.structure.n, self.point, self._Pz
+        abs_y, abs_q = np.abs(y), np.abs(self.qp.q)
+        cancelling = CANCELLED * (
+            structure.abs_P @ np.abs(z) + structure.abs_Mt @ abs_y[n:] + abs_q
+        )
+        scale = np.abs(Pz) + abs_q + abs_y[:n] + cancelling + FLOOR * self.dual_size
+        residual = Pz + self.qp.q + structure.transposed_product(y)
+        if structure.repaired:
+            # Rounding tilts the flat directions, which leaves this much slope that no z can remove.
+            in_P = structure.P_diagonal > 0
+            noise = structure.curvature_rounding * (abs_q + self.dual_size) * in_P
             residual -= residual.clip(-noise, noise)
-        return residual, terms, cancelled
+        return _Stationarity(residual, scale, cancelling)
 
     def _error(self, primal_allowance: Array | float, dual_allowance: Array | float) -> Array:
-        qp, (z, y) = self.qp, self.point
-        residual, terms, cancelled = self._stationarity
-        sizes = self.primal_terms + primal_allowance
-        unmet = np.abs(qp.limits.at(y) - self.activity)
-        gap = np.abs(_dot(z, residual)) + _dot(np.abs(y), unmet)
-        gap_terms = np.abs(_dot(z, self._Pz)) + np.abs(_dot(z, qp.q)) + _dot(np.abs(z), cancelled)
-        # One huge variable would hide the others' part of the gap.
-        push = np.minimum(np.abs(y) / self.multiplier_sizes, 1.0)
-        errors = [
-            -(self.slack / sizes).min(axis=0),
-            peak(residual / (terms + dual_allowance)),
-            (push * unmet / sizes).max(axis=0),
-            gap / (gap_terms + qp.floors.primal * qp.floors.dual),
-        ]
-        worst = np.max(errors, axis=0)
+        """The worst of four relative errors, with these allowances added to the scales."""
+        qp, (z, y), dual = self.qp, self.point, self._stationarity
+        primal_scale = self.primal_scale + primal_allowance
+        violation = -(self.slack / primal_scale).min(axis=0)
+        stationarity = peak(dual.residual / (dual.scale + dual_allowance))
+
+        # Complementarity is checked for each group, as one huge variable could dominate the gap.
+        distance = np.abs(qp.limits.at(y) - self.values)  # To the limit that y's sign names.
+        relative_y = np.minimum(np.abs(y) / self.multiplier_scale, 1.0)
+        complementarity = (relative_y * distance / primal_scale).max(axis=0)
+
+        # A bound on the duality gap, relative to the parts of the objective.
+        gap = np.abs(_dot(z, dual.residual)) + _dot(np.abs(y), distance)
+        objective_scale = np.abs(_dot(z, self._Pz)) + np.abs(_dot(z, qp.q))
+        gap_scale = objective_scale + _dot(np.abs(z), dual.cancelling)
+        relative_gap = gap / (gap_scale + qp.floors.primal * qp.floors.dual)
+
+        worst = np.max([violation, stationarity, complementarity, relative_gap], axis=0)
         return np.where(np.isnan(worst), np.inf, worst)[()]
 
 
 def allowed_multipliers(qp: ScaledQP, y: Array) -> Array:
-    """y without its parts that push against a limit that does not exist."""
-    has_lower, has_upper = qp.limits.exist
-    return y * (((y > 0) & has_upper) | ((y < 0) & has_lower))
+    """y, with a zero for each multiplier whose sign names a limit that does not exist."""
+    exist = qp.limits.exist
+    return y * (((y > 0) & exist.upper) | ((y < 0) & exist.lower))
 
 
 def _dot(left: Array, right: Array) -> Array:
+    """The inner product of two vectors, for each example."""
     return np.einsum("i...,i...->...", left, right)
 
 
 def given_objective(qp: ScaledQP, q: Array, z: Array) -> Array:
-    """½z'Pz + q'z in the caller's units.
+    """½z'Pz + q'z, with q, z and the result in the caller's units.
 
-    Where z is far along a flat direction, the terms of Pz cancel. So z is split into its leading
+    Where z is far along a flat direction, the sums in Pz cancel. So z is split into its leading
     24 bits, whose products with a float32 or integer P are exact, and the small rest.
     """
-    P, shifted = qp.structure.given_P, z * (2.0**29 + 1)
+    P, shifted = qp.structure.given_P, z * _SPLITTER
     leading = shifted - (shifted - z)
-    return _dot(z, (P @ leading + P @ (z - leading)) / 2 + q)
+    Pz = P @ leading + P @ (z - leading)
+    return _dot(z, Pz / 2 + q)
 
 
 def given_residuals(qp: ScaledQP, q: Array, x: Array) -> Array:
-    """The paper's primal residual, dual residual and gap of a point in the caller's units."""
+    """The paper's three absolute residuals of x = (z, y), all in the caller's units.
+
+    With G for the caller's constraints, they are the largest violation, ‖Pz + q + G'y‖∞, and the
+    duality gap |z'Pz + q'z + Σ yᵢ limitᵢ|, where the sign of yᵢ chooses the limit.
+    """
     structure, (lower, upper) = qp.structure, qp.limits.given
     n, rows = structure.n, structure.given_M.shape[0]
     z, y = x[:n], x[n:]
-    force = structure.given_M.T @ y[:rows]
+    transposed_product = structure.given_M.T @ y[:rows]
     if structure.layout.boxed:
-        force += y[rows:]
-    gradient, activity = structure.given_P @ z + q, structure.given_activity(z)
-    primal = np.maximum(activity - upper, lower - activity).max(axis=0, initial=0.0)
-    # Clipping keeps a zero multiplier from meeting an infinite limit.
-    support = np.maximum(y * np.minimum(upper, NO_LIMIT), y * np.maximum(lower, -NO_LIMIT))
-    gap = np.abs(_dot(z, gradient) + support.sum(axis=0))
-    return np.array([primal, peak(gradient + force), gap])
+        transposed_product += y[rows:]
+    gradient, values = structure.given_P @ z + q, structure.given_product(z)
+    violation = np.maximum(values - upper, lower - values).max(axis=0, initial=0.0)
+    # Clipping keeps a zero multiplier from meeting an infinite limit, which would give NaN.
+    y_times_limit = np.maximum(y * np.minimum(upper, NO_LIMIT), y * np.maximum(lower, -NO_LIMIT))
+    gap = np.abs(_dot(z, gradient) + y_times_limit.sum(axis=0))
+    return np.array([violation, peak(gradient + transposed_product), gap])

@@ -1,4 +1,16 @@
-"""Applies the inverse of the reduced KKT matrix, for one problem or a stack."""
+"""The backward pass: applies the inverse of the reduced KKT matrix, in the caller's units.
+
+With G for the caller's active constraints, that matrix is K = [[P, G'], [G, -diag(softness)]]. It
+is symmetric, so the same solve serves tangents and cotangents. A right-hand side, like a result,
+has n entries for z and then one for each of the caller's constraints. It is mapped to the scaled
+groups, solved by `kkt.py`, and mapped back. The forward pass has usually left the structure and the
+factors in the cache.
+
+If K is singular, one example gets the least-squares solution of least norm. A bundle only reports
+which of its examples were regular, and `batch.py` takes the others again one by one.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,113 +20,135 @@ from jax_dqp._core.rounding import ABOVE_NOISE, CONVEXITY, FLOAT64_ROUNDING, res
 from jax_dqp._core.runtime import cache
 from jax_dqp._general.linalg.factor import Factoriser
 from jax_dqp._general.linalg.kkt import ReducedSystem, reduced_system
-from jax_dqp._general.prepare.reduction import Point, Shares, restore, shares
+from jax_dqp._general.prepare.scaled_qp import Point, Shares, shares_among, to_given
 from jax_dqp._general.prepare.structure import Structure, structure_of
 
 
-def system_of(
-    structure: Structure, held: Array, softness: Array | None, factoriser: Factoriser
-) -> ReducedSystem:
-    """`held` and `softness` are those of the caller's constraints. The system is kept."""
-    if softness is not None:
-        softness = structure.group_sums(softness / (structure.factor**2 * structure.scaling.cost))
-    groups = np.zeros(structure.shape, dtype=bool)
-    groups.put(structure.group.take(np.flatnonzero(held)), True)
-    system = reduced_system(structure, groups, factoriser, softness)
-    system.keep()
-    return system
+class DecidingSystem(NamedTuple):
+    """The reduced system that decides the solution and its derivative, and the matrices it has."""
 
-
-def may_be_undetermined(structure: Structure, system: ReducedSystem) -> Array:
-    """Whether some curvature along the held constraints is small enough to be P's rounding."""
-    if not structure.curvature_rounding:
-        return np.zeros(structure.shape[1:], dtype=bool)
-    return ~(system.least_curvature > max(CONVEXITY, ABOVE_NOISE * structure.curvature_rounding))
-
-
-def deciding_system(
-    matrices: Matrices,
-    held: Array,
-    softness: Array | None,
-    options: Options,
-    factoriser: Factoriser,
-) -> tuple[Structure, ReducedSystem]:
-    """That of the given P, or of the repaired one if the given P leaves z undetermined."""
-    given = structure_of(matrices, options, merge=softness is None)
-    system = system_of(given, held, softness, factoriser)
-    if may_be_undetermined(given, system):
-        repaired = structure_of(matrices, options, merge=softness is None, repair=True)
-        if repaired.flats is not None and not system.least_curvature > repaired.flats.noise:
-            return repaired, system_of(repaired, held, softness, factoriser)
-    return given, system
+    structure: Structure  # With P as given, or repaired.
+    system: ReducedSystem
 
 
 @cache.in_use()
 def of_one(
     matrices: Matrices,
-    held: Array,
+    active: Array,
     softness: Array,
     rhs: Array,
     options: Options,
     factoriser: Factoriser,
 ) -> list[Array]:
-    """The (pseudo)inverse times each row of `rhs`."""
-    smoothed = bool(softness.any())
+    """The pseudoinverse of one example's K times each row of `rhs`.
+
+    `active` is a mask over the caller's constraints. Without smoothing, `softness` is empty or
+    zero.
+    """
     structure, system = deciding_system(
-        matrices, held, softness if smoothed else None, options, factoriser
+        matrices, active, softness if softness.any() else None, options, factoriser
     )
     while (references := _reference_variables(structure, system)).any():
-        groups = system.held.copy()
-        groups[: structure.n] |= references
-        system = system.holding(groups, factoriser)
-    shared = shares(structure, held)
-    tops, targets = zip(*(_reduced(structure, shared, row) for row in rhs), strict=True)
+        active_groups = system.active.copy()
+        active_groups[: structure.n] |= references
+        system = system.with_active(active_groups, factoriser)
+    shares = shares_among(structure, active)
+    tops, targets = zip(*(_to_groups(structure, shares, row) for row in rhs), strict=True)
     z, y = system.solve_least_norm(np.array(tops).T, np.array(targets).T)
-    return [restore(structure, Point(*pair), shared) for pair in zip(z.T, y.T, strict=True)]
+    return [to_given(structure, Point(*pair), shares) for pair in zip(z.T, y.T, strict=True)]
 
 
 @cache.in_use()
-def of_stack(
-    matrices: Matrices, held: Array, rhs: Array, options: Options, factoriser: Factoriser
+def of_bundle(
+    matrices: Matrices, active: Array, rhs: Array, options: Options, factoriser: Factoriser
 ) -> tuple[Array, Array]:
-    """The same for `rhs` of shape (rows, length, examples), and which examples it holds for."""
+    """K⁻¹ rhs, of shape (rows, length, examples), and a mask of the examples it is right for.
+
+    The columns of a solve are the examples here, so the rows of `rhs` must take turns.
+    """
     structure = structure_of(matrices, options)
-    system = system_of(structure, held, None, factoriser)
-    shared = shares(structure, held)
-    solution, solved = np.empty(rhs.shape), ~may_be_undetermined(structure, system)
+    system = system_of(structure, active, None, factoriser)
+    shares = shares_among(structure, active)
+    x, solved = np.empty(rhs.shape), ~_may_be_undetermined(structure, system)
     solved &= ~_reference_variables(structure, system).any(axis=0)
     for index, row in enumerate(rhs):
-        point, regular = system.solve_plainly(*_reduced(structure, shared, row))
-        solution[index] = restore(structure, point, shared)
-        solved &= regular
+        solution = system.solve(*_to_groups(structure, shares, row))
+        x[index] = to_given(structure, solution.point, shares)
+        solved &= solution.solved
         if not solved.any():
             break
-    return solution, solved
+    return x, solved
+
+
+def system_of(
+    structure: Structure, active: Array, softness: Array | None, factoriser: Factoriser
+) -> ReducedSystem:
+    """The reduced system for the caller's active constraints and their softness. It is cached."""
+    group_softness = None
+    if softness is not None:  # Smoothing merges nothing, so each sum has one active member.
+        softness_unit = structure.ratio**2 * structure.scaling.cost
+        group_softness = structure.group_sums(softness / softness_unit)
+    active_groups = np.zeros(structure.shape, dtype=bool)
+    active_groups.put(structure.group.take(np.flatnonzero(active)), True)
+    system = reduced_system(structure, active_groups, factoriser, group_softness)
+    system.keep()
+    return system
+
+
+def deciding_system(
+    matrices: Matrices,
+    active: Array,
+    softness: Array | None,
+    options: Options,
+    factoriser: Factoriser,
+) -> DecidingSystem:
+    """The system of the given P, or of the repaired one if the given P leaves z undetermined.
+
+    That is so if, along the active constraints, some curvature is no more than P's rounding. Both
+    passes ask here, so that they choose the same P.
+    """
+    given = structure_of(matrices, options, merge=softness is None)
+    system = system_of(given, active, softness, factoriser)
+    if _may_be_undetermined(given, system):
+        repaired = structure_of(matrices, options, merge=softness is None, repair=True)
+        if repaired.flats is not None and not system.least_curvature > repaired.flats.noise:
+            return DecidingSystem(repaired, system_of(repaired, active, softness, factoriser))
+    return DecidingSystem(given, system)
+
+
+def _may_be_undetermined(structure: Structure, system: ReducedSystem) -> Array:
+    """For each example, a cheap test that is False if the given P surely determines z."""
+    if not structure.curvature_rounding:
+        return np.zeros(structure.shape[1:], dtype=bool)
+    return ~(system.least_curvature > max(CONVEXITY, ABOVE_NOISE * structure.curvature_rounding))
 
 
 def _reference_variables(structure: Structure, system: ReducedSystem) -> Array:
-    """Marks one variable of each direction that the held rows see only by rounding.
+    """Marks one variable of each flat direction that the active rows see only by rounding.
 
-    K⁻¹ would run along such a direction as z does in `_core/runaway.py`. Holding that variable
-    removes it, as a reference node does in a network.
+    K⁻¹ would run along such a direction as z does in `_core/runaway.py`. Fixing one of its
+    variables removes it, as a reference node does in a network.
     """
-    chosen = np.zeros(structure.curvature.shape, dtype=bool)
+    chosen = np.zeros(structure.P_diagonal.shape, dtype=bool)
     if structure.surely_definite or structure.rounding <= FLOAT64_ROUNDING:
         return chosen
+    # Examine the softest direction as if it were the solution of a problem with these equalities.
     direction = system.softest_direction
-    activity = structure.activity(direction)
-    lower, upper = (np.where(system.held, activity, absent) for absent in (-np.inf, np.inf))
+    values = structure.product(direction)
+    lower, upper = np.where(system.active, values, -np.inf), np.where(system.active, values, np.inf)
     away = structure.find_runaway(np.zeros(direction.shape), lower, upper, direction)
     if away is None:
         return chosen
+    # From each set of linked variables, take the one that moves most.
     sizes = away.natural_size * (away.cancellation <= resolution(structure.rounding))
     largest_first = np.argsort(-sizes)[: np.count_nonzero(sizes)]
-    chosen.flat[largest_first[np.unique(away.group[largest_first], return_index=True)[1]]] = True
+    _, first_of_each = np.unique(away.group[largest_first], return_index=True)
+    chosen.flat[largest_first[first_of_each]] = True
     return chosen
 
 
-def _reduced(structure: Structure, shared: Shares, rhs: Array) -> tuple[Array, Array]:
-    """The transpose of `restore`, but for the objective's scale."""
+def _to_groups(structure: Structure, shares: Shares, rhs: Array) -> tuple[Array, Array]:
+    """The `top` and `target` of `kkt.py`: cost × the transpose of `to_given`, applied to `rhs`."""
     n, scaling = structure.n, structure.scaling
-    target = structure.group_sums(shared.parts * rhs[n:].take(shared.members), shared.groups)
+    target = structure.group_sums(shares.weights * rhs[n:].take(shares.members), shares.groups)
     return rhs[:n] * (scaling.cost * scaling.column), target

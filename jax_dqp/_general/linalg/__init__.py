@@ -1,1 +1,5 @@
-"""The reduced KKT system, saddle-point solves and factorisations."""
+"""The linear algebra that the polish, the smoothing and the backward pass share.
+
+From the top down: `kkt.py` assembles the reduced KKT system of an active set, `saddle.py` solves
+it even if it is singular, and `factor.py` and `ldl.py` factorise it. `fill.py` predicts the cost.
+"""

@@ -1,8 +1,24 @@
-"""The reduced KKT system of an active set, with the variables at a bound removed."""
+"""Assembles the reduced KKT system of an active set, and maps its solutions back to (z, y).
+
+The polish, the Newton steps of smoothing and the backward pass all solve, in scaled units,
+
+    Pz + G'y = top,
+    (Gz)ᵢ - softnessᵢ · yᵢ = targetᵢ    for each active group i,
+    yᵢ = 0                              for each inactive one.
+
+The softness is zero without smoothing. The bounds are eliminated first. A hard active bound *fixes*
+its variable, which moves to the right-hand side, and a soft one adds 1/softness to P's diagonal.
+The *live* unknowns that remain are the other variables and the multipliers of M's active rows:
+
+    K = [[P + diag(1/softness of the bounds), M'], [M, -diag(softness of the rows)]].
+
+`saddle.py` solves with K, after it is equilibrated here once more. Its vectors always have a second
+axis, of right-hand sides for one example and of examples for a bundle.
+"""
 
 from collections.abc import Hashable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,44 +28,70 @@ from jax_dqp._core.runtime import cache
 from jax_dqp._core.tolerances import EVEN, NOISE, TINY
 from jax_dqp._general.linalg.factor import Factoriser, levels_for
 from jax_dqp._general.linalg.fill import THICK, THIN, Fill
-from jax_dqp._general.linalg.saddle import Saddle
+from jax_dqp._general.linalg.saddle import RightHandSide, Saddle
 from jax_dqp._general.operators import absolute, add_to_entries, entry_rows, row_maxima, scaled
-from jax_dqp._general.prepare.reduction import Point
+from jax_dqp._general.prepare.scaled_qp import Point
 from jax_dqp._general.prepare.scaling import nearest_power_of_two
 from jax_dqp._general.prepare.structure import Structure
 
-_MAX_RESCALE = 2.0**20  # A row that needs more holds only rounding.
-_RESCALE_PASSES = 4  # Each takes the root of the imbalance.
-# The share of live rows above which blanking pays, with little fill and with much.
+# The most by which a row and column of K are scaled up. A larger factor would inflate a row that
+# holds only rounding, and a smaller one could leave a real row below the regularisation.
+_MAX_RESCALE = 2.0**20
+# The most passes of that equilibration. Each takes the square root of the imbalance, so fewer could
+# stop short of the factor above, and more would only take longer.
+_RESCALE_PASSES = 4
+# K keeps the full pattern if more than this share of the unknowns is live, for a factor with little
+# fill and with much. Below it the dead rows' fill costs more, and above it a new ordering does.
 _LIVE_IF_THIN, _LIVE_IF_THICK = 0.2, 0.8
-_MIN_CENTRE = 1e-6  # Keeps P itself well above the regularisation.
-_INVERSE_STEPS = 3  # Enough for the order of magnitude of the least curvature.
+# The least factor by which `_balance` may multiply P. With less, P would sink towards the
+# regularisation. With more, the smallest softnesses would.
+_MIN_CENTRE = 1e-6
+# Steps of inverse iteration, for a curvature that is needed only to an order of magnitude. Fewer
+# could miss a flat direction, and each further one costs a solve.
+_INVERSE_STEPS = 3
 
 
-class Step(NamedTuple):
+class ReducedSolution(NamedTuple):
+    """What `ReducedSystem.solve` finds."""
+
     point: Point
-    drift: Point | None  # If the equations conflict: the direction in which they push the point.
+    # Only if the equations of one example conflict: the direction in which the point would move
+    # without end. Its z is flat and downhill, and its y shows which constraints conflict.
+    drift: Point | None
+    solved: Any  # False for an example of a bundle whose point must not be used.
+
+
+class _Rescaled(NamedTuple):
+    """diag(scaling) · K · diag(scaling), and its absolute value."""
+
+    K: Operator
+    abs_K: Operator
+    scaling: Array
 
 
 class ReducedSystem:
-    """Pz + force(y) = top; activity(z) - softness·y = target where `held`, and elsewhere y = 0."""
+    """The system of the module's docstring. It is factorised when it is first solved.
+
+    `active`, `softness` and `target` are vectors over the groups, and `top` is one over the
+    variables. Only one example can have a softness.
+    """
 
     def __init__(
-        self, structure: Structure, held: Array, softness: Array | None, factoriser: Factoriser
+        self, structure: Structure, active: Array, softness: Array | None, factoriser: Factoriser
     ) -> None:
         n = structure.n
-        self._structure, self.held, self._softness = structure, held, softness
+        self._structure, self.active, self._softness = structure, active, softness
         self._name = factoriser.name
-        diagonal = np.zeros(structure.shape)
-        self._fixed = held[:n]
+        diagonal = np.zeros(structure.shape)  # What the softness adds to K.
+        self._fixed = active[:n]
         if softness is not None:
-            # A soft bound is a spring on its variable; a soft row keeps its multiplier.
-            self._fixed = held[:n] & (softness[:n] == 0)
-            springs = np.flatnonzero(held[:n] & ~self._fixed)
-            diagonal[springs], diagonal[n:] = 1 / softness[springs], -softness[n:]
-        self._stiffness = diagonal[:n, None] if softness is not None else None
-        live = np.concatenate([~self._fixed, held[n:]])
+            self._fixed = active[:n] & (softness[:n] == 0)
+            soft_bounds = np.flatnonzero(active[:n] & ~self._fixed)
+            diagonal[soft_bounds], diagonal[n:] = 1 / softness[soft_bounds], -softness[n:]
+        self._bound_stiffness = diagonal[:n, None] if softness is not None else None
+        live = np.concatenate([~self._fixed, active[n:]])
 
+        # `_rows` selects the unknowns that have a row in K, of which the first `primal` are of z.
         fill = None if structure.dense else structure.pattern.fill
         if fill is not None and _keeps_pattern(live, fill, factoriser.name):
             self._rows: Array | slice = slice(None)
@@ -57,223 +99,250 @@ class ReducedSystem:
         else:
             self._rows = np.flatnonzero(live)
             K, primal = _compact(structure, self._rows, diagonal), int(live[:n].sum())
-        even = structure.evenly_curved and softness is None and not self._fixed.any()
-        scale = np.ones(live[self._rows].shape)
+
+        is_live = live[self._rows]
+        scaling, abs_K = np.ones(is_live.shape), None
         if softness is not None:
             balance = _balance(softness)
-            scale[:primal], scale[primal:] = balance, 1 / balance
-            K = scaled(K, scale, scale)
-        magnitudes = None
-        if not even:
-            K, magnitudes, further = _rescaled(K, np.ones(scale.shape))
-            scale *= further
-        self._scale = _columns(scale * live[self._rows])
-        self._inverse_scale = _columns(live[self._rows] / scale)
+            scaling[:primal], scaling[primal:] = balance, 1 / balance
+            K = scaled(K, scaling, scaling)
+        still_balanced = structure.evenly_curved and softness is None and not self._fixed.any()
+        if not still_balanced:
+            K, abs_K, further = _rescaled(K, scaling.shape)
+            scaling *= further
+        # Both are zero for a dead unknown, which thereby stays out of every solve.
+        self._scaling = _as_columns(scaling * is_live)
+        self._inverse_scaling = _as_columns(is_live / scaling)
+
         # Rows that are dependent but for an angle θ leave K an eigenvalue of about θ².
         noise = max(NOISE, resolution(min(structure.rounding, FLOAT32_ROUNDING)) ** 2)
         levels = levels_for(factoriser.name, K, fill)
-        self._saddle = Saddle(K, magnitudes, primal, levels, factoriser.slots, noise)
+        self._saddle = Saddle(K, abs_K, primal, levels, factoriser.slots, noise)
 
     @property
     def nbytes(self) -> int:
-        return self._saddle.nbytes + 4 * self._scale.nbytes  # The scales, and about two more.
+        """Counts K and its factors, the two scalings, and about two more vectors."""
+        return self._saddle.nbytes + 4 * self._scaling.nbytes
 
     def keep(self) -> None:
-        """For the backward pass, and for a later solve with the same matrices and active set."""
-        cache.cached(*_key(self._structure, self.held, self._softness, self._name), lambda: self)
+        """Caches it for the backward pass, and for later solves with this matrix and active set."""
+        key = _cache_key(self._structure, self.active, self._softness, self._name)
+        cache.cached(*key, lambda: self)
 
-    def holding(self, held: Array, factoriser: Factoriser) -> "ReducedSystem":
-        """The system of another active set, whose added constraints are hard."""
-        softness = None if self._softness is None else self._softness * self.held
-        return reduced_system(self._structure, held, factoriser, softness)
-
-    def solve_plainly(
-        self, top: Array, target: Array, start: Point | None = None
-    ) -> tuple[Point, Array]:
-        """For a stack: the solutions, and which systems are regular enough for that."""
-        x, solved = self._saddle.solve_plainly(*self._equations(top, target), self._unknowns(start))
-        return self._solution(x, top, target), solved
+    def with_active(self, active: Array, factoriser: Factoriser) -> "ReducedSystem":
+        """The system of a larger active set, whose added constraints are hard."""
+        softness = None if self._softness is None else self._softness * self.active
+        return reduced_system(self._structure, active, factoriser, softness)
 
     def solve(
         self, top: Array, target: Array, start: Point | None = None, hasty: bool = False
-    ) -> Step:
-        """The least-squares solution nearest `start`."""
-        rhs, terms = self._equations(top, target)
-        x, leftover, *_ = self._saddle.solve(rhs, terms, self._unknowns(start), hasty)
-        drift = None
-        if leftover is not None:
-            dz, dy = self._direction(leftover)
-            drift = Point(dz, -dy)
-        return Step(self._solution(x, top, target), drift)
+    ) -> ReducedSolution:
+        """The least-squares solution that is nearest to `start`. `Saddle.solve` explains `hasty`.
+
+        A bundle gets a solution only for its examples that are regular and well conditioned.
+        """
+        rhs, x_start = self._right_hand_side(top, target), self._unknowns(start)
+        if self.active.ndim > 1:
+            x, solved = self._saddle.solve_if_regular(rhs, x_start)
+            return ReducedSolution(self._solution(x, top, target), None, solved)
+        solution, drift = self._saddle.solve(rhs, x_start, hasty), None
+        if solution.leftover is not None:
+            # Solving with the regularisation ±δ would add this leftover, over ±δ, to (z, y).
+            direction = self._direction(solution.leftover)
+            drift = Point(direction.z, -direction.y)
+        return ReducedSolution(self._solution(solution.x, top, target), drift, np.True_)
 
     def estimate(self, top: Array, target: Array, start: Point | None) -> Point:
         """One unchecked step from `start`: about eight digits on a well-conditioned system."""
-        x = self._saddle.estimate(self._equations(top, target)[0], self._unknowns(start))
+        x = self._saddle.estimate(self._right_hand_side(top, target), self._unknowns(start))
         return self._solution(x, top, target)
 
     def solve_least_norm(self, top: Array, target: Array) -> Point:
-        """The least-squares solution of least norm, for one right-hand side or a column each."""
-        x = self._saddle.solve_least_norm(*self._equations(top, target))
+        """The least-squares solution of least norm, for vectors or for each of their columns."""
+        x = self._saddle.solve_least_norm(self._right_hand_side(top, target))
         return self._solution(x, top, target)
 
-    def polish(self, top: Array, target: Array, point: Point) -> Point:
-        x = self._saddle.polish(*self._equations(top, target), self._unknowns(point))
+    def refine_fully(self, top: Array, target: Array, point: Point) -> Point:
+        """A nearly exact solution, made as accurate as float64 allows."""
+        x = self._saddle.refine_fully(self._right_hand_side(top, target), self._unknowns(point))
         return self._solution(x, top, target)
 
     def null_direction(self) -> Point | None:
-        """A random direction in which the solution is not determined, if there is one."""
+        """A random direction in which the solution is not determined, or None if it is unique."""
         vector = self._saddle.null_vector()
         return None if vector is None else self._direction(vector)
 
     def loose_direction(self) -> Point | None:
-        """The same, but cheaper: one in which it is not determined, or only faintly."""
-        return self._direction(self._saddle.remnant) if self._saddle.remnant.any() else None
+        """Cheaper than `null_direction`, but it may be one that is determined, only faintly."""
+        near_null = self._saddle.near_null_part
+        return self._direction(near_null) if near_null.any() else None
 
     @cached_property
     def softest_direction(self) -> Array:
         """The direction of z that K resists least, by inverse iteration."""
         z = self._point(self._saddle.inverse_iteration(_INVERSE_STEPS), 0.0, 0.0).z
-        return z.reshape(self._structure.curvature.shape)
+        return z.reshape(self._structure.P_diagonal.shape)
 
     @cached_property
     def least_curvature(self) -> Array:
-        """The least |v'Pv| / v'diag(P)v along the held constraints, by inverse iteration."""
+        """For each example, the least |v'Pv| / v'diag(P)v over the v that keep the active groups.
+
+        With R = √diag(P), it is 1 over the largest eigenvalue of R K⁻¹ R, by power iteration.
+        """
         structure = self._structure
-        root, nothing = np.sqrt(np.abs(structure.curvature)), np.zeros(structure.shape)
+        root, no_target = np.sqrt(np.abs(structure.P_diagonal)), np.zeros(structure.shape)
+        # Every example starts from the same random vector, with zeros where it has no curvature.
         vector = (np.random.default_rng(0).standard_normal(structure.n) * np.sign(root).T).T
         for _ in range(_INVERSE_STEPS):
             vector /= np.linalg.norm(vector, axis=0) + TINY
-            vector = root * self.estimate(root * vector, nothing, None).z
+            vector = root * self.estimate(root * vector, no_target, None).z
         return 1 / (np.linalg.norm(vector, axis=0) + TINY)
 
-    def _equations(self, top: Array, target: Array) -> tuple[Array, Array]:
-        """The right-hand sides once the fixed variables are moved over, and their terms' size."""
+    def _right_hand_side(self, top: Array, target: Array) -> RightHandSide:
+        """That of K, once the bounds are eliminated and the rows are scaled."""
         structure, n = self._structure, self._structure.n
-        top, target = _columns(top), _columns(target)
+        top, target = _as_columns(top), _as_columns(target)
         rhs = np.concatenate([top, target[n:]])
-        if self._stiffness is not None:
-            rhs[:n] += self._stiffness * target[:n]
-        terms = np.abs(rhs)
-        fixed_z = target[:n] * _columns(self._fixed)
+        if self._bound_stiffness is not None:
+            rhs[:n] += self._bound_stiffness * target[:n]
+        scale = np.abs(rhs)
+        fixed_z = target[:n] * _as_columns(self._fixed)
         if fixed_z.any():
             rhs -= np.concatenate([structure.P @ fixed_z, structure.M @ fixed_z])
-            terms += np.concatenate([part @ np.abs(fixed_z) for part in structure.magnitudes[:2]])
-        return rhs[self._rows] * self._scale, terms[self._rows] * self._scale
+            abs_z = np.abs(fixed_z)
+            scale += np.concatenate([structure.abs_P @ abs_z, structure.abs_M @ abs_z])
+        return RightHandSide(rhs[self._rows] * self._scaling, scale[self._rows] * self._scaling)
 
     def _unknowns(self, point: Point | None) -> Array:
+        """A point as a vector x of K's unknowns. None stands for zero."""
         if point is None:
-            return np.zeros_like(self._scale)
+            return np.zeros_like(self._scaling)
         x = np.concatenate([point.z, point.y[self._structure.n :]])
-        return _columns(x[self._rows]) * self._inverse_scale
+        return _as_columns(x[self._rows]) * self._inverse_scaling
 
     def _solution(self, x: Array, top: Array, target: Array) -> Point:
-        fixed_z = _columns(target)[: self._structure.n] * _columns(self._fixed)
-        z, y = self._point(x, fixed_z, _columns(top))
+        """The point for a solution x of K, with the shapes of `top` and `target`."""
+        fixed_z = _as_columns(target)[: self._structure.n] * _as_columns(self._fixed)
+        z, y = self._point(x, fixed_z, _as_columns(top))
         return Point(z.reshape(top.shape), y.reshape(target.shape))
 
+    def _direction(self, x: Array) -> Point:
+        """The direction for a null vector x of one example's K."""
+        z, y = self._point(x, 0.0, 0.0)
+        return Point(z[:, 0], y[:, 0])
+
     def _point(self, x: Array, fixed_z: Array | float, top: Array | float) -> Point:
+        """Undoes the scaling, and restores the fixed variables and the bounds' multipliers."""
         structure, n = self._structure, self._structure.n
-        y = np.zeros((structure.shape[0], x.shape[1]))
-        y[self._rows] = x * self._scale
-        z = y[:n] + fixed_z
-        # A bound's multiplier is whatever stationarity still lacks.
-        if self.held[:n].any():
-            y[:n] = (top - structure.P @ z - structure.Mt @ y[n:]) * _columns(self.held[:n])
+        unknowns = np.zeros((structure.shape[0], x.shape[1]))
+        unknowns[self._rows] = x * self._scaling
+        z = unknowns[:n] + fixed_z
+        # The rows' multipliers are already in place. A bound's is what stationarity still lacks.
+        y = unknowns
+        if self.active[:n].any():
+            y[:n] = (top - structure.P @ z - structure.Mt @ y[n:]) * _as_columns(self.active[:n])
         else:
             y[:n] = 0.0
         return Point(z, y)
 
-    def _direction(self, x: Array) -> Point:
-        z, y = self._point(x, 0.0, 0.0)
-        return Point(z[:, 0], y[:, 0])
-
 
 def reduced_system(
-    structure: Structure, held: Array, factoriser: Factoriser, softness: Array | None = None
+    structure: Structure, active: Array, factoriser: Factoriser, softness: Array | None = None
 ) -> ReducedSystem:
-    """The system that an earlier call kept, or a new one."""
-    kept = cache.find(*_key(structure, held, softness, factoriser.name))
-    return kept or ReducedSystem(structure, held, softness, factoriser)
+    """The system that an earlier call kept, with its factors, or else a new one."""
+    kept = cache.find(*_cache_key(structure, active, softness, factoriser.name))
+    return kept or ReducedSystem(structure, active, softness, factoriser)
 
 
-def _key(
-    structure: Structure, held: Array, softness: Array | None, name: str
+def _cache_key(
+    structure: Structure, active: Array, softness: Array | None, name: str
 ) -> tuple[Hashable, list[Array]]:
-    return (ReducedSystem, structure.serial, name), [held] if softness is None else [held, softness]
+    """The tag and the arrays by which the cache finds a system."""
+    arrays = [active] if softness is None else [active, softness]
+    return (ReducedSystem, structure.serial, name), arrays
 
 
-def _columns(vectors: Array) -> Array:
+def _as_columns(vectors: Array) -> Array:
     return vectors[:, None] if vectors.ndim == 1 else vectors
 
 
 def _keeps_pattern(live: Array, fill: Fill, name: str) -> bool:
-    """Whether blanking rows beats removing them: one ordering then serves every active set.
+    """Whether a sparse K should be `_blanked` and not `_compact`.
 
-    It pays for the fill of all the rows, so the more there is, the more of them must be live.
+    QDLDL can then reuse one ordering for every active set, but pays for the fill of the dead rows.
+    A bundle has no choice, since its examples have different active sets.
     """
     if live.ndim > 1:
         return True
     length = fill.column_length
-    if name != "qdldl" and (name != "auto" or length >= THICK):
-        return False
-    return bool(live.mean() > (_LIVE_IF_THIN if length < 2 * THIN else _LIVE_IF_THICK))
+    uses_qdldl = name == "qdldl" or (name == "auto" and length < THICK)
+    least_share = _LIVE_IF_THIN if length < 2 * THIN else _LIVE_IF_THICK
+    return uses_qdldl and bool(live.mean() > least_share)
 
 
 def _blanked(structure: Structure, live: Array, diagonal: Array) -> Operator:
-    """The full pattern, with the identity in place of the rows and columns that are not live."""
-    sparsity, _ = structure.pattern.kkt
-    values = structure.kkt * (
-        live.take(sparsity.rows, axis=0) & live.take(sparsity.columns, axis=0)
-    )
-    diagonal = diagonal * live
-    diagonal[: structure.n] += ~live[: structure.n]
-    diagonal[structure.n :] -= ~live[structure.n :]
-    add_to_entries(values, sparsity.diagonal, diagonal)
+    """K on the full pattern. A dead unknown's row is zero but for a diagonal entry of ±1."""
+    n, sparsity = structure.n, structure.pattern.kkt.sparsity
+    both_live = live.take(sparsity.rows, axis=0) & live.take(sparsity.columns, axis=0)
+    values = structure.kkt_values * both_live
+    added = diagonal * live
+    added[:n] += ~live[:n]
+    added[n:] -= ~live[n:]
+    add_to_entries(values, sparsity.diagonal, added)
     return sparsity.matrix(values)
 
 
 def _compact(structure: Structure, rows: Array, diagonal: Array) -> Operator:
+    """K of one example, with only the live unknowns, whose indices are `rows`."""
     if structure.dense:
         P, M, n = structure.P, structure.M, structure.n
-        free, held = rows[rows < n], rows[rows >= n] - n
-        K, k = np.diag(diagonal[rows]), len(free)
-        K[:k, :k] += P[free][:, free]
-        K[k:, :k] = M[held][:, free]
-        K[:k, k:] = K[k:, :k].T
+        free, active = rows[rows < n], rows[rows >= n] - n
+        K, primal = np.diag(diagonal[rows]), len(free)
+        K[:primal, :primal] += P[free][:, free]
+        K[primal:, :primal] = M[active][:, free]
+        K[:primal, primal:] = K[primal:, :primal].T
         return K
-    sparsity, source = structure.pattern.kkt
-    K = sparsity.matrix(source)[rows][:, rows]
+    # Slicing a matrix of the entries' sources keeps the zeros that complete the diagonal.
+    full = structure.pattern.kkt
+    K = full.sparsity.matrix(full.source)[rows][:, rows]
     K.sort_indices()
-    K.data = structure.values_at(K.data)
+    K.data = structure.entries_at(K.data)
     K.data[entry_rows(K) == K.indices] += diagonal[rows]
     return K
 
 
 def _balance(softness: Array) -> float:
-    """A unit for z, and its inverse for y, that centres the softnesses on 1.
+    """A factor b ≤ 1 for z, and 1/b for y, that centres the softnesses on 1 if they are small.
 
-    Otherwise large multipliers push the smallest ones below the regularisation.
+    It turns P into b²P and each softness into softness/b², and leaves M alone. Without it, the
+    small softnesses that large multipliers have would be lost below the regularisation.
     """
     soft = softness[softness > 0]
     centre = np.sqrt(soft.min() * soft.max()) if soft.size else 1.0
     return float(nearest_power_of_two(np.sqrt(np.clip(centre, _MIN_CENTRE, 1.0))))
 
 
-def _rescaled(K: Operator, ones: Array) -> tuple[Operator, Operator, Array]:
-    """Equilibrates again: removing variables can leave a row with only its small entries."""
-    scale, magnitudes = ones, absolute(K)
+def _rescaled(K: Operator, shape: tuple[int, ...]) -> _Rescaled:
+    """Ruiz's iteration on K, whose vectors have this shape, but only on rows that are far off.
+
+    The whole KKT matrix was equilibrated, but a row may have lost its large entries since.
+    """
+    ones = np.ones(shape)
+    scaling, abs_K = ones, absolute(K)
     for _ in range(_RESCALE_PASSES):
-        sums = magnitudes @ ones
-        faint = (sums < 1 / EVEN) & (sums > 0)
-        if not (faint | (sums > EVEN)).any():  # The sums bound the maxima, and cost less.
+        sums = abs_K @ ones  # These bound the maxima, and cost less.
+        small_sum = (sums < 1 / EVEN) & (sums > 0)
+        if not (small_sum | (sums > EVEN)).any():
             break
-        norms = row_maxima(magnitudes)
-        doubtful = (faint | (norms > EVEN)).any(axis=0)
-        if not doubtful.any():
+        maxima = row_maxima(abs_K)
+        too_small, too_large = (maxima < 1 / EVEN) & (maxima > 0), maxima > EVEN
+        # An example of a bundle is rescaled only if it would be when alone.
+        needs_pass = (small_sum | too_large).any(axis=0)
+        if not needs_pass.any():
             break
-        uneven = (((norms < 1 / EVEN) & (norms > 0)) | (norms > EVEN)) & doubtful
-        step = nearest_power_of_two(np.where(uneven, norms, 1.0) ** -0.5)
-        step = np.minimum(step, _MAX_RESCALE / scale)
-        K, scale = scaled(K, step, step), scale * step
-        magnitudes = absolute(K)
-    return K, magnitudes, scale
+        uneven = (too_small | too_large) & needs_pass
+        wanted = nearest_power_of_two(np.where(uneven, maxima, 1.0) ** -0.5)
+        step = np.minimum(wanted, _MAX_RESCALE / scaling)
+        K, scaling = scaled(K, step, step), scaling * step
+        abs_K = absolute(K)
+    return _Rescaled(K, abs_K, scaling)

@@ -1,4 +1,12 @@
-"""QDLDL's factorisation, with the ordering of a pattern reused for any values."""
+"""The sparse LDL' factorisation of QDLDL, with a pattern's ordering reused for any values.
+
+It is the default for a sparse reduced system, and also tests a sparse P for definiteness. It does
+not pivot, which is safe for a definite matrix and for the regularised K of `saddle.py`.
+
+Finding the ordering costs more than the numbers do. QDLDL keeps both in one object, which is cached
+here as a *workspace*. There is one for each pattern and *slot*, a key that the caller chooses. Each
+example of a batch has its own slot, so that its factors are still there for the backward pass.
+"""
 
 import threading
 from collections.abc import Hashable, Sequence
@@ -16,22 +24,22 @@ Slots: TypeAlias = Sequence[Hashable]
 
 
 class _Triangle:
-    """The upper triangle of a symmetric pattern, by columns."""
+    """The upper triangle of a symmetric pattern with a full diagonal, as QDLDL takes it: in CSC."""
 
     def __init__(self, K: Sparsity) -> None:
-        # The lower triangle by rows is the upper triangle by columns.
+        # The lower triangle by rows is the upper triangle by columns. These are its entries in K.
         self.entries = np.flatnonzero(K.indices <= K.rows)
         ends = np.bincount(K.rows[self.entries], minlength=K.shape[0]).cumsum()
-        self.diagonal = ends - 1
+        self.diagonal = ends - 1  # Each column ends with its diagonal entry.
         ones = np.ones(len(self.entries), dtype=bool)
         self.matrix = sp.csc_matrix((ones, K.indices[self.entries], np.append(0, ends)), K.shape)
         self.serial = cache.serial()
-        self.factor_entries: int | None = None
+        self.factor_entries: int | None = None  # Of L, once some workspace has factorised it.
         self.nbytes = 2 * (self.entries.nbytes + self.diagonal.nbytes)  # With `matrix`.
 
 
 class _Workspace:
-    """QDLDL keeps the ordering and the numeric factors in one object."""
+    """One QDLDL object: an ordering, and the factors of the values that it was last given."""
 
     def __init__(self, triangle: _Triangle) -> None:
         self.triangle, self.lock = triangle, threading.Lock()
@@ -40,7 +48,10 @@ class _Workspace:
         self.nbytes = 0
 
     def load(self, values: Array) -> bool:
-        """False after a zero pivot, which only a first factorisation reports."""
+        """Factorises these values of the triangle, unless it has their factors. Hold `lock`.
+
+        Returns False after a zero pivot, which QDLDL reports only in a first factorisation.
+        """
         if self.loaded is values:
             return True
         triangle = self.triangle
@@ -60,15 +71,17 @@ class _Workspace:
         return True
 
     def solve(self, values: Array, rhs: Array) -> Array:
+        """Solves with the matrix that has these values, for one vector. NaN after a zero pivot."""
         with self.lock:
             return self.solver.solve(rhs) if self.load(values) else np.full_like(rhs, np.nan)
 
 
 class LDL:
-    """Of K + diag(shift), where K stores its whole diagonal; or of each matrix of a stack.
+    """The inverse of K + diag(shift), for one matrix or for each of a bundle.
 
-    Each matrix has a slot. Those of one pattern and slot take turns in one workspace, and are
-    factorised again only if another has used it since.
+    K must store its whole diagonal, and `slots` has one key for each matrix. Matrices with the same
+    pattern and slot take turns in one workspace. Each is factorised when it is first used, and
+    again only if another has used the workspace since.
     """
 
     def __init__(self, K: Sparsity, values: Array, shift: Array, slots: Slots) -> None:
@@ -83,11 +96,11 @@ class LDL:
 
     @property
     def nbytes(self) -> int:
-        """With the workspaces, which it keeps alive even if the cache has let them go."""
+        """Counts the workspaces too, which it keeps alive even if the cache has let them go."""
         return sum(part.nbytes for part in (*self._values, *self._workspaces))
 
     def __call__(self, rhs: Array) -> Array:
-        """A stack has one column for each matrix."""
+        """Solves for each column of `rhs`: all with the one matrix, or in a bundle with its own."""
         if rhs.shape[1] == 1:  # Spares a large system the copies.
             return self._workspaces[0].solve(self._values[0], rhs[:, 0])[:, None]
         solution = np.zeros(rhs.shape[::-1])
@@ -98,6 +111,7 @@ class LDL:
         return np.ascontiguousarray(solution.T)
 
     def is_definite(self) -> bool:
+        """For one matrix: whether every entry of D is positive."""
         (workspace,), (values,) = self._workspaces, self._values
         with workspace.lock:
             return workspace.load(values) and bool((workspace.solver.factors()[1] > 0).all())

@@ -1,8 +1,11 @@
-"""Checks P and, if asked, removes the curvature that a coarse type put along its flat directions.
+"""Decides whether P is convex, and on request removes the curvature that is only rounding.
 
-A solver would follow a negative eigenvalue of that size to the nearest limit, and a positive one
-would give a huge derivative where float64 gives the least-squares one. `_core/rounding.py` says
-when the repaired P is used in place of the given one.
+A P that is singular in exact arithmetic gets small eigenvalues of either sign when it is rounded to
+float32. A solver would follow a negative one to the nearest limit. A positive one would give a huge
+derivative, where float64 gives the least-squares one. *Repairing* P sets those eigenvalues to zero,
+which makes their directions flat. `repair.py` decides when the repaired P is used.
+
+The tests of definiteness try a Cholesky or LDL' factorisation. Only the repair needs eigenvalues.
 """
 
 from collections.abc import Iterator
@@ -12,134 +15,210 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from jax_dqp._core.problem import FILLED, Array, Operator
+from jax_dqp._core.problem import FILLED, Array, Operator, has_cholesky_factor, largest
 from jax_dqp._core.rounding import ABOVE_NOISE, CONVEXITY, FLOAT64_ROUNDING, curvature_noise
 from jax_dqp._core.tolerances import DEFINITE, NOISE
-from jax_dqp._general.operators import Sparsity, sparsity_of
-from jax_dqp._general.prepare.convexity import is_convex, is_definite
+from jax_dqp._general.linalg.ldl import LDL
+from jax_dqp._general.operators import Sparsity, is_dense, sparsity_of
 
-# Eigenvectors are dense, so a block of P must be small, or mostly filled as it is.
+# Steps of power iteration for a norm of P, of which an allowance needs only the order of magnitude.
+# Fewer would underestimate it, and call a convex P nonconvex. More only take longer.
+_POWER_STEPS = 8
+# A block of P with more variables than this is repaired only if it is mostly filled already, since
+# the repair makes it dense. A larger value costs memory, and a smaller one leaves more unrepaired.
 _SMALL_BLOCK = 128
-# Times the rounding: the most that it is taken to turn a flat direction. Beside a small eigenvalue
-# it could turn one further, but then a real slope along it would pass for rounding.
+# The largest angle, as a multiple of the rounding, by which a flat direction is taken to be turned.
+# With more, a real slope of q would pass for rounding. With less, a false one would be followed.
 _MAX_TILT = 30
 
 
 class Flats(NamedTuple):
-    """The flat directions of a P whose variables were multiplied by `scale`."""
+    """The flat directions of a repaired P, for variables in which P has a unit diagonal."""
 
-    directions: Operator  # Orthonormal rows.
-    tilt: Array  # How far rounding may have turned each one.
-    scale: Array
-    noise: float  # The largest curvature that would have been taken for rounding along one.
+    directions: Operator  # (flats, n), with orthonormal rows.
+    tilt: Array  # For each, the angle by which rounding may have turned it.
+    scaling: Array  # diag(scaling) · P · diag(scaling) has the unit diagonal.
+    noise: float  # The largest curvature that would have been taken for rounding along any of them.
 
     def levelled(self, q: Array) -> Array:
-        """q without the slopes along them that rounding explains."""
-        scaled_q = q.ravel() * self.scale
+        """q less its slope v'q along each flat direction v where |v'q| ≤ tilt · |v|'|q|.
+
+        The tilt alone explains such a slope, which would otherwise make the problem unbounded.
+        """
+        scaled_q = q.ravel() * self.scaling
         slopes = self.directions @ scaled_q
         noise = self.tilt * (abs(self.directions) @ np.abs(scaled_q))
-        change = self.directions.T @ (slopes * (np.abs(slopes) <= noise)) / self.scale
+        false_slopes = slopes * (np.abs(slopes) <= noise)
+        change = self.directions.T @ false_slopes / self.scaling
         return q - change.reshape(q.shape)
 
 
 class Curvature(NamedTuple):
-    """P as we solve with it."""
+    """The P to solve with, in the caller's units, and what is known about it."""
 
     sparsity: Sparsity
     values: Array
-    convex: bool  # For a stack: surely so in every example.
-    flats: Flats | None = None
-    rounding: float = 0.0  # That of P's type, if it may hide a flat direction.
+    convex: bool  # For a bundle: it is surely convex in every example.
+    flats: Flats | None = None  # Only if it was repaired.
+    rounding: float = 0.0  # The rounding of P's type, if that may hide a flat direction.
 
 
-def is_definite_as_given(P: Operator) -> bool:
-    """Whether P is definite on the variables that it involves, however slightly."""
-    diagonal = P.diagonal()
-    return is_definite(P, (abs(P) @ np.ones(len(diagonal)) == 0) - DEFINITE * diagonal)
+class _DiagonalBlocks(NamedTuple):
+    """Independent blocks of P that have the same size."""
+
+    variables: Array  # (blocks, size).
+    matrices: Array  # (blocks, size, size).
 
 
 def examine(sparsity: Sparsity, values: Array, rounding: float, repair: bool) -> Curvature:
-    P, stacked, coarse = sparsity.matrix(values), values.ndim > 1, rounding > FLOAT64_ROUNDING
-    diagonal = sparsity.diagonal_of(values)
-    sums = (sparsity.matrix(np.abs(values)) @ np.ones(diagonal.shape)).ravel()
-    diagonal, allowance = diagonal.ravel(), max(CONVEXITY, rounding)
-    # The usual case needs one test: convex, and with no curvature as small as a coarse rounding.
-    margin = (-ABOVE_NOISE * rounding if coarse else allowance) * diagonal
-    if (2 * diagonal + margin >= sums).all():  # Diagonally dominant.
+    """Tests a symmetric P, of one example or a bundle, and repairs it if asked to and in need."""
+    bundled, coarse = values.ndim > 1, rounding > FLOAT64_ROUNDING
+    ones = np.ones((sparsity.shape[0], *values.shape[1:]))
+    row_sums = (sparsity.matrix(np.abs(values)) @ ones).ravel()
+    diagonal, allowance = sparsity.diagonal_of(values).ravel(), max(CONVEXITY, rounding)
+
+    # Usually P + diag(shift) is definite, and that one test settles everything. In a coarse type
+    # the shift is negative, so that passing also rules out a curvature as small as the rounding.
+    shift = (-ABOVE_NOISE * rounding if coarse else allowance) * diagonal
+    if (2 * diagonal + shift >= row_sums).all():  # It is diagonally dominant.
         return Curvature(sparsity, values, convex=True)
-    P = P.joined.tocsr() if stacked else P
-    stored = P.toarray() if P.nnz > FILLED * len(sums) ** 2 else P
-    if is_definite(stored, margin + (sums == 0)):
+    sparse_P = sparsity.matrix(values).joined.tocsr() if bundled else sparsity.matrix(values)
+    P = sparse_P.toarray() if sparse_P.nnz > FILLED * len(row_sums) ** 2 else sparse_P
+    unused = row_sums == 0  # A variable that P does not involve gets a 1 on the diagonal.
+    if is_definite(P, shift + unused):
         return Curvature(sparsity, values, convex=True)
-    if stacked:  # The full allowance depends on the norm of each example.
-        convex = is_definite(stored, allowance * diagonal + (sums == 0))
-    else:
-        convex = is_convex(stored, allowance)
+
+    # The allowance of `is_convex` depends on each example's norm, so a bundle gets a stricter one.
+    convex = is_definite(P, allowance * diagonal + unused) if bundled else is_convex(P, allowance)
     if not (convex and coarse):
         return Curvature(sparsity, values, convex)
     if not repair:
         return Curvature(sparsity, values, convex, rounding=rounding)
-    excess, flats = _rounding_errors(P, rounding)
+    excess, flats = _false_curvature(sparse_P, rounding)
     return Curvature(*_subtract(sparsity, values, excess), True, flats, rounding)
 
 
+def is_convex(P: Operator, allowance: float = CONVEXITY) -> bool:
+    """Whether a symmetric P has no negative curvature beyond the fraction `allowance` of its size.
+
+    Each variable's allowance is relative to its own curvature, so that a huge one excuses no other.
+    """
+    diagonal, ones = P.diagonal(), np.ones(P.shape[0])
+    if (2 * diagonal >= abs(P) @ ones).all():  # It is diagonally dominant.
+        return True
+    norm = _norm_estimate(P, ones)
+    to_unit_diagonal = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
+    unit_norm = _norm_estimate(P, to_unit_diagonal) if to_unit_diagonal.any() else 0.0
+    own_size = np.maximum(diagonal, 0.0) * unit_norm
+    # An entry near zero may be what is left of a cancellation among numbers of order one.
+    shift = allowance * np.minimum(own_size + 1.0, norm) + FLOAT64_ROUNDING * norm
+    return is_definite(P, shift)
+
+
+def is_definite(P: Operator, shift: Array) -> bool:
+    """Whether P + diag(shift) is positive definite."""
+    if is_dense(P):
+        return has_cholesky_factor(P + np.diag(shift))
+    if not (P.diagonal() + shift > 0).all():
+        return False
+    shifted = sp.csr_array(P + sp.diags_array(shift))
+    shifted.sort_indices()
+    sparsity = Sparsity(shifted.shape, shifted.indptr, shifted.indices)
+    return LDL(sparsity, shifted.data, np.zeros(len(shift)), slots=[None]).is_definite()
+
+
+def is_definite_as_given(P: Operator) -> bool:
+    """Whether P is definite on the variables that it involves, even if only by its rounding."""
+    unused = abs(P) @ np.ones(P.shape[0]) == 0
+    return is_definite(P, unused - DEFINITE * P.diagonal())
+
+
+def _norm_estimate(P: Operator, scaling: Array) -> float:
+    """Roughly the 2-norm of diag(scaling) · P · diag(scaling), by power iteration."""
+    vector = np.random.default_rng(0).standard_normal(P.shape[0])
+    for _ in range(_POWER_STEPS):
+        vector = scaling * (P @ (scaling * vector / largest(vector)))
+    return max(largest(vector), largest(P.diagonal() * scaling**2))
+
+
 def _subtract(sparsity: Sparsity, values: Array, excess: Operator) -> tuple[Sparsity, Array]:
-    """`excess` is a COO matrix, which may have entries outside the pattern."""
+    """The pattern and values of P - excess, for a COO array that may have entries where P has none.
+
+    If it has no such entry, the pattern is the same object, so that its cached work still serves.
+    """
     rows = np.append(sparsity.rows, excess.row)
     columns = np.append(sparsity.indices, excess.col)
     wider, place = sparsity_of(rows, columns, sparsity.shape)
-    result = np.zeros(len(wider.indices))
-    result[place[: len(values)]] = values
-    result[place[len(values) :]] -= excess.data
-    return sparsity if len(result) == len(values) else wider, result
+    difference = np.zeros(len(wider.indices))
+    difference[place[: len(values)]] = values
+    difference[place[len(values) :]] -= excess.data
+    return sparsity if len(difference) == len(values) else wider, difference
 
 
-def _rounding_errors(P: Operator, rounding: float) -> tuple[Operator, Flats | None]:
-    """The part of a CSR matrix's curvature that is within `rounding`, and where it lies."""
+def _false_curvature(P: Operator, rounding: float) -> tuple[Operator, Flats | None]:
+    """The part of a CSR array P that only rounding put there, as a COO array, and its directions.
+
+    With P scaled to a unit diagonal, that part is Σ λvv' over the eigenpairs whose λ is no more
+    than `curvature_noise`.
+    """
     n, diagonal = P.shape[0], P.diagonal()
-    scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
-    changes, directions, tilts, most_noise = [], [], [], 0.0
-    for members, blocks in _blocks(sp.diags(scale) @ P @ sp.diags(scale)):
-        values, vectors = np.linalg.eigh(blocks)
-        noise = curvature_noise(blocks, vectors, values, rounding)
-        flat = values <= noise
+    scaling = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
+    scale, unscale = sp.diags_array(scaling), sp.diags_array(1 / scaling)
+    parts, directions, tilts, most_noise = [], [], [], 0.0
+    for variables, blocks in _diagonal_blocks(scale @ P @ scale):
+        eigenvalues, vectors = np.linalg.eigh(blocks)
+        noise = curvature_noise(blocks, vectors, eigenvalues, rounding)
+        flat = eigenvalues <= noise
         most_noise = noise[flat].max(initial=most_noise)
+
+        # An error turns an eigenvector by about its size over the gap to the other eigenvalues.
         block, column = np.nonzero(flat)
-        gap = np.where(flat, np.inf, values).min(axis=1)[block]
+        gap = np.where(flat, np.inf, eigenvalues).min(axis=1)[block]
         tilts.append(2 * rounding + np.minimum(2 * noise[flat] / gap, _MAX_TILT * rounding))
-        directions.append(_rows(vectors[block, :, column], members[block], n))
-        change = (vectors * (values * (flat & (np.abs(values) > NOISE)))[:, None]) @ vectors.mT
-        size = members.shape[1]
-        stacked = _rows((change + change.mT).reshape(-1, size) / 2, members.repeat(size, axis=0), n)
-        changes.append(_rows(np.ones((members.size, 1)), members.reshape(-1, 1), n).T @ stacked)
+        directions.append(_sparse_rows(vectors[block, :, column], variables[block], n))
+
+        removed = eigenvalues * (flat & (np.abs(eigenvalues) > NOISE))
+        parts.append(_embedded((vectors * removed[:, None]) @ vectors.mT, variables, n))
     if not sum(map(len, tilts)):
-        return sp.coo_matrix(P.shape), None
-    excess = sp.coo_matrix(sp.diags(1 / scale) @ sum(changes) @ sp.diags(1 / scale))
-    flats = Flats(sp.vstack(directions, format="csr"), np.concatenate(tilts), scale, most_noise)
+        return sp.coo_array(P.shape), None
+    excess = sp.coo_array(unscale @ sum(parts) @ unscale)
+    flats = Flats(sp.vstack(directions, format="csr"), np.concatenate(tilts), scaling, most_noise)
     return excess, flats
 
 
-def _rows(values: Array, columns: Array, n: int) -> Operator:
-    starts = np.arange(len(values) + 1) * values.shape[1]
-    return sp.csr_matrix((values.ravel(), columns.ravel(), starts), shape=(len(values), n))
+def _embedded(blocks: Array, variables: Array, n: int) -> Operator:
+    """The n × n matrix that has the symmetric part of each block on that block's variables."""
+    size = variables.shape[1]
+    block_rows = (blocks + blocks.mT).reshape(-1, size) / 2
+    rows = _sparse_rows(block_rows, variables.repeat(size, axis=0), n)
+    selection = _sparse_rows(np.ones((variables.size, 1)), variables.reshape(-1, 1), n)
+    return selection.T @ rows
 
 
-def _blocks(P: Operator) -> Iterator[tuple[Array, Array]]:
-    """The diagonal blocks that P falls into, stacked by size, each with its variables."""
-    _, label = connected_components(P, directed=False)
+def _sparse_rows(values: Array, columns: Array, n: int) -> Operator:
+    """The CSR array with n columns whose row i has `values[i]` in `columns[i]`."""
+    indptr = np.arange(len(values) + 1) * values.shape[1]
+    return sp.csr_array((values.ravel(), columns.ravel(), indptr), shape=(len(values), n))
+
+
+def _diagonal_blocks(P: Operator) -> Iterator[_DiagonalBlocks]:
+    """The independent blocks of P that may need repair and can afford it, one size at a time."""
+    _, block_of = connected_components(P, directed=False)
     entries = P.tocoo()
-    sizes = np.bincount(label)
-    filled = np.bincount(label[entries.row], minlength=len(sizes)) >= FILLED * sizes**2
-    wanted = ((sizes <= _SMALL_BLOCK) | filled) & (
-        (sizes > 1) | (np.bincount(label, P.diagonal()) < 0)
-    )
-    order = np.argsort(label, kind="stable")
+    sizes = np.bincount(block_of)
+    filled = np.bincount(block_of[entries.row], minlength=len(sizes)) >= FILLED * sizes**2
+    affordable = (sizes <= _SMALL_BLOCK) | filled
+    # A block of one variable is its own eigenvalue, which is in doubt only if it is negative.
+    in_doubt = (sizes > 1) | (np.bincount(block_of, P.diagonal()) < 0)
+    wanted = affordable & in_doubt
+    by_block = np.argsort(block_of, kind="stable")
     for size in np.unique(sizes[wanted]):
         chosen = wanted & (sizes == size)
-        members = order[chosen[label[order]]].reshape(-1, size)
-        place = np.zeros(len(label), dtype=np.intp)
-        place[members.ravel()] = np.arange(members.size)
-        inside = chosen[label[entries.row]]
-        blocks = np.zeros((members.size, size))
-        blocks[place[entries.row[inside]], place[entries.col[inside]] % size] = entries.data[inside]
-        yield members, blocks.reshape(-1, size, size)
+        variables = by_block[chosen[block_of[by_block]]].reshape(-1, size)
+        place = np.zeros(len(block_of), dtype=np.intp)
+        place[variables.ravel()] = np.arange(variables.size)
+        inside = chosen[block_of[entries.row]]
+        rows, columns = place[entries.row[inside]], place[entries.col[inside]] % size
+        block_rows = np.zeros((variables.size, size))
+        block_rows[rows, columns] = entries.data[inside]
+        yield _DiagonalBlocks(variables, block_rows.reshape(-1, size, size))

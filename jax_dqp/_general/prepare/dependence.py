@@ -1,5 +1,10 @@
-"""Rows that follow from the equalities. Solvers reject them, or take their rounding errors for
-constraints."""
+"""Finds the rows that are linear combinations of the equalities, by a pivoted QR factorisation.
+
+Some solvers reject dependent equalities, so `handoff.py` gives them only independent ones. An
+inequality that depends on the equalities has the same value at every feasible z, and `limits.py`
+drops its limit if that is the value. Everything here is for one example, in scaled units, and
+`equality` is a mask over the groups. A variable whose own group is an equality is *fixed*.
+"""
 
 from typing import NamedTuple
 
@@ -11,58 +16,77 @@ from jax_dqp._core.rounding import FLOAT32_ROUNDING, resolution
 from jax_dqp._core.runtime import cache
 from jax_dqp._general.prepare.structure import Structure
 
-_SPARSE_ENTRIES = 40_000  # A dense QR factorisation of this many takes milliseconds.
-# A unit row this close to the span of others is in it. The same holds in float64, where solvers
-# cannot tell such rows apart; the check still covers a row that they were spared.
+# The equalities of a sparse problem are analysed if, made dense, they have at most this many
+# entries. That takes milliseconds. Above it, the analysis could cost more than the solve.
+_SPARSE_ENTRIES = 40_000
+# A row of unit length that is this close to the span of others counts as in it, even in float64.
+# With less, solvers would get rows that they cannot tell apart. With more, they would miss a real
+# constraint, and their point would fail our check, which covers every row.
 _DEPENDENT = resolution(FLOAT32_ROUNDING)
 
 
+class ConstantRows(NamedTuple):
+    """The inequality rows whose value the equalities determine."""
+
+    groups: Array
+    values: Array
+    scale: Array  # A bound on |row|'|z|, which the rounding in a value is relative to.
+
+
 class _Span(NamedTuple):
-    groups: Array  # Independent equality rows.
-    basis: Array  # Orthonormal columns that span them, over the variables that are not fixed.
+    """The row space of the equalities, over the variables that are not fixed."""
+
+    groups: Array  # Independent equality rows that span it.
+    basis: Array  # Orthonormal columns that span it.
 
 
 def can_analyse(structure: Structure, equality: Array) -> bool:
     """Whether a dense QR factorisation of the equalities is cheap beside the solve."""
-    if equality.ndim > 1:  # An example with dependent rows leaves its stack anyway.
+    if equality.ndim > 1:  # An example with dependent rows leaves its bundle anyway.
         return False
     entries = np.count_nonzero(equality[structure.n :]) * structure.n
     return structure.dense or bool(entries <= _SPARSE_ENTRIES)
 
 
 def independent_equalities(structure: Structure, equality: Array) -> Array:
-    """The equality rows that do not follow from the others and the fixed variables."""
+    """The groups of the equality rows that do not follow from others and the fixed variables."""
     return _span(structure, equality).groups
 
 
-def constant_rows(
-    structure: Structure, equality: Array, limit: Array
-) -> tuple[Array, Array, Array]:
-    """The inequality rows that the equalities hold constant: groups, values, and terms' size."""
-    n, (independent, basis) = structure.n, _span(structure, equality)
+def constant_rows(structure: Structure, equality: Array, limit: Array) -> ConstantRows:
+    """The inequality rows that lie in the equalities' span. `limit` has each equality's value.
+
+    For an orthonormal basis Q of that span, a row r is at a squared distance ‖r‖² - ‖Q'r‖² from it.
+    The values are taken at the z of least norm that satisfies the equalities.
+    """
+    n, span = structure.n, _span(structure, equality)
     free = ~equality[:n]
-    padded = np.zeros((n, basis.shape[1]))
-    padded[free] = basis
-    squares = structure.M**2 if structure.dense else structure.M.power(2)
-    outside = squares @ free - ((structure.M @ padded) ** 2).sum(axis=1)
-    rows = np.flatnonzero((outside <= _DEPENDENT**2 * (squares @ np.ones(n))) & ~equality[n:])
+    Q = np.zeros((n, span.basis.shape[1]))
+    Q[free] = span.basis
+    squares = structure.M**2
+    squared_distance = squares @ free - ((structure.M @ Q) ** 2).sum(axis=1)
+    in_span = squared_distance <= _DEPENDENT**2 * (squares @ np.ones(n))
+    rows = np.flatnonzero(in_span & ~equality[n:])
     z = np.where(free, 0.0, limit[:n])
-    if rows.size and independent.size:
-        A = structure.M[independent - n]
-        z += padded @ np.linalg.solve(A @ padded, limit[independent] - A @ z)
-    size = structure.row_sums[n + rows] * np.abs(z).max()
-    return n + rows, structure.M[rows] @ z, size
+    if rows.size and span.groups.size:
+        A = structure.M[span.groups - n]
+        z += Q @ np.linalg.solve(A @ Q, limit[span.groups] - A @ z)
+    scale = structure.one_norms[n + rows] * np.abs(z).max()
+    return ConstantRows(n + rows, structure.M[rows] @ z, scale)
 
 
 def _span(structure: Structure, equality: Array) -> _Span:
+    """The factorisation, which is cached for each structure and set of equalities."""
+
     def factorise() -> _Span:
         n = structure.n
         groups = n + np.flatnonzero(equality[n:])
         rows = to_dense(structure.M[groups - n])
-        rows = (rows / np.linalg.norm(rows, axis=1, keepdims=True))[:, ~equality[:n]]
-        if not rows.size:
-            return _Span(groups[:0], np.zeros((rows.shape[1], 0)))
-        Q, R, order = scipy.linalg.qr(rows.T, mode="economic", pivoting=True)
+        unit_rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+        on_free = unit_rows[:, ~equality[:n]]
+        if not on_free.size:
+            return _Span(groups[:0], np.zeros((on_free.shape[1], 0)))
+        Q, R, order = scipy.linalg.qr(on_free.T, mode="economic", pivoting=True)
         rank = np.count_nonzero(np.abs(R.diagonal()) > _DEPENDENT)
         return _Span(groups[np.sort(order[:rank])], Q[:, :rank])
 

@@ -1,4 +1,12 @@
-"""Finds the rows that are bounds in disguise, or multiples of one another."""
+"""Sorts the rows of M, which is A above C, into groups of constraints that are parallel.
+
+A row with one entry is a bound on its variable, and a row that is a multiple of another limits the
+same quantity. Left apart, two such constraints would make the reduced KKT matrix singular whenever
+both were active. `structure.py` therefore keeps one constraint for each group.
+
+Only rows with the same columns can be parallel. `find_lookalikes` lists them once for a pattern,
+and `merge_rows` compares their values at each call.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,140 +17,178 @@ import numpy as np
 from jax_dqp._core.problem import Array
 from jax_dqp._general.operators import Sparsity
 
-_KEY_SPREAD = 8  # Times the rounding: the most that the sort keys of parallel rows differ by.
+# Two rows are compared entry by entry if their sort keys differ by at most this times the rounding.
+# With less, parallel rows would be missed. More only adds comparisons that fail.
+_KEY_SPREAD = 8
 
 
-class Merged(NamedTuple):
-    """Row i is `factor[i]` times its group: variable g if g < n, else kept row g - n.
+class Grouping(NamedTuple):
+    """Row i of M is `ratio[i]` times its group g: variable g if g < n, else kept row g - n.
 
-    An all-zero row has factor 0. In a stack, rows are merged only if they are in every example.
+    In a bundle, `ratio` has an axis of examples, and rows are merged only if they are parallel in
+    every example.
     """
 
     group: Array
-    factor: Array
-    kept: Array  # A mask.
+    ratio: Array  # 0 for a row that is all zero.
+    kept: Array  # Marks the rows that stand for their groups.
 
 
-class _Pairs(NamedTuple):
-    """Pairs of equally long rows, with their entries side by side."""
+class _OneEntryRows(NamedTuple):
+    """The rows of M that have exactly one entry."""
 
-    starts: Array
-    pair: Array
-    left: Array
-    right: Array
+    rows: Array
+    entries: Array  # The number of that entry among M's.
+    columns: Array
+
+
+class _RowPairs(NamedTuple):
+    """Pairs of equally long rows. The arrays run over the entries of one row of each pair."""
+
+    pair: Array  # Which pair the entry belongs to.
+    left: Array  # Its number among M's entries.
+    right: Array  # The number of the matching entry in the other row.
+
+
+class _Multiples(NamedTuple):
+    """Row `followers[i]` is `ratios[i]` times the earlier row `leaders[i]`."""
+
+    followers: Array
+    leaders: Array
+    ratios: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Lookalikes:
-    """The rows that have the same columns as another, sorted by those. Only they can merge."""
+    """The rows with several entries that have the same columns as some other row."""
 
     M: Sparsity
-    rows: Array
-    kind: Array  # Equal for rows with the same columns.
+    rows: Array  # Sorted by `kind`.
+    kind: Array  # A label that is equal for rows with the same columns.
 
     @cached_property
-    def singles(self) -> tuple[Array, Array, Array]:
-        """The rows with one entry, that entry, and its column."""
+    def one_entry_rows(self) -> _OneEntryRows:
         rows = np.flatnonzero(np.diff(self.M.indptr) == 1)
         entries = self.M.indptr[rows].astype(np.intp)
-        return rows, entries, self.M.columns[entries]
+        return _OneEntryRows(rows, entries, self.M.columns[entries])
 
     @cached_property
     def first_entries(self) -> Array:
+        """The number of the first entry of each of `rows`."""
         return self.M.indptr[self.rows].astype(np.intp)
 
     @cached_property
-    def long(self) -> Array:
+    def has_several_entries(self) -> Array:
+        """A mask over all the rows of M."""
         return np.diff(self.M.indptr) > 1
 
     @cached_property
-    def only_pairs(self) -> _Pairs | None:
-        """If no kind has a third row, the values need not be sorted to find what to compare."""
+    def only_pairs(self) -> _RowPairs | None:
+        """The rows to compare if each kind has just two, whatever their values. Otherwise None."""
         if (self.kind[2:] == self.kind[:-2]).any():
             return None
-        return _pairs(self.M, self.rows[::2], self.rows[1::2])
+        return _pair_up(self.M, self.rows[::2], self.rows[1::2])
 
 
-def lookalikes(M: Sparsity) -> Lookalikes:
-    # Sums of random integers, which wrap around: different columns collide once in 2⁶⁴.
+def find_lookalikes(M: Sparsity) -> Lookalikes:
+    """Finds the rows that share their columns, by hashing each row's set of columns."""
+    # The hash is a sum of random integers, which wraps around. Two sets collide once in 2⁶⁴.
     weights = np.random.default_rng(0).integers(2**64, size=M.shape[1], dtype=np.uint64)
-    sums = np.zeros(M.shape[0], dtype=np.uint64)
-    np.add.at(sums, M.rows, weights[M.indices])
-    long = np.flatnonzero(np.diff(M.indptr) > 1)
-    _, first, kind, counts = np.unique(sums[long], True, True, True)
-    rows, kind = long[counts[kind] > 1], first[kind[counts[kind] > 1]]
+    hashes = np.zeros(M.shape[0], dtype=np.uint64)
+    np.add.at(hashes, M.rows, weights[M.indices])
+    long_rows = np.flatnonzero(np.diff(M.indptr) > 1)
+    _, first, label, counts = np.unique(
+        hashes[long_rows], return_index=True, return_inverse=True, return_counts=True
+    )
+    repeated = counts[label] > 1
+    rows, kind = long_rows[repeated], first[label[repeated]]
     order = np.argsort(kind, kind="stable")
     return Lookalikes(M, rows[order], kind[order])
 
 
-def keep_rows(M: Sparsity, values: Array) -> Merged:
-    """Every row that has entries, as a group of its own."""
+def keep_rows(M: Sparsity, values: Array) -> Grouping:
+    """Merges nothing: each row that has entries is a group of its own."""
     kept = np.diff(M.indptr) > 0
     group = np.where(kept, M.shape[1] + np.cumsum(kept) - 1, 0)
-    return Merged(group, np.sign(_row_sums(M, np.abs(values))), kept)
+    return Grouping(group, np.sign(_one_norms(M, values)), kept)
 
 
-def merge_rows(alike: Lookalikes, values: Array, rounding: float) -> Merged:
-    """Groups the rows that are parallel up to `rounding`."""
-    M, (single, entries, columns) = alike.M, alike.singles
-    size = _row_sums(M, np.abs(values))
-    factor, kept = (size > 0) * 1.0, alike.long.copy()
-    followers, leaders, ratios = _parallel_rows(alike, values, size, rounding)
-    factor[followers], kept[followers] = ratios, False
+def merge_rows(alike: Lookalikes, values: Array, rounding: float) -> Grouping:
+    """Groups the rows whose entries are proportional to within the fraction `rounding`."""
+    M, bounds = alike.M, alike.one_entry_rows
+    norms = _one_norms(M, values)
+    ratio, kept = (norms > 0) * 1.0, alike.has_several_entries.copy()
+    followers, leaders, ratios = _find_multiples(alike, values, norms, rounding)
+    ratio[followers], kept[followers] = ratios, False
     group = np.zeros(len(kept), dtype=np.intp)
     group[kept] = np.arange(M.shape[1], M.shape[1] + np.count_nonzero(kept))
     group[followers] = group[leaders]
-    group[single], factor[single] = columns, values.take(entries, axis=0)
-    return Merged(group, factor, kept)
+    group[bounds.rows], ratio[bounds.rows] = bounds.columns, values.take(bounds.entries, axis=0)
+    return Grouping(group, ratio, kept)
 
 
-def _row_sums(M: Sparsity, values: Array) -> Array:
-    return M.matrix(values) @ np.ones((M.shape[1], *values.shape[1:]))
+def _one_norms(M: Sparsity, values: Array) -> Array:
+    """Σⱼ |Mᵢⱼ| for each row i."""
+    return M.matrix(np.abs(values)) @ np.ones((M.shape[1], *values.shape[1:]))
 
 
-def _parallel_rows(
-    alike: Lookalikes, values: Array, size: Array, rounding: float
-) -> tuple[Array, Array, Array]:
-    """Each row that is a multiple of an earlier one, the first such, and the multiple."""
-    M, rows, pairs = alike.M, alike.rows, alike.only_pairs
-    # The sign makes a row equal to its negative.
-    size = size.take(rows, axis=0) * np.sign(values.take(alike.first_entries, axis=0))
-    if pairs is not None:
-        ratios = size[1::2] / size[::2]
-        same = np.flatnonzero(_are_multiples(pairs, values, ratios, rounding))
-        return rows[1::2][same], rows[::2][same], ratios[same]
+def _find_multiples(alike: Lookalikes, values: Array, norms: Array, rounding: float) -> _Multiples:
+    """The rows that are multiples of an earlier row, each with the first such row.
 
-    # A random projection sorts equal rows next to each other; comparing entries confirms them.
+    Divided by its norm, with the sign of its first entry, a row equals all its multiples. So the
+    only possible ratio of two rows is that of their signed norms.
+    """
+    signs = np.sign(values.take(alike.first_entries, axis=0))
+    signed_norms = norms.take(alike.rows, axis=0) * signs
+    if alike.only_pairs is None:
+        return _multiples_by_sorting(alike, values, signed_norms, rounding)
+    ratios = signed_norms[1::2] / signed_norms[::2]
+    same = np.flatnonzero(_are_multiples(alike.only_pairs, values, ratios, rounding))
+    return _Multiples(alike.rows[1::2][same], alike.rows[::2][same], ratios[same])
+
+
+def _multiples_by_sorting(
+    alike: Lookalikes, values: Array, signed_norms: Array, rounding: float
+) -> _Multiples:
+    """Sorts parallel rows next to each other by a random projection, and compares neighbours."""
+    M = alike.M
     weights = np.random.default_rng(0).uniform(1, 2, (M.shape[1], *values.shape[1:]))
-    key = ((M.matrix(values) @ weights)[rows] / size).reshape(len(rows), -1).mean(axis=1)
+    projections = (M.matrix(values) @ weights)[alike.rows] / signed_norms
+    key = projections.reshape(len(alike.rows), -1).mean(axis=1)  # The mean is over the examples.
     order = np.lexsort((key, alike.kind))
-    rows, size = rows[order], size[order]
-    near = np.flatnonzero(
-        (np.diff(key[order]) <= _KEY_SPREAD * rounding) & (np.diff(alike.kind) == 0)
-    )
-    pairs = _pairs(M, rows[near], rows[near + 1])
+    rows, norms = alike.rows[order], signed_norms[order]
+
+    # A run is a stretch of sorted rows in which each is a multiple of the one before.
+    close = (np.diff(key[order]) <= _KEY_SPREAD * rounding) & (np.diff(alike.kind) == 0)
+    before = np.flatnonzero(close)
+    after = before + 1
+    neighbours = _pair_up(M, rows[before], rows[after])
     begins_run = np.ones(len(rows), dtype=bool)
-    begins_run[near + 1] = ~_are_multiples(pairs, values, size[near + 1] / size[near], rounding)
+    begins_run[after] = ~_are_multiples(neighbours, values, norms[after] / norms[before], rounding)
     run = begins_run.cumsum() - 1
-    leader = np.lexsort((rows, run))[np.flatnonzero(begins_run)][run]
-    follows = np.flatnonzero(leader != np.arange(len(rows)))
-    ratios = size[follows] / size[leader[follows]]
-    # A run of near neighbours can end far from where it began.
-    pairs = _pairs(M, rows[leader[follows]], rows[follows])
-    same = _are_multiples(pairs, values, ratios, 2 * rounding)
-    return rows[follows][same], rows[leader[follows]][same], ratios[same]
+
+    # The row that comes first in M leads its run. A run can drift, so compare each with its leader.
+    leader_of_run = np.lexsort((rows, run))[np.flatnonzero(begins_run)]
+    followers = np.flatnonzero(leader_of_run[run] != np.arange(len(rows)))
+    leaders = leader_of_run[run[followers]]
+    ratios = norms[followers] / norms[leaders]
+    same = _are_multiples(_pair_up(M, rows[leaders], rows[followers]), values, ratios, 2 * rounding)
+    return _Multiples(rows[followers][same], rows[leaders][same], ratios[same])
 
 
-def _pairs(M: Sparsity, left: Array, right: Array) -> _Pairs:
+def _pair_up(M: Sparsity, left: Array, right: Array) -> _RowPairs:
+    """Lines up the entries of row `left[i]` with those of row `right[i]`, for each i."""
     lengths = np.diff(M.indptr)[left]
     starts, pair = lengths.cumsum() - lengths, np.repeat(np.arange(len(left)), lengths)
     offset = np.arange(len(pair)) - starts[pair]
-    return _Pairs(starts, pair, M.indptr[left][pair] + offset, M.indptr[right][pair] + offset)
+    return _RowPairs(pair, M.indptr[left][pair] + offset, M.indptr[right][pair] + offset)
 
 
-def _are_multiples(pairs: _Pairs, values: Array, ratios: Array, rounding: float) -> Array:
-    left, right = (values.take(entries, axis=0) for entries in (pairs.left, pairs.right))
+def _are_multiples(pairs: _RowPairs, values: Array, ratios: Array, rounding: float) -> Array:
+    """For each pair, whether |ratio · left - right| ≤ rounding · |right| in every entry."""
+    left, right = values.take(pairs.left, axis=0), values.take(pairs.right, axis=0)
     agree = np.abs(left * ratios.take(pairs.pair, axis=0) - right) <= rounding * np.abs(right)
-    same = np.ones(len(pairs.starts), dtype=bool)
-    same[pairs.pair[~agree.all(axis=tuple(range(1, agree.ndim)))]] = False
+    in_every_example = agree.all(axis=tuple(range(1, agree.ndim)))
+    same = np.ones(len(ratios), dtype=bool)
+    same[pairs.pair[~in_every_example]] = False
     return same

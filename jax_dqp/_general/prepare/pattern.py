@@ -1,130 +1,164 @@
-"""The work that depends on where the matrices have entries, done once for any values."""
+"""The first layer of preparation: the work that depends only on where the entries are.
+
+A training loop changes the values of the matrices at each step, but seldom their patterns. So the
+sorting of entries, the search for rows that might merge, and the layout of the KKT matrix are done
+once and cached. Dense matrices come this way too, with the pattern of their nonzero entries.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from jax_dqp._core.problem import Array, Layout, Matrices, Operator, entries_within
 from jax_dqp._core.runtime import cache
 from jax_dqp._general.linalg.fill import Fill, predict_fill
-from jax_dqp._general.operators import Sparsity, sparsity_of
-from jax_dqp._general.prepare.merging import Lookalikes, lookalikes
+from jax_dqp._general.operators import Sparsity, csr_from_entries, sparsity_of
+from jax_dqp._general.prepare.merging import Lookalikes, find_lookalikes
 
 
 @dataclass(frozen=True, eq=False)
-class Pattern:
-    """Of the symmetric part of P, and of M, which is A above C."""
+class GivenPattern:
+    """The patterns of (P + P')/2 and of M, which is A above C, before any rows are merged."""
 
     P: Sparsity
     M: Sparsity
-    # These sort the caller's values, add up repeated entries, and leave out padding and zeros.
+    # Times the caller's stored values, these matrices give the entries of the two patterns. They
+    # sort the values, add up repeated entries, and leave out padding and zeros.
     to_P: Operator
-    to_M: Operator
-    serial: int = field(default_factory=cache.serial)
+    to_M: Operator  # It takes the values of A, followed by those of C.
+    serial: int = field(default_factory=cache.serial)  # Its identity in the cache's tags.
 
     @property
     def nbytes(self) -> int:
-        """Each gathering matrix has a value and two indices for an entry."""
+        """The indices of `to_P` and `to_M` take about as much as their values."""
         return self.P.nbytes + self.M.nbytes + 2 * (self.to_P.data.nbytes + self.to_M.data.nbytes)
 
     @cached_property
     def lookalikes(self) -> Lookalikes:
-        return lookalikes(self.M)
+        """The rows that could be parallel, for some values."""
+        return find_lookalikes(self.M)
+
+
+class KKTPattern(NamedTuple):
+    """The pattern of [[P, M'], [M, 0]], with every entry of its diagonal stored."""
+
+    sparsity: Sparsity
+    source: Array  # Where each entry is in the list of P's entries, then M's, and then one zero.
 
 
 @dataclass(frozen=True, eq=False)
 class MergedPattern:
-    """What is left of a pattern once only some rows of M are kept."""
+    """The patterns once M has only one row for each group."""
 
     P: Sparsity
     M: Sparsity
-    entries: Array  # Of the whole M, for each entry of this one.
+    entries: Array  # For each entry of this M, its number in the given M.
     serial: int = field(default_factory=cache.serial)
 
     @property
     def nbytes(self) -> int:
-        """With `kkt`, which has P's entries and twice M's, and a source for each."""
+        """Counts `kkt` too, which has P's entries and twice M's, and a source for each."""
         return 2 * self.P.nbytes + 4 * self.M.nbytes
 
     @cached_property
     def lone(self) -> Array:
-        """The variables that are in no row and share no entry of P, unless all are such."""
+        """The indices of the variables that are in no row of M, and only on P's diagonal.
+
+        Each is a problem of its own, which may be in quite other units than the rest. If all the
+        variables are such there is no rest, and none counts as lone.
+        """
+        off_diagonal = self.P.indices != self.P.rows
         lone = np.ones(self.P.shape[0], dtype=bool)
-        lone[self.M.indices] = lone[self.P.indices[self.P.indices != self.P.rows]] = False
+        lone[self.M.indices] = lone[self.P.indices[off_diagonal]] = False
         return np.flatnonzero(lone & ~lone.all())
 
     @cached_property
     def fill(self) -> Fill:
-        """Of the KKT matrix with every row in it, as a solver factorises it."""
-        return predict_fill(self.kkt[0])
+        """The cost of factorising the KKT matrix with every row in it, as a solver does."""
+        return predict_fill(self.kkt.sparsity)
 
     @cached_property
-    def kkt(self) -> tuple[Sparsity, Array]:
-        """[[P, M'], [M, 0]] with its whole diagonal, and where each entry is in (P, M, 0)."""
+    def kkt(self) -> KKTPattern:
         P, M = self.P, self.M
         n, size = P.shape[0], sum(M.shape)
-        bare = np.setdiff1d(np.arange(size), P.rows[P.diagonal], assume_unique=True)
-        rows = np.concatenate([P.rows, M.indices, M.rows + n, bare])
-        columns = np.concatenate([P.indices, M.rows + n, M.indices, bare])
-        in_M = len(P.indices) + np.arange(len(M.indices))
-        zero = np.full(len(bare), len(P.indices) + len(M.indices))
-        source = np.concatenate([np.arange(len(P.indices)), in_M, in_M, zero])
-        K = sp.csr_matrix((source, (rows, columns)), shape=(size, size))
-        return Sparsity(K.shape, K.indptr, K.indices), K.data
+        # The four parts are P, M', M, and the zeros that complete the diagonal.
+        missing = np.setdiff1d(np.arange(size), P.rows[P.diagonal], assume_unique=True)
+        rows = np.concatenate([P.rows, M.indices, M.rows + n, missing])
+        columns = np.concatenate([P.indices, M.rows + n, M.indices, missing])
+        from_M = len(P.indices) + np.arange(len(M.indices))
+        from_zero = np.full(len(missing), len(P.indices) + len(M.indices))
+        source = np.concatenate([np.arange(len(P.indices)), from_M, from_M, from_zero])
+        K = csr_from_entries(source, rows, columns, (size, size))
+        return KKTPattern(Sparsity(K.shape, K.indptr, K.indices), K.data)
 
 
-def pattern_of(matrices: Matrices, layout: Layout) -> Pattern:
-    """Of flattened values, which may have a column for each example."""
-    filled = [x.values != 0 if x.values.ndim == 1 else x.values.any(axis=1) for x in matrices]
+class _StoredEntries(NamedTuple):
+    """The entries of one of the caller's matrices that are neither zero nor padding."""
+
+    rows: Array
+    columns: Array
+    places: Array  # Where each is among the caller's stored values.
+
+
+def pattern_of(matrices: Matrices, layout: Layout) -> GivenPattern:
+    """The pattern of the nonzero values. In a bundle, of those that are nonzero in any example."""
+    nonzero = [x.values != 0 if x.values.ndim == 1 else x.values.any(axis=1) for x in matrices]
     indices = [x.indices for x in matrices]
-    tag = Pattern, layout, *(x is None for x in indices)
-    arrays = [*filled, *(x for x in indices if x is not None)]
-    return cache.cached(tag, arrays, lambda: _analyse(indices, filled, layout))
+    tag = GivenPattern, layout, *(x is None for x in indices)
+    arrays = [*nonzero, *(x for x in indices if x is not None)]
+    return cache.cached(tag, arrays, lambda: _analyse(indices, nonzero, layout))
 
 
-def merged_pattern(pattern: Pattern, P: Sparsity, kept: Array) -> MergedPattern:
-    """`kept` is a mask of rows, and `P` may have gained entries when it was flattened."""
+def merged_pattern(pattern: GivenPattern, P: Sparsity, kept: Array) -> MergedPattern:
+    """The pattern with the rows of M that `kept` marks. `P` has more entries if it was repaired."""
 
     def select() -> MergedPattern:
         M = pattern.M
         entries = np.flatnonzero(kept[M.rows])
-        if not kept.all():
-            indptr = np.append(0, np.diff(M.indptr)[kept].cumsum()).astype(np.int32)
-            M = Sparsity((len(indptr) - 1, M.shape[1]), indptr, M.indices[entries])
-        return MergedPattern(P, M, entries)
+        if kept.all():
+            return MergedPattern(P, M, entries)
+        indptr = np.append(0, np.diff(M.indptr)[kept].cumsum()).astype(np.int32)
+        shape = len(indptr) - 1, M.shape[1]
+        return MergedPattern(P, Sparsity(shape, indptr, M.indices[entries]), entries)
 
     arrays = [kept] if P is pattern.P else [kept, P.indptr, P.indices]
     return cache.cached((MergedPattern, pattern.serial), arrays, select)
 
 
-def _analyse(indices: list[Array | None], filled: list[Array], layout: Layout) -> Pattern:
+def _analyse(indices: list[Array | None], nonzero: list[Array], layout: Layout) -> GivenPattern:
+    """Builds the pattern. Each list has an item for P, one for A and one for C."""
     n, p, m, _ = layout
-    (i, j, in_P), (rows_A, columns_A, in_A), (rows_C, columns_C, in_C) = (
-        _entries(places, mask, (rows, n))
-        for places, mask, rows in zip(indices, filled, (n, p, m), strict=True)
+    P, A, C = map(_stored_entries, indices, nonzero, [(n, n), (p, n), (m, n)])
+    stored_in_P, stored_in_A, stored_in_C = map(len, nonzero)
+
+    # Half of each value of P goes to its own place, and half to the mirrored one.
+    symmetric, in_symmetric = sparsity_of(
+        np.append(P.rows, P.columns), np.append(P.columns, P.rows), (n, n)
     )
-    P, place = sparsity_of(np.append(i, j), np.append(j, i), (n, n))
-    to_P = _gathering(0.5, place, np.tile(in_P, 2), (len(P.indices), len(filled[0])))
-    rows, columns = np.append(rows_A, rows_C + p), np.append(columns_A, columns_C)
-    M, place = sparsity_of(rows, columns, (p + m, n))
-    stored = np.append(in_A, in_C + len(filled[1]))
-    to_M = _gathering(1.0, place, stored, (len(M.indices), len(filled[1]) + len(filled[2])))
-    return Pattern(P, M, to_P, to_M)
+    halves = np.full(len(in_symmetric), 0.5)
+    to_P = csr_from_entries(
+        halves, in_symmetric, np.tile(P.places, 2), (len(symmetric.indices), stored_in_P)
+    )
+
+    M, in_M = sparsity_of(
+        np.append(A.rows, C.rows + p), np.append(A.columns, C.columns), (p + m, n)
+    )
+    places = np.append(A.places, C.places + stored_in_A)
+    to_M = csr_from_entries(
+        np.ones(len(in_M)), in_M, places, (len(M.indices), stored_in_A + stored_in_C)
+    )
+    return GivenPattern(symmetric, M, to_P, to_M)
 
 
-def _entries(
-    indices: Array | None, filled: Array, shape: tuple[int, int]
-) -> tuple[Array, Array, Array]:
-    """The row, the column and the place among the caller's values of each entry that counts."""
+def _stored_entries(
+    indices: Array | None, nonzero: Array, shape: tuple[int, int]
+) -> _StoredEntries:
+    """A dense matrix has no `indices`, and stores its values row by row."""
     if indices is None:
-        stored = np.flatnonzero(filled)
-        return stored // shape[1], stored % shape[1], stored
+        places = np.flatnonzero(nonzero)
+        return _StoredEntries(places // shape[1], places % shape[1], places)
     rows, columns, inside = entries_within(indices, shape)
-    stored = np.flatnonzero(filled & inside)
-    return rows[stored], columns[stored], stored
-
-
-def _gathering(weight: float, place: Array, stored: Array, shape: tuple[int, int]) -> Operator:
-    return sp.csr_matrix((np.full(len(place), weight), (place, stored)), shape=shape)
+    places = np.flatnonzero(nonzero & inside)
+    return _StoredEntries(rows[places], columns[places], places)

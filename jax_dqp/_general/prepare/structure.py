@@ -1,7 +1,13 @@
-"""The work that depends on the values of the matrices, for one example or a stack."""
+"""Prepares the matrices of one example or a bundle: all the work that depends on their values.
+
+It checks P (`curvature.py`), merges the constraints into groups (`merging.py`), and equilibrates
+what is left (`scaling.py`). The resulting `Structure` does not depend on q or on the limits. So the
+cache gives it to the backward pass, and to every later call with the same matrices.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,48 +18,63 @@ from jax_dqp._core.problem import FILLED, Array, Layout, Matrices, Operator, is_
 from jax_dqp._core.rounding import resolution
 from jax_dqp._core.runtime import cache
 from jax_dqp._core.tolerances import DEFINITE, EVEN
-from jax_dqp._general.operators import Stacked, absolute, is_dense, scaled, some_examples, spread
-from jax_dqp._general.prepare.convexity import is_definite
-from jax_dqp._general.prepare.curvature import Flats, examine
+from jax_dqp._general.operators import (
+    BundledMatrix,
+    absolute,
+    flat_index,
+    is_dense,
+    scaled,
+    some_examples,
+)
+from jax_dqp._general.prepare.curvature import Flats, examine, is_definite
 from jax_dqp._general.prepare.merging import keep_rows, merge_rows
-from jax_dqp._general.prepare.pattern import MergedPattern, Pattern, merged_pattern, pattern_of
+from jax_dqp._general.prepare.pattern import GivenPattern, MergedPattern, merged_pattern, pattern_of
 from jax_dqp._general.prepare.scaling import Scaling, equilibrate
 from jax_dqp._general.prepare.sizes import quantile
 from jax_dqp._general.result import SolveError
 from jax_dqp._status import Status
 
 
+class Units(NamedTuple):
+    """A size for z, and one for the gradient Pz + q, in the scaled problem of each example."""
+
+    primal: Array
+    dual: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """The matrices as given, and in the merged, equilibrated form that we work in.
+    """The matrices as given, and in the merged, equilibrated form that the general path works in.
 
-    That form has one constraint per *group*: first the n variables, then the rows of `M`. The
-    caller's constraint i is `factor[i]` times group `group[i]`.
+    That form has one constraint for each *group*, with the matrix G = [I; M]: first the n
+    variables, then the rows of M. For z in scaled units, the value of the caller's constraint i, in
+    the caller's units, is `ratio[i] * (Gz)[group[i]]`.
     """
 
     layout: Layout
     pattern: MergedPattern
-    rounding: float  # Of the constraints.
-    curvature_rounding: float  # Of P, if rounding may hide a flat direction; else 0.
+    rounding: float  # The relative error in the constraints' data.
+    curvature_rounding: float  # That in P, if it may hide a flat direction. Otherwise 0.
     convex: bool
-    repaired: bool  # The curvature that is only rounding has been removed from P.
-    flats: Flats | None
-    given_P: Operator  # The symmetric part.
-    given_M: Operator  # A above C.
+    repaired: bool  # The curvature that is only rounding has been removed from `P`.
+    flats: Flats | None  # The directions that this left flat, if any.
+    given_P: Operator  # The symmetric part of the caller's P.
+    given_M: Operator  # The caller's A above C.
     P: Operator
     M: Operator
     scaling: Scaling
-    group: Array  # In a stack, it indexes the flattened vectors.
-    factor: Array
-    empty: Array  # Marks the all-zero rows, which put no limit on their group.
-    serial: int = field(default_factory=cache.serial)
+    # These three have an entry for each of the caller's constraints.
+    group: Array  # In a bundle, it indexes flattened vectors.
+    ratio: Array
+    empty: Array  # Marks the all-zero rows. They have the ratio 1, and put no limit on their group.
+    serial: int = field(default_factory=cache.serial)  # Its identity in the cache's tags.
 
     @property
     def nbytes(self) -> int:
-        """P and M as given, scaled, in `magnitudes` and in `kkt`, and the vectors."""
+        """Counts P and M as given, scaled, in absolute value and in `kkt_values`, and vectors."""
         flats = 0 if self.flats is None else 2 * self.flats.directions.data.nbytes
         matrices = 4 * self.P.data.nbytes + 5 * self.given_M.data.nbytes + flats
-        return matrices + 3 * self.factor.nbytes + 4 * self.scaling.column.nbytes
+        return matrices + 3 * self.ratio.nbytes + 4 * self.scaling.column.nbytes
 
     @property
     def n(self) -> int:
@@ -61,45 +82,47 @@ class Structure:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of a vector with one entry for each group."""
-        return self.n + self.M.shape[0], *self.factor.shape[1:]
+        """The shape of a vector over the groups: (groups,), or (groups, examples) in a bundle."""
+        return self.n + self.M.shape[0], *self.ratio.shape[1:]
 
     @property
     def dense(self) -> bool:
+        """Whether the matrices are stored as NumPy arrays."""
         return is_dense(self.P)
 
     @property
     def lone(self) -> Array:
+        """The indices of the variables that neither M nor P couples to any other."""
         return self.pattern.lone
 
     @cached_property
-    def curvature(self) -> Array:
-        """The diagonal of P."""
+    def P_diagonal(self) -> Array:
         return self.P.diagonal() if self.dense else self.pattern.P.diagonal_of(self.P.data)
 
     @cached_property
-    def callers_units(self) -> tuple[Array, Array]:
-        """What the caller's 1 typically is to us, in z and in the gradient."""
-        column = quantile(self.coupled(self.scaling.column))
-        return 1 / column, self.scaling.cost * column
+    def callers_units(self) -> Units:
+        """What a 1 in the caller's z, and in the caller's gradient, typically is once scaled."""
+        column = quantile(self.without_lone(self.scaling.column))
+        return Units(1 / column, self.scaling.cost * column)
 
     @cached_property
     def curved(self) -> Array:
-        return np.asarray(self.coupled(self.curvature).any(axis=0))
+        """For each example, whether it is more than a linear program, lone variables aside."""
+        return np.asarray(self.without_lone(self.P_diagonal).any(axis=0))
 
     @cached_property
     def evenly_curved(self) -> bool:
-        """Whether each variable's row of the KKT matrix stays well scaled without M."""
-        return bool(self.curvature.min() >= 1 / EVEN)
+        """Whether each variable's row of the KKT matrix is well scaled even with no active row."""
+        return bool(self.P_diagonal.min() >= 1 / EVEN)
 
     @property
     def surely_definite(self) -> bool:
-        """For a coarse type: whether every direction has more curvature than rounding gives."""
-        return not self.curvature_rounding and bool(self.curvature.all())
+        """For data coarser than float64: whether every curvature is above P's rounding."""
+        return not self.curvature_rounding and bool(self.P_diagonal.all())
 
     @cached_property
     def definite(self) -> bool:
-        """Whether P is safely positive definite."""
+        """Whether the scaled P is safely positive definite. This costs a factorisation."""
         return is_definite(self.P, np.full(self.n, -DEFINITE))
 
     @cached_property
@@ -107,74 +130,83 @@ class Structure:
         return self.M.T
 
     @property
-    def all_rows(self) -> Operator:
-        """The matrix of `activity`."""
-        return sp.vstack([sp.identity(self.n), sp.csr_matrix(self.M)], format="csr")
+    def G(self) -> Operator:
+        """[I; M] as a CSR array, for one example."""
+        return sp.vstack([sp.eye_array(self.n), sp.csr_array(self.M)], format="csr")
 
     @cached_property
-    def magnitudes(self) -> tuple[Operator, Operator, Operator]:
-        """|P|, |M| and |M'|."""
-        M = absolute(self.M)
-        return absolute(self.P), M, M.T
+    def abs_P(self) -> Operator:
+        return absolute(self.P)
+
+    @cached_property
+    def abs_M(self) -> Operator:
+        return absolute(self.M)
+
+    @cached_property
+    def abs_Mt(self) -> Operator:
+        return self.abs_M.T
 
     @cached_property
     def flipped(self) -> Array:
-        """The constraints whose upper limit is their group's lower one."""
-        return self.factor < 0
+        """Marks the caller's constraints whose upper limit is a lower limit on their group."""
+        return self.ratio < 0
 
     @cached_property
-    def row_sums(self) -> Array:
-        """The ℓ1 norm of each group; 1 for a row that is all zero in this example."""
+    def one_norms(self) -> Array:
+        """The ℓ1 norm of each row of G, or 1 for a row that is all zero in this example."""
         ones = np.ones(self.scaling.column.shape)
-        sums = self.magnitudes[1] @ ones
+        sums = self.abs_M @ ones
         return np.concatenate([ones, sums + (sums == 0)])
 
     @cached_property
-    def kkt(self) -> Array:
-        """The values of a sparse structure's `pattern.kkt`."""
-        return self.values_at(self.pattern.kkt[1])
+    def kkt_values(self) -> Array:
+        """The entries of [[P, M'], [M, 0]] in the order of `pattern.kkt`. Only if sparse."""
+        return self.entries_at(self.pattern.kkt.source)
 
-    def values_at(self, source: Array) -> Array:
-        """`source` counts through the entries of P, those of M, and a zero."""
-        values = np.concatenate([self.P.data, self.M.data, np.zeros((1, *self.shape[1:]))])
-        return values.take(source, axis=0)
+    def entries_at(self, source: Array) -> Array:
+        """Picks from the list of P's entries, then M's, and then one zero."""
+        entries = np.concatenate([self.P.data, self.M.data, np.zeros((1, *self.shape[1:]))])
+        return entries.take(source, axis=0)
 
     def of(self, examples: Array) -> "Structure":
-        """The part of a stack."""
-        own = ("given_P", "given_M", "P", "M", "scaling", "factor", "empty")
-        parts = {name: some_examples(getattr(self, name), examples) for name in own}
-        group = spread(self.group[:, 0] // self.shape[1], examples.shape)
+        """The structure of these examples of a bundle."""
+        per_example = ("given_P", "given_M", "P", "M", "scaling", "ratio", "empty")
+        parts = {name: some_examples(getattr(self, name), examples) for name in per_example}
+        group_of_one = self.group[:, 0] // self.shape[1]
+        group = flat_index(group_of_one, examples.shape)
         return replace(self, **parts, group=group, serial=cache.serial())
 
-    def coupled(self, values: Array) -> Array:
-        """Without the entries of the lone variables."""
+    def without_lone(self, values: Array) -> Array:
+        """A vector over the variables, less the entries of the lone ones."""
         return np.delete(values, self.lone, axis=0) if self.lone.size else values
 
-    def activity(self, z: Array) -> Array:
-        """The value of each group at z."""
+    def product(self, z: Array) -> Array:
+        """Gz, the value of each group."""
         return np.concatenate([z, self.M @ z])
 
-    def force(self, y: Array) -> Array:
-        """The transpose of `activity`."""
+    def transposed_product(self, y: Array) -> Array:
+        """G'y, for one multiplier of each group."""
         return y[: self.n] + self.Mt @ y[self.n :]
 
     def find_runaway(
         self, q: Array, lower: Array, upper: Array, z: Array
     ) -> runaway.Runaway | None:
-        """For limits on the groups. A stack is examined as one problem, with flattened vectors."""
-        P, M = (x.joined if isinstance(x, Stacked) else x for x in (self.P, self.M))
-        rows_first = (np.roll(limit, -self.n, axis=0).ravel() for limit in (lower, upper))
-        return runaway.find_runaway(
-            runaway.QP(P, q.ravel(), M, *rows_first), z.ravel(), self.rounding
-        )
+        """`runaway.find_runaway` for the scaled problem, with these limits on the groups.
 
-    def given_activity(self, z: Array) -> Array:
-        """The value of each of the caller's constraints, in the caller's units."""
+        A bundle is examined as one large problem, so the result's vectors are flattened.
+        """
+        P, M = (x.joined if isinstance(x, BundledMatrix) else x for x in (self.P, self.M))
+        rows_first = (np.roll(limit, -self.n, axis=0).ravel() for limit in (lower, upper))
+        qp = runaway.QP(P, q.ravel(), M, *rows_first)
+        return runaway.find_runaway(qp, z.ravel(), self.rounding)
+
+    def given_product(self, z: Array) -> Array:
+        """The value of each of the caller's constraints. Both it and z are in the given units."""
         rows = self.given_M @ z
         return np.concatenate([rows, z]) if self.layout.boxed else rows
 
     def group_sums(self, values: Array, groups: Array | None = None) -> Array:
-        """`values` are one for each of the caller's constraints, or for each of `groups`."""
+        """Adds each value to its group: that of the caller's constraint i, or else `groups[i]`."""
         sums = np.zeros(self.shape)
         groups = self.group if groups is None else groups
         np.add.at(sums.ravel(), groups.ravel(), values.ravel())
@@ -184,10 +216,11 @@ class Structure:
 def structure_of(
     matrices: Matrices, options: Options, merge: bool = True, repair: bool = False
 ) -> Structure:
-    """The values are flattened, with a column for each example in a stack.
+    """The structure of these matrices, from the cache if it is there. Raises for NaN or infinity.
 
-    Without `merge`, each row keeps its own group, as smoothing needs. With `repair`, which is for
-    one example only, P loses the curvature that is only rounding.
+    Each matrix's values, dense or sparse, have shape (entries,) or (entries, examples). Without
+    `merge`, each row is a group of its own, as smoothing needs. With `repair`, which is for one
+    example only, P loses the curvature that is only rounding.
     """
     pattern = pattern_of(matrices, options.layout)
     roundings = options.rounding, options.curvature_rounding
@@ -197,34 +230,37 @@ def structure_of(
 
 
 def _analyse(
-    pattern: Pattern, matrices: Matrices, options: Options, merge: bool, repair: bool
+    pattern: GivenPattern, matrices: Matrices, options: Options, merge: bool, repair: bool
 ) -> Structure:
+    """Checks, merges and equilibrates the matrices, and chooses how to store them."""
     layout = options.layout
     P_values = pattern.to_P @ matrices.P.values
     M_values = pattern.to_M @ np.concatenate([matrices.A.values, matrices.C.values])
-    blocks = P_values, *np.split(M_values, [pattern.M.indptr[layout.p]])
-    for name, values in zip("PAC", blocks, strict=True):
+    A_values, C_values = np.split(M_values, [pattern.M.indptr[layout.p]])
+    for name, values in zip("PAC", (P_values, A_values, C_values), strict=True):
         if not np.isfinite(values).all():
             raise SolveError(Status.INVALID_INPUT, f"{name} contains NaN or infinity")
-    given_P, given_M = pattern.P.matrix(P_values), pattern.M.matrix(M_values)
     curvature = examine(pattern.P, P_values, options.curvature_rounding, repair)
+
     if merge:
-        group, factor, kept = merge_rows(pattern.lookalikes, M_values, resolution(options.rounding))
+        group, ratio, kept = merge_rows(pattern.lookalikes, M_values, resolution(options.rounding))
     else:
-        group, factor, kept = keep_rows(pattern.M, M_values)
+        group, ratio, kept = keep_rows(pattern.M, M_values)
     merged = merged_pattern(pattern, curvature.sparsity, kept)
-    P, M = merged.P.matrix(curvature.values), merged.M.matrix(M_values.take(merged.entries, axis=0))
-    scaling = equilibrate(merged.P.diagonal_of(curvature.values), merged.M, M.data)
+    kept_values = M_values.take(merged.entries, axis=0)
+    scaling = equilibrate(merged.P.diagonal_of(curvature.values), merged.M, kept_values)
+    column, row, cost = scaling
 
-    if layout.boxed:
+    if layout.boxed:  # The bounds on a variable belong to that variable's group.
         group = np.concatenate([group, np.arange(layout.n)])
-        factor = np.concatenate([factor, np.ones(scaling.column.shape)])
-    empty = factor == 0
-    factor *= np.concatenate([scaling.column, 1 / scaling.row]).take(group, axis=0)
-    factor += empty
+        ratio = np.concatenate([ratio, np.ones(column.shape)])
+    empty = ratio == 0
+    ratio *= np.concatenate([column, 1 / row]).take(group, axis=0)
+    ratio += empty
 
-    P = scaled(P, scaling.cost * scaling.column, scaling.column, merged.P)
-    M = scaled(M, scaling.row, scaling.column, merged.M)
+    given_P, given_M = pattern.P.matrix(P_values), pattern.M.matrix(M_values)
+    P = scaled(merged.P.matrix(curvature.values), cost * column, column, merged.P)
+    M = scaled(merged.M.matrix(kept_values), row, column, merged.M)
     filled = len(P.data) + len(M.data) > FILLED * layout.n * sum(M.shape)
     if P_values.ndim == 1 and (is_small(layout) or (options.all_dense and filled)):
         given_P, given_M, P, M = map(to_dense, (given_P, given_M, P, M))
@@ -241,7 +277,7 @@ def _analyse(
         P=P,
         M=M,
         scaling=scaling,
-        group=spread(group, factor.shape[1:]),
-        factor=factor,
+        group=flat_index(group, ratio.shape[1:]),
+        ratio=ratio,
         empty=empty,
     )

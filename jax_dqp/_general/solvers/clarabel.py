@@ -1,4 +1,8 @@
-"""Clarabel, an interior-point method with a supernodal factorisation."""
+"""The adapter for Clarabel, an interior-point method that factorises by dense blocks.
+
+Clarabel's constraints are Gz + s = h with s in a cone: zero for the equalities, and nonnegative for
+one row for each finite limit, those of the bounds included.
+"""
 
 from typing import Any
 
@@ -9,8 +13,8 @@ from jax_dqp._general.solvers.form import (
     Form,
     Reply,
     Verdict,
+    as_csc_matrix,
     configure,
-    csc,
     inequality_limits,
     one_sided,
     verdict_of,
@@ -19,24 +23,25 @@ from jax_dqp._general.solvers.form import (
 
 
 def solve(form: Form, settings: dict[str, Any]) -> Reply:
+    """There is no point in the reply if Clarabel finds the problem infeasible or unbounded."""
     import clarabel
 
     p = len(form.b)
-    rows = one_sided(sp.csr_matrix(form.C), *inequality_limits(form))
+    rows = one_sided(sp.csr_array(form.C), *inequality_limits(form))
     options = clarabel.DefaultSettings()
     configure(options, {"verbose": False, **settings})
     result = clarabel.DefaultSolver(
-        csc(sp.triu(csc(form.P))),
+        as_csc_matrix(sp.triu(sp.csc_array(form.P))),
         form.q,
-        csc(vstack([sp.csr_matrix(form.A), rows.G])),
+        as_csc_matrix(vstack([sp.csr_array(form.A), rows.G])),
         np.concatenate([form.b, rows.h]),
         [clarabel.ZeroConeT(p), clarabel.NonnegativeConeT(len(rows.h))],
         options,
     ).solve()
-    status, y = str(result.status), np.array(result.z)
+    status, duals = str(result.status), np.array(result.z)
     if "Infeasible" in status:
         return Reply(Verdict.NO_SOLUTION, status)
-    y = np.concatenate([y[:p], rows.multipliers(y[p:])])
+    y = np.concatenate([duals[:p], rows.multipliers(duals[p:])])
     out_of_iterations = result.iterations >= options.max_iter
     return Reply(
         verdict_of(status == "Solved", False), status, np.array(result.x), y, out_of_iterations

@@ -1,4 +1,7 @@
-"""DAQP, a dual active-set method for dense problems."""
+"""The adapter for DAQP, a dual active-set method for dense problems.
+
+DAQP takes one list of two-sided constraints: the bounds first, and then the rows.
+"""
 
 from typing import Any
 
@@ -7,13 +10,15 @@ import numpy as np
 from jax_dqp._core.problem import to_dense
 from jax_dqp._general.solvers.form import Form, Reply, verdict_of, vstack
 
-DAQP_EQUALITY = 5
-DAQP_INFINITY = 1e30
+DAQP_EQUALITY = 5  # Its `sense` for a constraint that is active and must stay so.
+DAQP_INFINITY = 1e30  # What it takes for "no limit".
+# Its exit flags for a failure. A positive flag is a success.
 _INFEASIBLE, _UNBOUNDED, _ITERATION_LIMIT, _TIME_LIMIT = -1, -3, -4, -7
 _LIMITS = {_ITERATION_LIMIT: "iteration limit", _TIME_LIMIT: "time limit"}
 
 
 def solve(form: Form, settings: dict[str, Any]) -> Reply:
+    """Makes the matrices dense. There is no point in the reply after a failure."""
     import daqp
 
     n, p = len(form.q), len(form.b)

@@ -1,122 +1,145 @@
-"""Hands a scaled QP to a named solver or a user's function, and reads the point back."""
+"""Hands a `ScaledQP` to a named solver or to a user's function, and reads a `Proposal` back.
+
+A named solver gets the problem that it is most likely to solve, in three steps:
+
+1. `_in_solver_units` makes z and the gradient about 1, and leaves out the far limits and the lone
+   variables' data;
+2. `_solve_example` splits the rows of M into equalities and inequalities, and calls the solver;
+3. `_from_solver_units` maps the point back, and puts each lone variable at its optimum.
+
+Nothing that was left out is lost, since the KKT check is on the whole problem. A user's function
+instead gets the caller's own problem, with no merging and no scaling.
+"""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from jax_dqp._core.problem import NO_LIMIT, Array, Operator, to_dense
 from jax_dqp._core.runtime.threads import run_all
 from jax_dqp._core.tolerances import WIDENING
-from jax_dqp._general.operators import Stacked, scaled, with_values
+from jax_dqp._general.operators import BundledMatrix, scaled, with_values
 from jax_dqp._general.prepare.dependence import can_analyse, independent_equalities
-from jax_dqp._general.prepare.reduction import Point, ScaledQP, reduce_point
+from jax_dqp._general.prepare.scaled_qp import Point, ScaledQP, to_scaled
 from jax_dqp._general.prepare.scaling import nearest_power_of_two
-from jax_dqp._general.prepare.structure import Structure
-from jax_dqp._general.solvers.form import Form, Reply, Verdict, csc, one_sided
+from jax_dqp._general.solvers.form import Form, Reply, Verdict, as_csc_matrix, one_sided
 from jax_dqp._general.solvers.proximal import by_proximal_steps
 from jax_dqp._general.solvers.registry import RELEASES_GIL, SIMPLEX, is_dense_only, run_solver
 
 
 class Proposal(NamedTuple):
-    """A solver's reply in our units, before we check it."""
+    """A solver's reply as a point of the `ScaledQP`, before it is checked."""
 
     verdict: Verdict
-    detail: str
+    detail: str  # The solver's own word for how it ended.
     point: Point | None = None
-    has_multipliers: bool = True
+    has_multipliers: bool = True  # If not, the point's y is zero.
     is_vertex: bool = False  # The point already solves the reduced system of its active set.
 
 
-class Call(NamedTuple):
+class SolverCall(NamedTuple):
+    """One way to call a named solver."""
+
     solver: str
     tol: float
-    # The first two are those of `ScaledQP`, in the equilibrated problem.
+    # "typical" is `ScaledQP.units`, "modest" is `modest_units`, and "caller's" undoes all scaling.
     units: Literal["typical", "modest", "caller's"] = "typical"
-    proximal: bool = False
-    widened: bool = False  # Rounding can leave no point between inequalities that should touch.
-    patience: int | None = None  # After so many iterations, the next call is the better bet.
+    proximal: bool = False  # Solve a sequence of definite problems (`proximal.py`).
+    widened: bool = False  # Relax the inequalities, in case rounding left no point between them.
+    patience: int | None = None  # After this many iterations, the next call is the better bet.
 
     @property
     def last_resort(self) -> bool:
+        """Whether it solves an altered problem, which is worthwhile only if no point has passed."""
         return self.proximal or self.widened
 
 
-class _Posed(NamedTuple):
-    """A solver's variables and rows are ours over `unit`, and its objective is ours over `cost`."""
+class _InSolverUnits(NamedTuple):
+    """The problem of one example or a bundle, as a solver should see it."""
 
     P: Operator
     M: Operator
     q: Array
-    lower: Array
+    lower: Array  # For each group.
     upper: Array
-    unit: Array
-    cost: Array
+    unit: Array  # For each group: its value for the solver is the scaled one divided by this.
+    objective_unit: Array  # The same for the objective.
+
+    def has_limit(self) -> Array:
+        """Marks the groups that the solver has any limit on."""
+        return (self.lower > -np.inf) | (self.upper < np.inf)
+
+
+class _RowKinds(NamedTuple):
+    """The indices of the groups that become the solver's rows of A, and its rows of C."""
+
+    equalities: Array
+    inequalities: Array
 
 
 def call_named(
-    qp: ScaledQP, call: Call, options: Mapping[str, Any], guess: Array | None
+    qp: ScaledQP, call: SolverCall, options: Mapping[str, Any], guess: Array | None
 ) -> Proposal:
+    """The proposal for one example. `guess` is a z in scaled units."""
     structure, n = qp.structure, qp.structure.n
     if not np.isfinite(qp.lone_values).all():
         return Proposal(Verdict.NO_SOLUTION, "a variable falls without end")
-    posed = _pose(qp, call)
-    limited = (posed.lower > -np.inf) | (posed.upper < np.inf)
-    if not limited.any():  # One linear system, and many solvers refuse it.
-        point = _point(qp, posed, np.zeros(n), np.zeros(structure.shape))
+    problem = _in_solver_units(qp, call)
+    has_limit, no_y = problem.has_limit(), np.zeros(structure.shape)
+    if not has_limit.any():  # Many solvers refuse this, and the polish solves it in one step.
+        point = _from_solver_units(qp, problem, np.zeros(n), no_y)
         return Proposal(Verdict.SOLVED, "no constraints", point, has_multipliers=False)
-    equal, ranged = _row_kinds(n, qp.equality, limited)
-    if equal.size and (can_analyse(structure, qp.equality) or is_dense_only(call.solver)):
-        equal = independent_equalities(structure, qp.equality)  # Our check still covers the rest.
-    matrices = posed.P, _rows(posed.M, equal - n), _rows(posed.M, ranged - n)
-    form = _form(matrices, posed.q, posed.lower, posed.upper, equal, ranged)
-    form = form._replace(guess=None if guess is None else guess / posed.unit[:n])
 
-    def solve(form: Form) -> Reply:
-        return run_solver(call.solver, form, call.tol, options, call.patience)
-
-    reply = by_proximal_steps(solve, form, call.tol) if call.proximal else solve(form)
+    kinds = _row_kinds(n, qp.equality, has_limit)
+    if kinds.equalities.size and (
+        can_analyse(structure, qp.equality) or is_dense_only(call.solver)
+    ):
+        kinds = kinds._replace(equalities=independent_equalities(structure, qp.equality))
+    A, C = (_rows(problem.M, groups - n) for groups in kinds)
+    start = None if guess is None else guess / problem.unit[:n]
+    reply = _solve_example(problem, A, C, kinds, call, options, start)
     if reply.z is None:
         return Proposal(reply.verdict, reply.detail)
-    y = np.zeros(structure.shape)
-    if reply.y is not None:
-        y[np.concatenate([equal, ranged, np.arange(n)])] = reply.y
-    point = _point(qp, posed, reply.z, y)
+    point = _from_solver_units(qp, problem, reply.z, no_y if reply.y is None else reply.y)
     return Proposal(reply.verdict, reply.detail, point, reply.y is not None, call.solver == SIMPLEX)
 
 
 def call_for_each(
-    qp: ScaledQP, call: Call, options: Mapping[str, Any]
+    qp: ScaledQP, call: SolverCall, options: Mapping[str, Any]
 ) -> tuple[Point, dict[int, Reply]]:
-    """Solves each example of a stack. Those with no limits at all get no reply."""
-    n, posed = qp.structure.n, _pose(qp, call)
-    limited = (posed.lower > -np.inf) | (posed.upper < np.inf)
-    P, selections = _Selection(posed.P, np.arange(n)), {}
+    """The scaled points of a bundle's examples, and each one's reply by its index.
+
+    Steps 1 and 3 are taken for all at once. An example with no limit at all gets no reply, and one
+    whose reply lacks z or y gets zeros.
+    """
+    n, problem = qp.structure.n, _in_solver_units(qp, call)
+    has_limit, all_of_P = problem.has_limit(), _RowSelection(problem.P, np.arange(n))
+    selections: dict[tuple[bytes, ...], list[_RowSelection]] = {}  # Of A and C, for each `kinds`.
     z, y = np.zeros(qp.q.shape), np.zeros(qp.structure.shape)
 
     def solve(example: int) -> Reply:
-        equal, ranged = _row_kinds(n, qp.equality[:, example], limited[:, example])
-        key = equal.tobytes(), ranged.tobytes()
+        kinds = _row_kinds(n, qp.equality[:, example], has_limit[:, example])
+        key = tuple(groups.tobytes() for groups in kinds)
         if key not in selections:
-            selections[key] = _Selection(posed.M, equal - n), _Selection(posed.M, ranged - n)
-        matrices = tuple(selection.of(example) for selection in (P, *selections[key]))
-        q, lower, upper = (x[:, example].copy() for x in (posed.q, posed.lower, posed.upper))
-        form = _form(matrices, q, lower, upper, equal, ranged)
-        reply = guarded(
-            lambda: run_solver(call.solver, form, call.tol, options, call.patience), Reply
-        )
+            selections[key] = [_RowSelection(problem.M, groups - n) for groups in kinds]
+        A, C = (selection.of(example) for selection in selections[key])
+        q, lower, upper = (x[:, example].copy() for x in (problem.q, problem.lower, problem.upper))
+        own = problem._replace(P=all_of_P.of(example), q=q, lower=lower, upper=upper)
+        reply = guarded(partial(_solve_example, own, A, C, kinds, call, options), Reply)
         if reply.z is not None and reply.y is not None:
-            z[:, example] = reply.z
-            y[np.concatenate([equal, ranged, np.arange(n)]), example] = reply.y
+            z[:, example], y[:, example] = reply.z, reply.y
         return reply
 
-    examples = np.flatnonzero(limited.any(axis=0)).tolist()
+    examples = np.flatnonzero(has_limit.any(axis=0)).tolist()
     replies = run_all(solve, examples, threaded=call.solver in RELEASES_GIL)
-    return _point(qp, posed, z, y), dict(zip(examples, replies, strict=True))
+    return _from_solver_units(qp, problem, z, y), dict(zip(examples, replies, strict=True))
 
 
 def guarded(run: Callable[[], Any], kind: type[Reply | Proposal]) -> Any:
-    """The result of a solver, also if it raises."""
+    """The result of `run()`, or a `kind` with the verdict RAISED if the solver raises."""
     try:
         return run()
     except (KeyboardInterrupt, SystemExit):
@@ -125,89 +148,120 @@ def guarded(run: Callable[[], Any], kind: type[Reply | Proposal]) -> Any:
         return kind(Verdict.RAISED, f"{type(error).__name__}: {error}".rstrip("."))
 
 
-class _Selection:
-    """Some rows of a stack's matrix. The solvers want CSC, and that pattern is worked out once."""
+class _RowSelection:
+    """Some rows of a bundle's matrix, as a `csc_matrix` for each example with a shared pattern."""
 
-    def __init__(self, matrix: Stacked, rows: Array) -> None:
-        self._template = csc(matrix.sparsity.matrix(np.arange(len(matrix.data)))[rows])
+    def __init__(self, matrix: BundledMatrix, rows: Array) -> None:
+        # Converting a matrix of the entries' numbers shows where each value must go.
+        numbered = matrix.sparsity.matrix(np.arange(len(matrix.data)))
+        self._template = as_csc_matrix(numbered[rows])
         self._values = matrix.data.take(self._template.data, axis=0).T.copy()
 
     def of(self, example: int) -> Operator:
         return with_values(self._template, self._values[example])
 
 
-def _pose(qp: ScaledQP, call: Call) -> _Posed:
-    structure, n = qp.structure, qp.structure.n
+def _in_solver_units(qp: ScaledQP, call: SolverCall) -> _InSolverUnits:
+    """Step 1. The units are powers of two, so they add no rounding."""
+    structure, n, lone = qp.structure, qp.structure.n, qp.structure.lone
     # Lone variables may be of any size, which would blunt the solver's measure of the others.
-    (lower, upper), q, lone = qp.limits.near, qp.q.copy(), structure.lone
+    (lower, upper), q = qp.limits.near, qp.q.copy()
     lower[lone], upper[lone], q[lone] = -np.inf, np.inf, 0.0
     if call.units == "caller's":
         column, row, cost = structure.scaling
         P = scaled(structure.P, 1 / (cost * column), 1 / column)
         M = scaled(structure.M, 1 / row, 1 / column)
-        unit = np.concatenate([1 / column, row])
+        unit, objective_unit = np.concatenate([1 / column, row]), cost
     else:
-        primal, dual = map(
-            nearest_power_of_two, qp.units if call.units == "typical" else qp.modest_units
-        )
+        units = qp.units if call.units == "typical" else qp.modest_units
+        primal, dual = nearest_power_of_two(units.primal), nearest_power_of_two(units.dual)
         P, M = structure.P, structure.M
         P = P * (primal / dual) if structure.dense else with_values(P, P.data * (primal / dual))
-        unit, cost = np.broadcast_to(primal, structure.shape), primal * dual
+        unit, objective_unit = np.broadcast_to(primal, structure.shape), primal * dual
     lower, upper = lower / unit, upper / unit
     if call.widened:
-        margin = WIDENING * ~qp.equality
-        lower, upper = (
-            limit + sign * margin * (1 + np.abs(limit).clip(max=NO_LIMIT))
-            for limit, sign in ((lower, -1), (upper, 1))
-        )
-    return _Posed(P, M, q * unit[:n] / cost, lower, upper, unit, cost)
+        widening = WIDENING * ~qp.equality
+        lower = lower - widening * (1 + np.abs(lower).clip(max=NO_LIMIT))
+        upper = upper + widening * (1 + np.abs(upper).clip(max=NO_LIMIT))
+    return _InSolverUnits(P, M, q * unit[:n] / objective_unit, lower, upper, unit, objective_unit)
 
 
-def _row_kinds(n: int, equality: Array, limited: Array) -> tuple[Array, Array]:
-    """The groups that are a solver's rows of A, and those that are its rows of C."""
-    return n + np.flatnonzero(equality[n:]), n + np.flatnonzero(limited[n:] & ~equality[n:])
-
-
-def _form(
-    matrices: tuple[Operator, ...],
-    q: Array,
-    lower: Array,
-    upper: Array,
-    equal: Array,
-    ranged: Array,
-) -> Form:
-    (P, A, C), n = matrices, len(q)
-    return Form(P, q, A, upper[equal], C, lower[ranged], upper[ranged], lower[:n], upper[:n])
-
-
-def _point(qp: ScaledQP, posed: _Posed, z: Array, y: Array) -> Point:
-    """A solver's point in our units, with the lone variables at their best."""
-    lone = qp.structure.lone
-    z, y = posed.unit[: len(z)] * z, posed.cost * y / posed.unit
-    y[np.where(y > 0, *qp.limits.far[::-1])] = 0.0  # Noise, against a limit that it never saw.
-    if lone.size:
-        z[lone] = values = qp.lone_values
-        held = (values == qp.lower[lone]) | (values == qp.upper[lone])
-        y[lone] = -(qp.q[lone] + qp.structure.curvature[lone] * values) * held
-    return Point(z, y)
+def _row_kinds(n: int, equality: Array, has_limit: Array) -> _RowKinds:
+    """Sorts one example's rows by two masks over the groups. One with no limit is left out."""
+    inequality = has_limit[n:] & ~equality[n:]
+    return _RowKinds(n + np.flatnonzero(equality[n:]), n + np.flatnonzero(inequality))
 
 
 def _rows(M: Operator, rows: Array) -> Operator:
-    return M if len(rows) == M.shape[0] else M[rows] if len(rows) else M[:0]
+    """`M[rows]` for ascending rows, without SciPy's slow indexing if they are all or none."""
+    if len(rows) == M.shape[0]:
+        return M
+    return M[rows] if len(rows) else M[:0]
+
+
+def _solve_example(
+    problem: _InSolverUnits,
+    A: Operator,
+    C: Operator,
+    kinds: _RowKinds,
+    call: SolverCall,
+    options: Mapping[str, Any],
+    guess: Array | None = None,
+) -> Reply:
+    """Step 2, for one example whose rows of M are A and C. The reply's y is over the groups."""
+    n, lower, upper = len(problem.q), problem.lower, problem.upper
+    form = Form(
+        P=problem.P,
+        q=problem.q,
+        A=A,
+        b=upper[kinds.equalities],
+        C=C,
+        lower=lower[kinds.inequalities],
+        upper=upper[kinds.inequalities],
+        lb=lower[:n],
+        ub=upper[:n],
+        guess=guess,
+    )
+
+    def solve(form: Form) -> Reply:
+        return run_solver(call.solver, form, call.tol, options, call.patience)
+
+    reply = by_proximal_steps(solve, form, call.tol) if call.proximal else solve(form)
+    if reply.y is None:
+        return reply
+    y = np.zeros(len(lower))
+    y[np.concatenate([kinds.equalities, kinds.inequalities, np.arange(n)])] = reply.y
+    return reply._replace(y=y)
+
+
+def _from_solver_units(
+    qp: ScaledQP, problem: _InSolverUnits, solver_z: Array, solver_y: Array
+) -> Point:
+    """Step 3."""
+    lone, far = qp.structure.lone, qp.limits.far
+    z = problem.unit[: len(solver_z)] * solver_z
+    y = problem.objective_unit * solver_y / problem.unit
+    y[np.where(y > 0, far.upper, far.lower)] = 0.0  # On a limit that it never saw, this is noise.
+    if lone.size:
+        z[lone] = optimum = qp.lone_values
+        at_bound = (optimum == qp.lower[lone]) | (optimum == qp.upper[lone])
+        y[lone] = -(qp.q[lone] + qp.structure.P_diagonal[lone] * optimum) * at_bound
+    return Point(z, y)
 
 
 def call_function(
-    function: Callable[..., Any],
-    structure: Structure,
-    vectors: tuple[Array, Array, Array],
-    sparse: bool,
-    options: Mapping[str, Any],
+    qp: ScaledQP, function: Callable[..., Any], q: Array, sparse: bool, options: Mapping[str, Any]
 ) -> Proposal:
-    """Calls a user's solver on copies of the caller's problem, with every finite limit in C."""
-    q, lower, upper = vectors
+    """Calls `function(P, q, A, b, C, d, **options)` on copies of the caller's own problem.
+
+    `q` is in the caller's units. Each finite limit of an inequality or a bound is a row of Cz ≤ d.
+    The matrices are `csc_matrix` if `sparse`, and otherwise NumPy arrays. The function returns z or
+    (z, lam, mu), with None for z if it failed.
+    """
+    structure, (lower, upper) = qp.structure, qp.limits.given
     n, p = structure.n, structure.layout.p
-    convert = csc if sparse else lambda matrix: np.array(to_dense(matrix))
-    M = csc(structure.given_M).tocsr() if sparse else to_dense(structure.given_M)
+    convert = as_csc_matrix if sparse else lambda matrix: np.array(to_dense(matrix))
+    M = sp.csr_array(structure.given_M) if sparse else to_dense(structure.given_M)
     rows = one_sided(M[p:], lower[p:], upper[p:])
     P, A, C = (convert(matrix) for matrix in (structure.given_P, M[:p], rows.G))
     answer = function(P, q.copy(), A, upper[:p].copy(), C, rows.h.copy(), **options)
@@ -217,16 +271,18 @@ def call_function(
     z, lam, mu = answer if isinstance(answer, tuple) else (answer, None, None)
     if z is None:
         return Proposal(Verdict.STOPPED, "it returned None")
-    lam, mu = [] if not p else lam, [] if not rows.h.size else mu
+    # For a block with no rows, whatever it returned is ignored.
+    lam, mu = (lam if p else []), (mu if rows.h.size else [])
     y = None
-    if z is not answer and lam is not None and mu is not None:
-        mu = rows.multipliers(_vector("mu", mu, len(rows.h)))
-        y = np.concatenate([_vector("lam", lam, p), mu])
-    point = reduce_point(structure, _vector("z", z, n), y)
+    if isinstance(answer, tuple) and lam is not None and mu is not None:
+        two_sided = rows.multipliers(_vector("mu", mu, len(rows.h)))
+        y = np.concatenate([_vector("lam", lam, p), two_sided])
+    point = to_scaled(structure, _vector("z", z, n), y)
     return Proposal(Verdict.SOLVED, "it returned a point", point, y is not None)
 
 
 def _vector(name: str, value: Any, size: int) -> Array:
+    """One of the function's results as a float64 vector. Raises if it has the wrong size."""
     vector = np.array(value, dtype=float)
     if vector.size != size:
         raise ValueError(f"it returned {name} of shape {vector.shape}, not ({size},)")

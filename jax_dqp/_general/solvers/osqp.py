@@ -1,4 +1,8 @@
-"""OSQP, a first-order method."""
+"""The adapter for OSQP, a first-order method (ADMM).
+
+OSQP takes one list of two-sided rows. Here they are A, C and the identity, less those with no
+limit.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,28 +11,34 @@ import numpy as np
 import scipy.sparse as sp
 
 from jax_dqp._core.runtime.interrupts import passing_on_interrupts
-from jax_dqp._general.prepare.convexity import is_convex
+from jax_dqp._general.prepare.curvature import is_convex
 from jax_dqp._general.solvers.form import (
     Form,
     Reply,
     Verdict,
-    csc,
+    as_csc_matrix,
     inequality_limits,
     verdict_of,
     vstack,
 )
 
-_NEGLIGIBLE_CURVATURE = 1e-9  # Far below OSQP's default regularisation of 1e-6.
-_STRONG_SIGMA = 1e-2  # Above any negative eigenvalue that passes for rounding.
+# A negative curvature within this fraction of P's size is far below OSQP's default regularisation σ
+# of 1e-6. With a larger value OSQP could refuse P, and with a smaller one σ is raised for no
+# reason.
+_NEGLIGIBLE_CURVATURE = 1e-9
+# The σ for any other P. Less might not outweigh a negative eigenvalue that passes for rounding, and
+# more slows the convergence.
+_STRONG_SIGMA = 1e-2
 
 
 def solve(form: Form, settings: dict[str, Any]) -> Reply:
+    """There is no point in the reply if P is indefinite, or if OSQP says there is no solution."""
     import osqp
 
     n = len(form.q)
     lower, upper = (np.concatenate([form.b, limits]) for limits in inequality_limits(form))
     limited = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
-    rows = vstack([sp.csr_matrix(form.A), sp.csr_matrix(form.C), sp.identity(n)])[limited]
+    rows = vstack([sp.csr_array(form.A), sp.csr_array(form.C), sp.eye_array(n)])[limited]
     settings = {"verbose": False, **settings}
     settings.pop("raise_error", None)
     # OSQP prints an error unless its regularisation outweighs P's negative eigenvalues.
@@ -40,7 +50,14 @@ def solve(form: Form, settings: dict[str, Any]) -> Reply:
     def prepare() -> Callable[[], Any]:
         # A solver that was interrupted once can go on saying so, so each attempt has its own.
         solver = osqp.OSQP()
-        solver.setup(csc(form.P), form.q, csc(rows), lower[limited], upper[limited], **settings)
+        solver.setup(
+            as_csc_matrix(form.P),
+            form.q,
+            as_csc_matrix(rows),
+            lower[limited],
+            upper[limited],
+            **settings,
+        )
         if form.guess is not None:
             solver.warm_start(x=form.guess)
         return lambda: solver.solve(raise_error=False)

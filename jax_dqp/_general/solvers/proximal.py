@@ -1,6 +1,8 @@
-"""A problem with a singular P as a sequence of strictly convex ones.
+"""The proximal-point method, which solves a QP with a singular P as a sequence of definite ones.
 
-Some solvers refuse a singular P, and first-order ones can stall on a linear program.
+Step k minimises the objective plus ½wₖ‖z - zₖ₋₁‖², from z₀ = 0. Its solution meets the KKT
+conditions of the QP itself but for a dual residual of wₖ(zₖ - zₖ₋₁). This serves the solvers that
+refuse a singular P, and is the last resort of a first-order solver that stalls on a linear program.
 """
 
 from collections.abc import Callable
@@ -11,13 +13,15 @@ import scipy.sparse as sp
 from jax_dqp._core.problem import largest
 from jax_dqp._general.solvers.form import Form, Reply, Verdict
 
-# Strong damping makes the first problems easy; weak damping ends the sequence quickly.
+# The weights wₖ, beside a P whose entries are about 1. Large ones make the first problems easy, and
+# small ones end the sequence quickly. Below the floor, a solver would find P singular again.
 _WEIGHTS = np.maximum(0.3 ** np.arange(1, 31), 1e-6)
 
 
 def by_proximal_steps(solve: Callable[[Form], Reply], form: Form, tol: float) -> Reply:
+    """Takes steps until that residual is within `tol`. If it never is, the reply is STOPPED."""
     n = len(form.q)
-    identity = sp.identity(n, format="csr") if sp.issparse(form.P) else np.eye(n)
+    identity = sp.eye_array(n, format="csr") if sp.issparse(form.P) else np.eye(n)
     z, last = np.zeros(n), None
     for weight in _WEIGHTS:
         reply = solve(form._replace(P=form.P + weight * identity, q=form.q - weight * z))

@@ -1,4 +1,7 @@
-"""The dual simplex method of HiGHS, as SciPy ships it. It takes linear programs only."""
+"""The adapter for the dual simplex method of HiGHS, as SciPy ships it.
+
+It serves "auto" on linear programs, and the linear programs of `diagnosis.py` and `settle.py`.
+"""
 
 from typing import Any
 
@@ -7,22 +10,27 @@ import scipy.sparse as sp
 
 from jax_dqp._general.solvers.form import Form, Reply, one_sided, verdict_of
 
-FEW_PIVOTS = 10_000  # Beyond this many, an interior-point method is likely to be quicker.
+# The most pivots in a first try. Beyond them, an interior-point method is likely to be quicker.
+# With fewer, programs that were nearly solved would start again.
+FEW_PIVOTS = 10_000
 
 
 def solve(form: Form, settings: dict[str, Any]) -> Reply:
+    """Ignores P. SciPy's marginals are the negatives of our multipliers."""
     from scipy.optimize import linprog
 
-    rows = one_sided(sp.csr_matrix(form.C), form.lower, form.upper)
+    rows = one_sided(sp.csr_array(form.C), form.lower, form.upper)
     bounds = np.column_stack([form.lb, form.ub])
     result = linprog(
-        form.q, rows.G, rows.h, sp.csr_matrix(form.A), form.b, bounds, "highs-ds", options=settings
+        form.q, rows.G, rows.h, sp.csr_array(form.A), form.b, bounds, "highs-ds", options=settings
     )
     # SciPy gives a model that HiGHS rejects the same code as an infeasible one.
     no_solution = "infeasible" in result.message or "unbounded" in result.message
     verdict = verdict_of(result.status == 0, no_solution)
     if result.status:
         return Reply(verdict, result.message)
-    box = result.lower.marginals + result.upper.marginals
-    y = np.concatenate([result.eqlin.marginals, rows.multipliers(result.ineqlin.marginals), box])
+    of_bounds = result.lower.marginals + result.upper.marginals
+    y = np.concatenate(
+        [result.eqlin.marginals, rows.multipliers(result.ineqlin.marginals), of_bounds]
+    )
     return Reply(verdict, "optimal", result.x, -y)

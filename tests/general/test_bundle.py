@@ -60,7 +60,7 @@ def with_invalid_members(own):
 
 
 @pytest.mark.parametrize(
-    ("change", "dtype", "stacked"),
+    ("change", "dtype", "bundled"),
     [
         (dict, np.float64, COUNT),
         (dict, np.float32, COUNT),
@@ -68,11 +68,11 @@ def with_invalid_members(own):
         (with_invalid_members, np.float64, 0),
     ],
 )
-def test_each_example_gets_its_own_answer(monkeypatch, change, dtype, stacked):
+def test_each_example_gets_its_own_answer(monkeypatch, change, dtype, bundled):
     own = jax.tree.map(dtype, change(examples()))
     alone = count_calls(monkeypatch, single, "solve")
     together = jax.block_until_ready(TOGETHER(own))
-    assert len(alone) <= COUNT - stacked
+    assert len(alone) <= COUNT - bundled
     for index in range(COUNT):
         found, given = jax.tree.map(lambda x, index=index: x[index], (together, own))
         expected = ALONE(given)
@@ -116,7 +116,7 @@ class CountedSolver(qdldl.Solver):
         super().update(*arguments, **keywords)
 
 
-@pytest.mark.parametrize("solver", ["auto", "qpalm"], ids=["in stacks", "one by one"])
+@pytest.mark.parametrize("solver", ["auto", "qpalm"], ids=["in bundles", "one by one"])
 def test_training_orders_once_and_the_backward_pass_factorises_nothing(monkeypatch, solver):
     family, rng = sparse_batches.denoise(70), np.random.default_rng(0)
     solve = jax.vmap(lambda own: solve_qp(**family.arguments(own), solver=solver).z)

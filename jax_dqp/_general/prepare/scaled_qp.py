@@ -1,0 +1,231 @@
+"""The problem that the general path solves, and the maps between its points and the caller's.
+
+`prepare_qp` joins the matrices (`structure.py`), the limits (`limits.py`) and q into a `ScaledQP`.
+With the factors `column` and `cost` of its `Scaling`, and each constraint's `ratio` to its group,
+
+    scaled z = given z / column,
+    scaled q = cost · column · given q,
+    a group's multiplier = cost · Σ ratio · given multiplier, over the group's members.
+
+`to_scaled` maps a point that way. The way back is not unique if several members of a group are
+active. `to_given` then gives each of them an equal share of the sum.
+"""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jax_dqp._core.plan import Options
+from jax_dqp._core.problem import Array, Problem
+from jax_dqp._core.tolerances import FLOOR
+from jax_dqp._general.operators import some_examples
+from jax_dqp._general.prepare.limits import Limits, limits_of
+from jax_dqp._general.prepare.sizes import largest_size, quantile, sizes_of
+from jax_dqp._general.prepare.structure import Structure, Units, structure_of
+from jax_dqp._general.result import SolveError
+from jax_dqp._status import Status
+
+
+class Point(NamedTuple):
+    """A primal point, and a multiplier for each group: positive at an upper limit."""
+
+    z: Array
+    y: Array
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledQP:
+    """min ½z'Pz + q'z subject to lower ≤ Gz ≤ upper, with the P and G of `structure`.
+
+    Equilibration makes the matrices' entries about 1, but says nothing of how large z and the
+    gradient are. The four `Units` here estimate that from q and the limits, each for its purpose.
+    """
+
+    structure: Structure
+    q: Array
+    limits: Limits
+
+    @property
+    def lower(self) -> Array:
+        return self.limits.lower
+
+    @property
+    def upper(self) -> Array:
+        return self.limits.upper
+
+    @property
+    def equality(self) -> Array:
+        """Marks the groups whose two limits are the same."""
+        return self.limits.equality
+
+    def of(self, examples: Array) -> "ScaledQP":
+        """The problem of these examples of a bundle, which are in ascending order."""
+        if len(examples) == self.q.shape[1]:
+            return self
+        parts = (getattr(self.limits, field.name) for field in fields(Limits))
+        limits = Limits(*(some_examples(part, examples) for part in parts))
+        return ScaledQP(self.structure.of(examples), some_examples(self.q, examples), limits)
+
+    @cached_property
+    def units(self) -> Units:
+        """The sizes that the median limit and the median entry of q suggest.
+
+        A solver gets the problem in these units, so that its absolute tolerances mean something.
+        """
+        return self._suggested_by(self.limits.sizes.typical, quantile(self._slopes))
+
+    @cached_property
+    def modest_units(self) -> Units:
+        """`units`, capped by the smallest data, so that no number of huge ones can inflate them."""
+        return Units(
+            np.minimum(self.units.primal, FLOOR * self.ceilings.primal),
+            np.minimum(self.units.dual, FLOOR * self.ceilings.dual),
+        )
+
+    @cached_property
+    def floors(self) -> Units:
+        """The least that the KKT check takes a point's size to be, even if the point is zero."""
+        steepest = largest_size(self._slopes)
+        slope = np.where(steepest > 0, steepest, np.inf)
+        suggested = self._suggested_by(self.limits.sizes.smallest, slope)
+        return Units(
+            np.minimum(suggested.primal, self.ceilings.primal),
+            np.minimum(suggested.dual, self.ceilings.dual),
+        )
+
+    @cached_property
+    def ceilings(self) -> Units:
+        """The most that the KKT check takes a point's size to be.
+
+        The check adds FLOOR times that size to the scale of every condition. Under these ceilings
+        it adds at most the smallest limit or entry of q, or the caller's 1 if that is more. So one
+        huge variable cannot excuse an error in a condition that it has no part in.
+        """
+        limit, slope = self.limits.sizes.nearest, self._slopes.min(axis=0)
+        curved, callers = self.structure.curved, self.structure.callers_units
+        primal = np.where(curved, np.minimum(limit, slope), limit)
+        dual = np.where(curved, primal, slope)
+        return Units(
+            np.maximum(primal, callers.primal) / FLOOR, np.maximum(dual, callers.dual) / FLOOR
+        )
+
+    @cached_property
+    def lone_values(self) -> Array:
+        """The optimum of each lone variable: -qᵢ/Pᵢᵢ within its bounds. Infinite if unbounded."""
+        lone = self.structure.lone
+        q, curvature = self.q[lone], self.structure.P_diagonal[lone].clip(min=0.0)
+        return np.where(q == 0, 0.0, -q / curvature).clip(self.lower[lone], self.upper[lone])
+
+    @cached_property
+    def _slopes(self) -> Array:
+        """|q| without the lone variables, and with infinity for each zero, so as to ignore it."""
+        return sizes_of(self.structure.without_lone(self.q))
+
+    def _suggested_by(self, limit: Array, slope: Array) -> Units:
+        """The sizes that a limit and an entry of q suggest. Either is infinite if there is none.
+
+        The scaled P is about 1. So z goes as far as the slope, unless the limit stops it first, and
+        the gradient is as large as the slope or as z. Without curvature, only the limit stops z.
+        """
+        curved, forced = self.structure.curved, self.limits.sizes.forced
+        reach = np.where(curved, np.minimum(limit, slope), limit)
+        primal = np.where(reach < np.inf, np.maximum(forced, reach), 1.0)
+        dual = np.maximum(np.where(slope < np.inf, slope, 0.0), primal * curved)
+        return Units(primal, np.where(dual > 0, dual, 1.0))
+
+
+def prepare_qp(
+    problem: Problem, options: Options, merge: bool = True, repair: bool = False
+) -> ScaledQP:
+    """The scaled form of one example or a bundle. `structure_of` explains the two flags.
+
+    Raises `SolveError` for what shows without a solver: invalid numbers, a P that is not convex,
+    and limits that contradict each other.
+    """
+    _check_values(problem)
+    structure = structure_of(problem.matrices, options, merge, repair)
+    limits = limits_of(structure, problem.lower, problem.upper)
+    if options.check_convexity and not structure.convex:
+        raise SolveError(Status.NONCONVEX, "P has a negative eigenvalue")
+    q = problem.q if structure.flats is None else structure.flats.levelled(problem.q)
+    return ScaledQP(structure, structure.scaling.cost * structure.scaling.column * q, limits)
+
+
+def _check_values(problem: Problem) -> None:
+    """Raises for an invalid penalty, smoothing or q."""
+    penalty = problem.elastic
+    if penalty is not None and not np.all((penalty > 0) & (penalty < np.inf)):
+        raise SolveError(Status.INVALID_INPUT, "elastic must be positive and finite")
+    if problem.smoothing is not None and not 0 <= problem.smoothing < np.inf:
+        raise SolveError(Status.INVALID_INPUT, "smoothing must be finite and at least 0")
+    if not np.isfinite(problem.q).all():
+        raise SolveError(Status.INVALID_INPUT, "q contains NaN or infinity")
+
+
+def to_scaled(structure: Structure, z: Array, y: Array | None) -> Point:
+    """A point of the caller's problem in the scaled one. Absent multipliers become zeros."""
+    scaled_z = z / structure.scaling.column
+    if y is None:
+        return Point(scaled_z, np.zeros(structure.shape))
+    contributions = y * structure.ratio
+    contributions[structure.empty] = 0.0
+    return Point(scaled_z, structure.scaling.cost * structure.group_sums(contributions))
+
+
+def members_at_limit(qp: ScaledQP, side: Array) -> Array:
+    """Marks the caller's constraints that set their group's limit on the side given for it."""
+    group_side, set_by = side.take(qp.structure.group), qp.limits.set_by
+    return ((group_side > 0) & set_by.upper) | ((group_side < 0) & set_by.lower)
+
+
+def member_sides(qp: ScaledQP, side: Array) -> Array:
+    """From the groups' sides, the caller's: ±1 for a constraint that gets a multiplier, else 0."""
+    structure, p = qp.structure, qp.structure.layout.p
+    carries = members_at_limit(qp, side)
+    # A row of A can carry a multiplier of either sign, so an inequality in its group needs none.
+    if p:
+        has_equality = np.zeros(structure.shape, dtype=bool)
+        has_equality.put(structure.group[:p][carries[:p]], True)
+        carries[p:] &= ~has_equality.take(structure.group[p:])
+    return oriented(structure, side) * carries
+
+
+def oriented(structure: Structure, side: Array) -> Array:
+    """For each of the caller's constraints, its group's side, negated if its ratio is negative."""
+    return side.take(structure.group) * (1 - 2 * structure.flipped.view(np.int8))
+
+
+class Shares(NamedTuple):
+    """How the groups' multipliers are divided among the caller's constraints.
+
+    Equal shares are the choice of least norm. In a bundle, the indices are of flattened vectors.
+    """
+
+    members: Array  # The constraints that get a share.
+    groups: Array  # The group of each.
+    weights: Array  # 1 / (its ratio × the number of members that share that group).
+
+
+def shares_among(structure: Structure, chosen: Array) -> Shares:
+    """The shares for a mask over the caller's constraints."""
+    members = np.flatnonzero(chosen)
+    groups = structure.group.take(members)
+    sharers = np.bincount(groups).take(groups)
+    return Shares(members, groups, 1 / (sharers * structure.ratio.take(members)))
+
+
+def shares_by_sign(qp: ScaledQP, y: Array) -> Shares:
+    """The shares for a point with no active set: each multiplier's sign says its group's side."""
+    return shares_among(qp.structure, member_sides(qp, np.sign(y).astype(np.int8)) != 0)
+
+
+def to_given(structure: Structure, point: Point, shares: Shares) -> Array:
+    """A scaled point as one vector x in the caller's units: z, then the caller's multipliers."""
+    n, scaling = structure.n, structure.scaling
+    x = np.zeros((n + len(structure.group), *point.z.shape[1:]))
+    x[:n] = point.z * scaling.column
+    x[n:].ravel()[shares.members] = point.y.take(shares.groups) * shares.weights
+    x[n:] /= scaling.cost
+    return x
