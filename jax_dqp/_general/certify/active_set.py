@@ -66,7 +66,7 @@ class _Correction(NamedTuple):
 
     check: Check  # Of the point, with zeros for its multipliers of the wrong sign.
     side: Array  # The active set for the next round.
-    fault: float  # The largest violation or wrong multiplier, relative to its scale.
+    fault: Array  # For each example, the largest relative violation or multiplier of wrong sign.
 
 
 def sides(qp: ScaledQP, at_lower: Array, at_upper: Array, y: Array) -> Array:
@@ -189,8 +189,7 @@ def quick_polish(
         steady = np.count_nonzero(running & (next_side == side).all(axis=0))
         enough = min(running.sum(), max(_WORTH_CHECKING, running.size / 2)) if rounds_left else 1
         if steady >= max(enough, 1):
-            finish = _solve_and_correct if side.ndim == 1 else _solve_and_correct_bundle
-            candidate, next_side = finish(qp, point, side, system)
+            candidate, next_side = _solve_and_correct(qp, point, side, system)
             # These two may pass the check on an infeasible problem, which only a search finds out.
             suspect = candidate.check.far_out | candidate.check.fragile
             exact = running & candidate.exact & ~suspect
@@ -210,46 +209,41 @@ def _index_of_best(candidates: list[Candidate]) -> int:
 def _correct(qp: ScaledQP, point: Point, side: Array, noise: float) -> _Correction:
     """Step 2 of a round. It ignores wrong signs and violations up to `noise` times their scale."""
     check = Check(qp, with_allowed_signs(qp, point, side))
-    next_side, fault = side.copy(), 0.0
+    next_side, fault = side.copy(), np.zeros(side.shape[1:])
+    count = fault.size  # An index of a flattened vector, modulo this, is its example.
     wrong_sign = np.flatnonzero(point.y != check.point.y)
     if wrong_sign.size:
         multiplier = np.abs(point.y.take(wrong_sign)) / check.multiplier_scale.take(wrong_sign)
         next_side.put(wrong_sign[multiplier > noise], 0)
-        fault = largest(multiplier)
+        np.maximum.at(fault.ravel(), wrong_sign % count, multiplier)
     violated = np.flatnonzero((check.slack < 0) & (side == 0))
     if violated.size:
         violation = -check.slack.take(violated) / check.primal_scale.take(violated)
         added = violated[violation > noise]
         above = check.values.take(added) > qp.upper.take(added)
         next_side.put(added, np.where(above, 1, -1))
-        fault = max(fault, largest(violation[violation > noise]))
+        np.maximum.at(fault.ravel(), violated % count, violation)
     return _Correction(check, next_side, fault)
 
 
 def _solve_and_correct(
     qp: ScaledQP, start: Point, side: Array, system: ReducedSystem, hasty: bool = False
 ) -> tuple[Candidate, Array]:
-    """One round with an accurate solve: its candidate, and the active set for the next round."""
-    solution = system.solve(-qp.q, qp.limits.at(side), start, hasty)
-    check, next_side, fault = _correct(qp, solution.point, side, NOISE)
-    if fault <= EXACT:
-        # Corrections at the level of rounding could go on for ever.
-        allowed = max(EXACT, qp.structure.rounding)
-        if check.error <= (allowed if np.array_equal(next_side, side) else HARMLESS):
-            return Candidate(check, side, True, system), side
-    if solution.drift is not None:
-        _follow_drift(check, side, solution.drift, next_side)
-    return Candidate(check, side), next_side
+    """One round with an accurate solve: its candidate, and the active set for the next round.
 
-
-def _solve_and_correct_bundle(
-    qp: ScaledQP, start: Point, side: Array, system: ReducedSystem
-) -> tuple[Candidate, Array]:
-    """The same for a bundle. An example that was not solved is neither exact nor corrected."""
-    point, _, solved = system.solve(-qp.q, qp.limits.at(side), start)
-    check, next_side, _ = _correct(qp, point, side, NOISE)
-    exact = solved & (next_side == side).all(axis=0) & (check.error <= EXACT)
-    return Candidate(check, side, exact, system), np.where(solved, next_side, side)
+    That set is unchanged for an example that is exact, or that its bundle could not solve.
+    """
+    point, drift, solved = system.solve(-qp.q, qp.limits.at(side), start, hasty)
+    check, next_side, fault = _correct(qp, point, side, NOISE)
+    exact = solved & (fault <= EXACT)
+    if exact.any():
+        # Corrections at the level of rounding could go on for ever, so a tiny error overrules them.
+        unchanged = (next_side == side).all(axis=0)
+        exact &= check.error <= np.where(unchanged, max(EXACT, qp.structure.rounding), HARMLESS)
+    if drift is not None and not exact:
+        _follow_drift(check, side, drift, next_side)
+    candidate = Candidate(check, side, exact, system if exact.any() else None)
+    return candidate, np.where(solved & ~exact, next_side, side)
 
 
 def _follow_drift(check: Check, side: Array, drift: Point, next_side: Array) -> None:
