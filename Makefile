@@ -9,7 +9,7 @@ FLOORS := .venv-floors
 
 # What another version of JAX, SciPy, a solver, CVXPY or Flax could break.
 CORE := $(filter-out %/test_streams.py,$(wildcard tests/fast/test_*.py)) tests/runtime $(patsubst %,tests/front_end/test_%.py,coefficients forms) \
-	$(addprefix tests/general/,certify/test_failures.py differentiate linalg solvers test_stack.py) \
+	$(addprefix tests/general/,certify/test_failures.py differentiate linalg solvers test_bundle.py) \
 	tests/crossing $(patsubst %,tests/rules/test_%.py,debugging_modes higher_order transformations) \
 	$(patsubst %,tests/test_%.py,degree examples functions)
 

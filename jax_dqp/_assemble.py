@@ -22,7 +22,7 @@ from jax_dqp._solution import Solution
 # Stands for a limit that the caller left out. It is beyond `NO_LIMIT` and within float32's range.
 # An infinity would set off `jax.debug_infs`.
 _ABSENT = 1e30
-# XLA's interpreter takes some microseconds for each entry of a constant that it works on. Up to this
+# XLA's interpreter takes some microseconds for each entry of a constant that it folds. Up to this
 # size that is a small part of the compilation, and saves a little at every call.
 _MOST_FOLDED_ENTRIES = 2**14
 

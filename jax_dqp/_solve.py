@@ -208,7 +208,9 @@ def _lifting(arguments: Arguments, elastic: Any, layout: Layout) -> Lifting:
 
 def posed(plan: Plan, inputs: Inputs) -> tuple[Problem, Guess | None]:
     """The problem and its warm start, in the form and the floating type that the paths take."""
-    arguments, smoothing, elastic, warm_start = jax.tree.map(_assemble.unfolded, sharding.gathered(inputs))
+    arguments, smoothing, elastic, warm_start = jax.tree.map(
+        _assemble.unfolded, sharding.gathered(inputs)
+    )
     layout, dtype = plan.options.layout, plan.options.dtype
     problem = _assemble.as_problem(arguments, layout, dtype)
     if smoothing is not None:

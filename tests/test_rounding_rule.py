@@ -72,7 +72,7 @@ def test_rounding_does_not_supply_a_load_beyond_the_generators(route):
     assert (found.status == Status.INFEASIBLE).all()
 
 
-def test_a_stack_of_sparse_networks_with_many_islands():
+def test_a_bundle_of_sparse_networks_with_many_islands():
     islands = [network(seed, curvature=0.01) for seed in range(20)]
     whole = {
         name: sp.block_diag(parts, "csr") if name in "PAC" else np.concatenate(parts)

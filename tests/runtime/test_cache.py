@@ -68,7 +68,7 @@ def test_older_solves_keep_no_more_than_the_budget_and_clearing_frees_all(monkey
     assert_close((found, solve_with_gradient(P, q, *constraints)), expected, 0.0)
 
 
-@pytest.mark.parametrize("examples", [1, 4], ids=["one", "stack"])
+@pytest.mark.parametrize("examples", [1, 4], ids=["one", "bundle"])
 def test_the_backward_pass_rebuilds_nothing_even_with_no_budget(monkeypatch, examples):
     P, q, *constraints = planted_sparse(n=1000).qp
     monkeypatch.setenv("JAX_DQP_CACHE_MB", "0")

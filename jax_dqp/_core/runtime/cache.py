@@ -132,7 +132,7 @@ def find(tag: Hashable, arrays: Sequence[Array]) -> Any:
 
 @contextlib.contextmanager
 def in_use(as_latest: bool = False) -> Iterator[None]:
-    """Surrounds the work on one problem or stack, during which its entries stay available.
+    """Surrounds the work on one problem or bundle, during which its entries stay available.
 
     They are measured, and may be evicted, only afterwards. With `as_latest` they become the latest
     problem's instead, and so are kept for the backward pass whatever the budget.
