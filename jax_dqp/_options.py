@@ -11,6 +11,8 @@ import pickle
 from collections.abc import Hashable, Mapping
 from typing import Any
 
+import jax
+
 from jax_dqp._core.plan import DEVICE, Options
 from jax_dqp._core.problem import Layout
 from jax_dqp._core.runtime.cache import budget
@@ -124,7 +126,12 @@ def _check_linear_solver(name: Any) -> None:
 
 
 def _check_for_device(fields: dict[str, Any]) -> None:
-    """Refuses the options of the general path, and a sparse problem that is too large."""
+    """Refuses a TPU, the options of the general path, and a sparse problem that is too large."""
+    if jax.default_backend() == "tpu":
+        raise ValueError(
+            "solver='device' does not compile for a TPU, which has no true float64. "
+            "Use solver='auto', which solves on the host."
+        )
     if fields["linear_solver"] != "auto" or not fields["refine"]:
         raise ValueError(
             "solver='device' cannot take a linear_solver or refine=False, which belong to the "

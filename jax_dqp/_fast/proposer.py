@@ -34,7 +34,7 @@ class Proposed(NamedTuple):
     status: jax.Array  # INACCURATE where nothing is proved.
     shift: jax.Array  # What was added to dependent equalities' limits to make them agree.
     dependent: jax.Array  # Some rows with multipliers are known to depend on each other.
-    iterations: jax.Array  # The factorisations that it took in XLA.
+    iterations: jax.Array  # What it used of the device's `max_iter`.
 
     @property
     def solved(self) -> jax.Array:

@@ -7,14 +7,13 @@ its z if it is unbounded. Projecting out the part that stays bounded leaves a pr
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.rounding import SWAMPED
 from jax_dqp._fast.certify import certificates, check
 from jax_dqp._fast.device.search import Searched
 from jax_dqp._fast.linalg import null_spaces
-from jax_dqp._fast.linalg.ops import any_entry, max_norms, only_if, where
+from jax_dqp._fast.linalg.ops import any_entry, max_norms, only_if, select, where
 from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors
 from jax_dqp._fast.tolerances import ABSENT
 from jax_dqp._status import Status
@@ -22,6 +21,11 @@ from jax_dqp._status import Status
 # Entries below this fraction of a diverging iterate's largest are taken to stay bounded. With less,
 # they would spoil the projection, and with more, a badly scaled proof would lose some of its rows.
 _BOUNDED_PART = 1e-4
+
+# A far solution is not determined if more than this fraction of it lies along directions that
+# neither P nor an active constraint sees. The projection leaves that much at float32's flat
+# curvature, nearly all of z below it, and nearly nothing above.
+_FLAT_PART = 0.1
 
 _SOLVED, _INACCURATE = Status.SOLVED.value, Status.INACCURATE.value
 
@@ -34,7 +38,7 @@ def status_of(
     plan: Plan,
 ) -> jax.Array:
     """A solution that only P's rounding may have stopped stands only if z is determined."""
-    options, z = plan.options, found.point.z
+    options, z = plan.options, found.best.point.z
     far = where(
         any_entry(matrices.ridge > 0),
         check.is_far_for_P(matrices, vectors, z, options),
@@ -42,28 +46,32 @@ def status_of(
     )
     far &= not plan.only_smoothed  # That point is only a start.
 
-    solved = found.solved & (found.determined | ~far)
-    failure = only_if(
-        ~(solved | skipped),
-        lambda: _proved(matrices, vectors, found.last, plan),
-        lambda: jnp.full(solved.shape, _INACCURATE, np.int32),
+    passed = found.best.error < 0
+    return only_if(
+        ~(passed & ~far | skipped),
+        lambda: _examined(matrices, vectors, found, far, plan),
+        lambda: where(passed, _SOLVED, _INACCURATE),
     )
-    return where(solved, _SOLVED, failure)
 
 
-def _proved(
-    matrices: ScaledMatrices, vectors: ScaledVectors, last: PrimalDual, plan: Plan
+def _examined(
+    matrices: ScaledMatrices, vectors: ScaledVectors, found: Searched, far: jax.Array, plan: Plan
 ) -> jax.Array:
-    z, y = last.z, where(vectors.hard, last.y, 0.0)
+    """Looks for a ray along the solution if there is one, and else along the last iterate."""
+    passed = found.best.error < 0
+    z, y = select(passed, found.best.point, found.last)
+    y = where(vectors.hard, y, 0.0)
     bounded_z, bounded_y = max_norms(_BOUNDED_PART * z, _BOUNDED_PART * y)
     diverging_y, speed = where(jnp.abs(y) > bounded_y, y, 0.0), matrices.product(z).value
     # The ray must not move the hard constraints that z is not clearly leaving behind.
     kept = (vectors.upper < ABSENT) & (speed > -bounded_z)
     kept |= (vectors.lower > -ABSENT) & (speed < bounded_z)
-    diverging = PrimalDual(z, diverging_y)
-    ray, proof = null_spaces.certificates_near(matrices, diverging, kept & vectors.hard)
-    infeasible = certificates.proves_infeasible(matrices, vectors, proof, plan.options)
+    kept = where(passed, (y != 0) | vectors.hard_equality, kept & vectors.hard)
+    ray, proof = null_spaces.certificates_near(matrices, PrimalDual(z, diverging_y), kept)
+
+    flat_part, allowed = max_norms(ray, _FLAT_PART * z)
     unbounded = certificates.proves_unbounded(matrices, vectors, z, ray, plan.options)
-    return where(
-        infeasible, Status.INFEASIBLE.value, where(unbounded, Status.UNBOUNDED.value, _INACCURATE)
-    )
+    infeasible = certificates.proves_infeasible(matrices, vectors, proof, plan.options)
+    failure = where(unbounded, Status.UNBOUNDED.value, _INACCURATE)
+    failure = where(infeasible, Status.INFEASIBLE.value, failure)
+    return where(passed & (~far | (flat_part <= allowed)), _SOLVED, failure)

@@ -32,7 +32,7 @@ _LEAST_SIZE = 1e-6
 
 class Progress(NamedTuple):
     iterate: Iterate
-    z_unit: jax.Array  # One, or the largest limit if slight curvature has made all of them tiny.
+    largest_limit: jax.Array  # Of the finite ones.
     infeasibility: jax.Array  # The fraction of the linear equations' first residual that is left.
     error: jax.Array  # The larger of that, and the mean product beyond κ over ‖z‖‖y‖.
     z_size: jax.Array  # ‖z‖∞, or zero before the first step. It diverges if the QP is unbounded.
@@ -48,10 +48,9 @@ class _Pair(NamedTuple):
 def start(matrices: ScaledMatrices, vectors: ScaledVectors, barriers: Barriers) -> Progress:
     """z = 0, with all products alike, so that a far limit has a tiny multiplier."""
     gap = broadcast(barriers.sign * barriers.limit, (len(vectors.q), *barriers.limit.shape[1:]))
-    limit = max_norms(where(barriers.inequality | barriers.equality, gap, 0.0))[0].max(
-        axis=1, keepdims=True
-    )
-    z_unit = where(limit > 0, jnp.minimum(limit, 1.0), 1.0)
+    finite_gap = where(barriers.inequality | barriers.equality, jnp.abs(gap), 0.0)
+    [largest_limit] = sums_and_max(greatest=finite_gap)
+    z_unit = _unit_of_z(largest_limit)
     least_slack = z_unit * jnp.maximum(matrices.row_norm, 1.0)
     slack = where(barriers.inequality, jnp.maximum(gap, least_slack), 1.0)
     product, y, t, u = z_unit, z_unit / slack, None, None
@@ -65,7 +64,7 @@ def start(matrices: ScaledMatrices, vectors: ScaledVectors, barriers: Barriers) 
     s = where(barriers.inequality, product / y, 1.0)
     ones = jnp.ones_like(vectors.q[..., :1])
     iterate = Iterate(0 * vectors.q, s, where(barriers.equality, 0.0, y), t, u)
-    return Progress(iterate, z_unit * ones, ones, ones, 0 * ones, 0 * ones)
+    return Progress(iterate, largest_limit, ones, ones, 0 * ones, 0 * ones)
 
 
 def corrector_targets(barriers: Barriers, progress: Progress, predicted: Iterate) -> Targets:
@@ -74,10 +73,8 @@ def corrector_targets(barriers: Barriers, progress: Progress, predicted: Iterate
     μ is the mean product, and σ the cube of the fraction of it that the predictor could not remove.
     """
     old = progress.iterate
-    pairs, changes = (
-        _pairs(barriers, old),
-        _pairs(barriers, jax.tree.map(jnp.subtract, predicted, old)),
-    )
+    pairs = _pairs(barriers, old)
+    changes = _pairs(barriers, jax.tree.map(jnp.subtract, predicted, old))
     count, total, second_order, shrinkage = sums_and_max(
         _ones(pairs),
         _products(pairs),
@@ -103,19 +100,15 @@ def advance(barriers: Barriers, hard: jax.Array, progress: Progress, full: Itera
     infeasibility = where(is_first, 1.0, (1 - length) * progress.infeasibility)
     y, pairs = barriers.net(new.multiplier), _pairs(barriers, new)
     z_norm, *y_norms = max_norms(new.z, y, y * hard)
-    z_size = z_norm + _LEAST_SIZE * progress.z_unit
+    z_size = z_norm + _LEAST_SIZE * _unit_of_z(progress.largest_limit)
     y_size, hard_size = (norm + _LEAST_SIZE for norm in y_norms)
     count, total = sums_and_max(_ones(pairs), _products(pairs))
     kappa = barriers.kappa.max(axis=2, keepdims=True, initial=0.0)
     beyond = total / jnp.maximum(count, 1.0) - _NEAR_KAPPA * kappa
     error = jnp.maximum(infeasibility, beyond / (z_size * y_size))
     # After a breakdown the last finite iterate stands, with an error of NaN.
-    found = select(
-        error < np.inf,
-        Progress(new, progress.z_unit, infeasibility, error, z_size, hard_size),
-        progress,
-    )
-    return found._replace(error=error)
+    moved = Progress(new, progress.largest_limit, infeasibility, error, z_size, hard_size)
+    return select(error < np.inf, moved, progress)._replace(error=error)
 
 
 def likely_sides(barriers: Barriers, old: Iterate, full: Iterate) -> jax.Array:
@@ -131,6 +124,11 @@ def likely_sides(barriers: Barriers, old: Iterate, full: Iterate) -> jax.Array:
     sign = where(barriers.net(full.multiplier) < 0, -1.0, 1.0)
     both = side.min(axis=1, keepdims=True) > 0
     return where(both, sign * side.max(axis=1, keepdims=True), barriers.net(side))
+
+
+def _unit_of_z(largest_limit: jax.Array) -> jax.Array:
+    """One, or the largest limit if slight curvature has made all of them tiny."""
+    return where(largest_limit > 0, jnp.minimum(largest_limit, 1.0), 1.0)
 
 
 def _pairs(barriers: Barriers, iterate: Iterate) -> list[_Pair]:

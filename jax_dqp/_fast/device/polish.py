@@ -5,7 +5,7 @@ of iterative refinement on the reduced KKT system. So `search.py` takes it for s
 the same factorisation and solves that give the others an interior-point step.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,46 +16,65 @@ from jax_dqp._fast.certify import active_set
 from jax_dqp._fast.certify.active_set import ConstraintLimits
 from jax_dqp._fast.linalg.ops import max_norms, sums_and_max, where
 from jax_dqp._fast.linalg.products import Product
-from jax_dqp._fast.prepare.scaling import PrimalDual
-from jax_dqp._fast.smoothing.newton import Barriers, Step
+from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledVectors
+from jax_dqp._fast.smoothing.newton import Barriers, Iterate, Step
 from jax_dqp._fast.tolerances import ABSENT, ZERO
 
 # The two solves of a step agree to this fraction of it if the reduced system has a solution. If its
 # equations conflict, the second goes twice as far as the first.
 _AGREEMENT = 0.1
 # A step that is blocked within this fraction of its length says little about the final active set,
-# so only the blocking constraints change.
+# so only the constraints that block it that early change.
 _MIN_STEP_FRACTION = 1e-3
 # Constraints that block a step within this factor of the first are tied with it, to rounding.
 _TIED = 1 + 1e-12
 # A step that is more than this fraction of the one before has stalled.
 _SLOWEST_RATE = 0.5
+# A step has converged if its second solve adds less than this fraction of the point. What is left
+# is then smaller still, and below the check's tolerance.
+_CONVERGED = 1e-10
+
+# Each stall brings the next of these remedies. Rows at a small angle need the least regularisation.
+# Equations that conflict make the steps drift, and following that finds the constraint at fault.
+NO_REMEDY, LEAST_DELTA, FOLLOW_DRIFT, GIVE_UP = range(4)
 
 
 class Candidate(NamedTuple):
-    """A point with its active set. The other fields are (examples, 1, 1)."""
+    """A point with its active set. The other fields are (examples, 1, 1), and tell of its step."""
 
     point: PrimalDual
     side: jax.Array
-    step: jax.Array  # The last step over the point's size. Infinite if the active set is new.
-    correction: jax.Array  # Likewise, what that step's second solve added to its first.
-    stalls: jax.Array  # The steps that have not converged on this active set.
+    step: jax.Array  # Over the point's size. Infinite if the next cannot be compared with it.
+    remedy: jax.Array
+    converged: jax.Array
+    stalled: jax.Array
+    conflicting: jax.Array  # Its two solves disagreed.
+
+    @property
+    def refining(self) -> jax.Array:
+        """Whether the next step goes on with the same system as the last."""
+        return self.step < np.inf
 
 
 def start(limits: ConstraintLimits, point: PrimalDual, side: jax.Array) -> Candidate:
-    y, infinite = active_set.multipliers_for(limits, side, point.y), 0 * point.z[..., :1] + np.inf
-    return Candidate(
-        PrimalDual(point.z, y), side, infinite, infinite, jnp.zeros(infinite.shape, np.int32)
-    )
+    y, no = active_set.multipliers_for(limits, side, point.y), jnp.zeros((len(point.z), 1, 1), bool)
+    return Candidate(PrimalDual(point.z, y), side, no + np.inf, no.astype(np.int32), no, no, no)
 
 
-def with_active_set(
-    barriers: Barriers, limits: ConstraintLimits, side: jax.Array, polishing: jax.Array
-) -> Barriers:
-    """For the examples that are `polishing`: no barrier, and each active constraint an equality."""
+def in_newtons_terms(
+    candidate: Candidate,
+    vectors: ScaledVectors,
+    iterate: Iterate,
+    barriers: Barriers,
+    polishing: Any,
+) -> tuple[Iterate, Barriers]:
+    """For the `polishing` examples: their point, with each active constraint an equality."""
+    (z, y), side = candidate.point, candidate.side
     active = (jnp.abs(side) == 1) & (barriers.sign == barriers.sign[:, :1])
-    return barriers._replace(
-        limit=where(polishing, where(side > 0, limits.upper, limits.lower), barriers.limit),
+    multiplier = where(polishing, barriers.sign * y, iterate.multiplier)
+    own_iterate = iterate._replace(z=where(polishing, z, iterate.z), multiplier=multiplier)
+    return own_iterate, barriers._replace(
+        limit=where(polishing, where(side > 0, vectors.upper, vectors.lower), barriers.limit),
         inequality=barriers.inequality & ~polishing,
         equality=where(polishing, active, barriers.equality),
     )
@@ -66,50 +85,45 @@ def advance(
     sign: jax.Array,
     old: Candidate,
     values: Product,
-    solves: tuple[Step, Step],
-    follow_drift: jax.Array,
+    first: Step,
+    second: Step,
 ) -> Candidate:
     """Takes the step, and changes the constraints whose margins it uses up. `values` is the old Gz.
 
-    A sound step is taken whole, and all such constraints change. Any other ends at the first of
-    them. If the equations conflict, the steps drift along one direction, and with `follow_drift`
-    this one goes on until a constraint stops it.
+    A sound step is taken whole, and all such constraints change. One that is blocked early, or
+    whose equations conflict, ends at the first of them. A drift goes on until one stops it.
     """
-    y, side, values_change = old.point.y, old.side, solves[1].values_change
-    first, end = (PrimalDual(x.end.z, sign[:, :1] * x.end.multiplier[:, :1]) for x in solves)
-    step, correction = _relative_distances(end, old.point, first)
-    sound = correction <= _AGREEMENT * step + ZERO
-
-    before = jnp.maximum(active_set.margins(limits, side, y, values.value), 0.0)
-    after = active_set.margins(limits, side, end.y, values.value + values_change.value)
-    scale = values.scale + values_change.scale
-    blocking = active_set.is_wrong(side, after, scale)
-    blocking |= (
-        follow_drift & active_set.is_wrong(side, after - before, scale) & (before < ABSENT / 2)
+    side, change, drifting = old.side, second.values_change, old.remedy == FOLLOW_DRIFT
+    halfway, end = (
+        PrimalDual(x.end.z, sign[:, :1] * x.end.multiplier[:, :1]) for x in (first, second)
     )
-    # The reciprocal of the fraction of the step at which each constraint blocks it.
+    step, correction = _relative_distances(end, old.point, halfway)
+    conflicting = ~(correction <= _AGREEMENT * step + ZERO)
+
+    before = jnp.maximum(active_set.margins(limits, side, old.point.y, values.value), 0.0)
+    after = active_set.margins(limits, side, end.y, values.value + change.value)
+    margin = where(drifting & (before < ABSENT / 2), after - before, after)
+    blocking = active_set.is_wrong(side, margin, values.scale + change.scale)
+    # One over the fraction of the step at which each constraint blocks it.
     urgency = where(blocking, (before - after) / (before + TINY), 0.0)
     [most_urgent] = sums_and_max(greatest=urgency)
-    blocked_at_once = most_urgent > 1 / (ZERO * ZERO)
-    whole = (most_urgent == 0) | sound & ~follow_drift & (
-        (most_urgent < 1 / _MIN_STEP_FRACTION) | blocked_at_once
-    )
+    changed, first_only = most_urgent > 0, conflicting | drifting
+    whole = ~changed | ~first_only & (most_urgent < 1 / _MIN_STEP_FRACTION)
+    least_urgent = where(whole, 0.0, where(first_only, most_urgent / _TIED, 1 / _MIN_STEP_FRACTION))
     length = where(whole, 1.0, 1 / most_urgent)
+    z, y = (where(whole, b, a + length * (b - a)) for a, b in zip(old.point, end, strict=True))
+    next_side = active_set.next_sides(limits, side, y, values.value + length * change.value)
+    new_side = where(blocking & (urgency >= least_urgent), next_side, side)
 
-    new_z, new_y = (
-        where(whole, b, a + length * (b - a)) for a, b in zip(old.point, end, strict=True)
-    )
-    next_side = active_set.next_sides(
-        limits, side, new_y, values.value + length * values_change.value
-    )
-    new_side = where(blocking & (whole | (_TIED * urgency >= most_urgent)), next_side, side)
-    changed, stalled = most_urgent > 0, ~(step < _SLOWEST_RATE * old.step) | (step < ZERO)
+    stalled = ~changed & (~(step < _SLOWEST_RATE * old.step) | (step < ZERO) | drifting)
     return Candidate(
-        point=PrimalDual(new_z, active_set.multipliers_for(limits, new_side, new_y)),
+        point=PrimalDual(z, active_set.multipliers_for(limits, new_side, y)),
         side=new_side,
-        step=where(changed, np.inf, step),
-        correction=where(whole, correction, np.inf),
-        stalls=where(changed, 0, old.stalls + stalled),
+        step=where(changed | stalled, np.inf, step),
+        remedy=where(changed, jnp.minimum(old.remedy, LEAST_DELTA), old.remedy + stalled),
+        converged=whole & (correction <= _CONVERGED),
+        stalled=stalled,
+        conflicting=conflicting,
     )
 
 

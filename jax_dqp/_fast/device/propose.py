@@ -21,7 +21,13 @@ from jax_dqp._fast.linalg.equalities import Projector
 from jax_dqp._fast.linalg.ops import broadcast, concatenate, max_norms, only_if, where
 from jax_dqp._fast.linalg.products import multiply
 from jax_dqp._fast.prepare import convexity
-from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors, scale_vectors
+from jax_dqp._fast.prepare.scaling import (
+    PrimalDual,
+    ScaledMatrices,
+    ScaledVectors,
+    scale_vectors,
+    within_bounds,
+)
 from jax_dqp._fast.prepare.stacks import in_smaller_chunks
 from jax_dqp._fast.proposer import Prepared, Proposed, Proposer
 from jax_dqp._status import Status
@@ -96,7 +102,7 @@ def _solved(
         (matrices, pivot), (vectors, start, skipped) = shared, own
         found = search.search(search.Search(matrices, vectors, pivot), start, skipped, plan)
         return (
-            found.point,
+            found.best.point,
             diagnosis.status_of(matrices, vectors, found, skipped, plan),
             found.iterations,
         )
@@ -106,8 +112,9 @@ def _solved(
         of_chunk, (matrices, pivot), (vectors, start, skipped), plan
     )
     status = where(infeasible, Status.INFEASIBLE.value, status)
+    z = point.z if plan.only_smoothed else within_bounds(matrices, vectors, point.z)
     # With NaN, smoothing does not keep the batch waiting for a problem that has no solution.
-    point = point._replace(z=where(status > _INACCURATE, np.nan, point.z))
+    point = point._replace(z=where(status > _INACCURATE, np.nan, z))
     return Proposed(point, status, jnp.zeros((1, 1, 1)), jnp.zeros((1, 1, 1), bool), iterations)
 
 

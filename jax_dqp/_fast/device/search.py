@@ -18,44 +18,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_dqp._core.plan import Options, Plan
-from jax_dqp._core.rounding import FLOAT32_ROUNDING, FLOAT64_ROUNDING
-from jax_dqp._core.tolerances import FAR_OUT, ROUGH
+from jax_dqp._core.plan import Plan
 from jax_dqp._fast.certify import active_set, check
-from jax_dqp._fast.device import interior, polish
+from jax_dqp._fast.device import interior, polish, safeguards
 from jax_dqp._fast.linalg import factor
-from jax_dqp._fast.linalg.ops import any_example, diagonal_of, loop, max_norms, select, where
+from jax_dqp._fast.linalg.ops import any_example, loop, max_norms, select, where
 from jax_dqp._fast.linalg.products import Product
 from jax_dqp._fast.prepare.scaling import (
     PrimalDual,
     ScaledMatrices,
     ScaledVectors,
-    power_of_two_below,
-    within_bounds,
 )
 from jax_dqp._fast.smoothing import newton
-from jax_dqp._fast.smoothing.newton import Barriers, Targets
-from jax_dqp._fast.tolerances import CERTIFIED, POLISHED_ZERO, ZERO, definite_pivot, flat_curvature
+from jax_dqp._fast.smoothing.newton import Barriers, Evaluated, Step, Targets
+from jax_dqp._fast.tolerances import POLISHED_ZERO, ZERO, flat_curvature
 
 _INTERIOR, _POLISHING, _RESUMING, _DONE = range(4)
 
-_MAX_ITER = 80  # Factorisations for one example, unless `solver_options` says otherwise.
+# The default `max_iter`. It counts interior steps and the active sets that are tried, but not the
+# passes that go on refining one. Few examples that need more are ever solved.
+_MAX_ITER = 80
 # At the first goal the active set usually shows. Each attempt asks for this fraction of the last,
 # down to what rounding allows.
 _FIRST_GOAL, _TIGHTENING, _LEAST_GOAL = 1e-7, 1e-3, 1e-16
 # The most steps of each phase in one attempt. By then the other phase is the better bet.
-_INTERIOR_STEPS, _POLISH_STEPS = 20, 10
+_INTERIOR_STEPS, _POLISH_STEPS = 20, 14
 # Interior steps that run out at a larger error show no active set, so a new attempt begins.
 _WORTH_POLISHING = 1e-4
-# A polish meets each stall with a stronger remedy. After the first it uses the least
-# regularisation, after the second it follows the drift, and after the last it gives up.
-_DRIFTING, _STUCK = 2, 3
-# An iterate has diverged once y is this many times z, or z this many times the largest limit. That
-# is beyond what the check accepts, and far enough out for a certificate.
-_DIVERGED = 1e9
-# The regularisation lets a row give way by δ times its multiplier. It is lowered where that would
-# be more than this fraction of z, as when slight curvature has set too large a unit for z.
-_MOST_GIVE = 1e-4
 
 
 class Search(NamedTuple):
@@ -63,22 +52,20 @@ class Search(NamedTuple):
 
     matrices: ScaledMatrices
     vectors: ScaledVectors
-    least_pivot: jax.Array
+    least_pivot: jax.Array  # Of P.
+
+
+class Best(NamedTuple):
+    """The solution, or until then the point whose worst condition is least violated."""
+
+    point: PrimalDual
+    error: jax.Array  # Negative for a point that has passed the check.
 
 
 class Searched(NamedTuple):
-    point: PrimalDual  # The solution, or else the point whose worst condition was least violated.
-    solved: jax.Array
-    determined: jax.Array  # Along its active set, P has more curvature than rounding gives.
+    best: Best
     last: PrimalDual  # The last interior iterate, which diverges if there is no solution.
     iterations: jax.Array
-
-
-class _Repairs(NamedTuple):
-    """What a stalled polish has put down to rounding. `_core/rounding.py` has the rule."""
-
-    q_shift: jax.Array
-    limit_shift: jax.Array
 
 
 class _State(NamedTuple):
@@ -88,28 +75,34 @@ class _State(NamedTuple):
     iterations: jax.Array
     progress: interior.Progress
     candidate: polish.Candidate
-    repairs: _Repairs
-    dual_residual: Product  # These two are at the point of the example's phase.
-    values: Product
-    best: PrimalDual
-    best_pivot: jax.Array  # Of the H that gave it.
-    best_error: jax.Array  # Negative once a point has passed the check.
+    repairs: safeguards.Repairs
+    at: Evaluated  # At the iterate or the candidate, whichever the phase works on.
+    best: Best
+
+
+class _Solves(NamedTuple):
+    """The predictor's step and the corrector's, or two steps of refinement."""
+
+    first: Step
+    second: Step
+    least_pivot: jax.Array
+    damping: jax.Array | float
 
 
 def search(problem: Search, guess: PrimalDual | None, skipped: jax.Array, plan: Plan) -> Searched:
     matrices, vectors, _ = problem
     barriers, limits = _barriers(vectors, plan), active_set.limits_of(vectors)
     progress = interior.start(matrices, vectors, barriers)
-    point = _point_of(progress, barriers) if guess is None else guess
+    point = barriers.point_of(progress.iterate) if guess is None else guess
     side = active_set.sides_of_multipliers(limits, point.y, vectors.hard_equality)
     candidate, zeros = polish.start(limits, point, side), jnp.zeros(skipped.shape, np.int32)
+    no_z, no_y = 0 * point.z, 0 * point.y
     if guess is None:  # z is zero, which saves the products with it.
         Gty = matrices.transposed_product(point.y)
         dual_residual = Product(vectors.q + Gty.value, jnp.abs(vectors.q) + Gty.scale)
-        values = Product(0 * point.y, 0 * point.y)
+        at = Evaluated(dual_residual, Product(no_y, no_y))
     else:
-        dual_residual = check.dual_residual(matrices, vectors, candidate.point)
-        values = matrices.product(point.z)
+        at = newton.evaluate(matrices, vectors, candidate.point)
     first = _State(
         phase=where(skipped, _DONE, _INTERIOR if guess is None else _POLISHING),
         attempt=zeros - (guess is not None),
@@ -117,144 +110,33 @@ def search(problem: Search, guess: PrimalDual | None, skipped: jax.Array, plan: 
         iterations=zeros,
         progress=progress,
         candidate=candidate,
-        repairs=_Repairs(
-            0 * point.z,
-            0 * (point.y if plan.options.rounding > FLOAT64_ROUNDING else point.y[..., :1]),
-        ),
-        dual_residual=dual_residual,
-        values=values,
-        best=PrimalDual(point.z, 0 * point.y),
-        best_pivot=0.0 * zeros,
-        best_error=zeros + np.inf,
+        repairs=safeguards.Repairs(no_z, no_y),
+        at=at,
+        best=Best(PrimalDual(point.z, no_y), zeros + np.inf),
     )
     end = loop(
         lambda state: any_example(state.phase != _DONE), partial(_pass, problem, plan), first
     )
-    z, y = end.best
-    return Searched(
-        point=PrimalDual(z if plan.only_smoothed else within_bounds(matrices, vectors, z), y),
-        solved=end.best_error < 0,
-        determined=end.best_pivot > flat_curvature(plan.options),
-        last=_point_of(end.progress, barriers),
-        iterations=end.iterations,
-    )
+    return Searched(end.best, barriers.point_of(end.progress.iterate), end.iterations)
 
 
 def _pass(problem: Search, plan: Plan, state: _State) -> _State:
-    (matrices, given, _), options = problem, plan.options
-    stepping, polishing = state.phase == _INTERIOR, state.phase == _POLISHING
-    vectors = _repaired(given, state.repairs)
-    barriers, limits = _barriers(vectors, plan), active_set.limits_of(vectors)
-    damping = _damping(matrices, state, options)
-    (predicted, full), least_pivot = _two_solves(problem, vectors, barriers, damping, state, plan)
-
-    iterations, steps = state.iterations + (stepping | polishing), state.steps + 1
-    left = options.solver_options.get("max_iter", _MAX_ITER) - iterations
-    progress = select(
-        stepping, interior.advance(barriers, given.hard, state.progress, full.end), state.progress
-    )
-    goal = jnp.maximum(_FIRST_GOAL * _TIGHTENING ** (1.0 * state.attempt), _LEAST_GOAL)
-    over = (left <= 0) | stepping & _has_diverged(matrices, progress, barriers)
-    timed_out = stepping & (steps >= _INTERIOR_STEPS)
-    # The last factorisation that `max_iter` allows goes to the polish, as does a breakdown's NaN.
-    arrived = stepping & (
-        ~(progress.error > where(timed_out, _WORTH_POLISHING, goal)) | (left == 1)
-    )
-    point = _point_of(progress, barriers)
-    if plan.only_smoothed:
-        reached = stepping & (progress.error <= goal)
-        return state._replace(
-            phase=where(over | reached, _DONE, state.phase),
-            attempt=state.attempt + (arrived | timed_out),
-            steps=where(arrived | timed_out, 0, steps),
-            iterations=iterations,
-            progress=progress,
-            dual_residual=check.dual_residual(matrices, vectors, point),
-            values=matrices.product(point.z),
-            best=point,
-            best_error=where(reached, -1.0, state.best_error),
-        )
-
-    drifting = state.candidate.stalls >= _DRIFTING
-    advanced = polish.advance(
-        limits, barriers.sign, state.candidate, state.values, (predicted, full), drifting
-    )
-    fresh = polish.start(
-        limits, point, interior.likely_sides(barriers, state.progress.iterate, full.end)
-    )
-    candidate = select(polishing, advanced, fresh)
-    # No one tolerance both removes all rounding and spares all small entries, so they take turns.
-    zero = where(polishing & (steps % 2 == 0), POLISHED_ZERO, ZERO)
-    candidate = candidate._replace(point=check.snapped(matrices, vectors, candidate.point, zero))
-    point = select(polishing | arrived, candidate.point, point)
-    # P's ridge only damps the polish, so that it ends at the solution for the given P.
-    as_given = vectors._replace(
-        q=vectors.q - where(polishing | arrived, matrices.ridge * point.z, 0.0)
-    )
-    dual_residual = check.dual_residual(matrices, as_given, point)
-    passed = polishing & check.passes(matrices, as_given, point, 0.0, options)
-    passed &= (state.attempt >= 0) | _is_plainly_unique(given, candidate, least_pivot, options)
-    error = where(passed, -1.0, _natural_error(matrices, vectors, point, dual_residual))
-    better = (stepping | polishing) & (passed | (error < state.best_error))
-
-    # Along a slight curvature, a point can pass long before it has converged.
-    converged = (least_pivot > 0) & (candidate.correction <= 10 * CERTIFIED) | (
-        candidate.stalls > 0
-    )
-    gives_up = polishing & ((candidate.stalls >= _STUCK) | (steps >= _POLISH_STEPS))
-    over |= passed & converged | gives_up & (passed | (state.best_error < 0))
-    phase = where(state.phase == _RESUMING, _INTERIOR, state.phase)
-    phase = where(over, _DONE, where(arrived, _POLISHING, where(gives_up, _RESUMING, phase)))
-    values = matrices.product(point.z)
-    most_slope = (matrices.ridge + damping) * (jnp.abs(point.z) + _least_size(progress))
-    repairs = _repairs(
-        vectors, state.repairs, candidate, most_slope, dual_residual.value, values, options
-    )
-    repairs = select(polishing & (candidate.stalls > 0), repairs, state.repairs)
-    return _State(
-        phase=phase,
-        attempt=state.attempt + (gives_up | timed_out & ~arrived),
-        steps=where((phase == state.phase) & ~timed_out, steps, 0),
-        iterations=iterations,
-        progress=progress,
-        candidate=candidate,
-        repairs=repairs,
-        dual_residual=dual_residual._replace(
-            value=dual_residual.value + (repairs.q_shift - state.repairs.q_shift)
-        ),
-        values=values,
-        best=select(better, point, state.best),
-        best_pivot=where(better, least_pivot, state.best_pivot),
-        best_error=where(better, error, state.best_error),
-    )
-
-
-def _two_solves(
-    problem: Search,
-    vectors: ScaledVectors,
-    barriers: Barriers,
-    damping: jax.Array | float,
-    state: _State,
-    plan: Plan,
-) -> tuple[tuple[newton.Step, newton.Step], jax.Array]:
-    """The predictor's step and the corrector's, or two of refinement, and H's least pivot."""
-    iterate, own_barriers = state.progress.iterate, barriers
+    problem = problem._replace(vectors=state.repairs.applied(problem.vectors))
+    barriers = _barriers(problem.vectors, plan)
+    solves = _two_solves(problem, barriers, state, plan)
+    stepped = _after_interior_step(problem, barriers, solves, state, plan)
     if not plan.only_smoothed:
-        (z, y), polishing = state.candidate.point, state.phase == _POLISHING
-        limits = active_set.limits_of(vectors)
-        own_barriers = polish.with_active_set(barriers, limits, state.candidate.side, polishing)
-        multiplier = where(polishing, barriers.sign * y, iterate.multiplier)
-        iterate = iterate._replace(z=where(polishing, z, iterate.z), multiplier=multiplier)
-    terms = newton.linear_terms(own_barriers, iterate, state.dual_residual, state.values)
-    regularisation = _regularisation(problem, state, plan)
-    towards, least_pivot = newton.stepper(
-        problem.matrices, own_barriers, iterate, terms, plan.hard_rows, regularisation, damping
+        return _after_polish_step(problem, barriers, solves, state, stepped, plan)
+    point, reached = barriers.point_of(stepped.progress.iterate), stepped.phase == _POLISHING
+    return stepped._replace(
+        phase=where(reached, _DONE, stepped.phase),
+        at=newton.evaluate(problem.matrices, problem.vectors, point),
+        best=state.best._replace(point=point, error=where(reached, -1.0, state.best.error)),
     )
-    predicted = towards(Targets(0.0, 0.0), None)
-    full = towards(
-        interior.corrector_targets(barriers, state.progress, predicted.end), predicted.end
-    )
-    return (predicted, full), least_pivot
+
+
+def _max_iter(plan: Plan) -> int:
+    return plan.options.solver_options.get("max_iter", _MAX_ITER)
 
 
 def _barriers(vectors: ScaledVectors, plan: Plan) -> Barriers:
@@ -262,117 +144,120 @@ def _barriers(vectors: ScaledVectors, plan: Plan) -> Barriers:
     return newton.barriers_of(vectors, kappa, 0.0, vectors.hard_equality, plan)
 
 
-def _point_of(progress: interior.Progress, barriers: Barriers) -> PrimalDual:
-    return PrimalDual(progress.iterate.z, barriers.net(progress.iterate.multiplier))
-
-
-def _regularisation(problem: Search, state: _State, plan: Plan) -> jax.Array:
-    """δ. The least one takes rows at a smaller angle, at the price of hiding slight curvature.
-
-    So it serves a polish that has stalled, and the interior steps of every other attempt.
-    """
-    polishing, progress = state.phase == _POLISHING, state.progress
-    stiff = where(polishing, state.candidate.stalls == 1, state.attempt % 2 == 1) & (
-        state.phase != _DONE
+def _two_solves(problem: Search, barriers: Barriers, state: _State, plan: Plan) -> _Solves:
+    (matrices, vectors, _), progress, candidate = problem, state.progress, state.candidate
+    polishing = False if plan.only_smoothed else state.phase == _POLISHING
+    iterate, own = progress.iterate, barriers
+    if not plan.only_smoothed:
+        iterate, own = polish.in_newtons_terms(candidate, vectors, iterate, barriers, polishing)
+    # The least δ serves a polish that has stalled, and the interior steps of every other attempt.
+    wants_least = where(polishing, candidate.remedy == polish.LEAST_DELTA, state.attempt % 2 == 1)
+    usual = where(
+        polishing, factor.regularisation_for(matrices, problem.least_pivot), factor.REGULARISATION
     )
-    usual = factor.regularisation_for(problem.matrices, problem.least_pivot)
-    usual = where(polishing, usual, factor.REGULARISATION)
-    if factor.shares_a_factor(problem.matrices, len(stiff), plan.hard_rows):
-        return where(any_example(stiff), factor.LEAST_REGULARISATION, usual.min(keepdims=True))
-    for_z = where(progress.z_size > 0, _MOST_GIVE * progress.z_size / progress.y_size, usual)
-    return where(
-        stiff,
-        factor.LEAST_REGULARISATION,
-        power_of_two_below(jnp.clip(for_z, factor.LEAST_REGULARISATION, usual)),
+    delta = safeguards.regularisation(
+        matrices, usual, wants_least & (state.phase != _DONE), progress, plan
     )
+    size = safeguards.size_of(iterate.z, progress)
+    damping = safeguards.damping(matrices, size, state.at.dual_residual.scale, plan.options)
 
-
-def _damping(matrices: ScaledMatrices, state: _State, options: Options) -> jax.Array | float:
-    """A proximal weight on the variables with no curvature, which keeps z from running away.
-
-    A slope that is only rounding then moves such a variable by a small fraction of itself in a
-    step, and a real one by a million times as much. `_core/runaway.py` describes the danger.
-    """
-    if options.rounding <= FLOAT64_ROUNDING:
-        return 0.0
-    z = where(state.phase == _POLISHING, state.candidate.point.z, state.progress.iterate.z)
-    size = jnp.abs(z) + _least_size(state.progress)
-    return where(
-        diagonal_of(matrices.P) == 0, FLOAT32_ROUNDING * state.dual_residual.scale / size, 0.0
+    terms = newton.linear_terms(own, iterate, state.at)
+    towards, least_pivot = newton.stepper(
+        matrices, own, iterate, terms, plan.hard_rows, delta, damping
     )
+    first = towards(Targets(0.0, 0.0), None)
+    second = towards(interior.corrector_targets(barriers, progress, first.end), first.end)
+    return _Solves(first, second, least_pivot, damping)
 
 
-def _least_size(progress: interior.Progress) -> jax.Array:
-    """What an entry of z near zero counts as: the unit, unless all of z is smaller."""
-    return where(progress.z_size > 0, jnp.minimum(progress.z_size, 1.0), 1.0)
+def _after_interior_step(
+    problem: Search, barriers: Barriers, solves: _Solves, state: _State, plan: Plan
+) -> _State:
+    """Counts this pass for every example, and moves those in the interior phase."""
+    stepping, steps = state.phase == _INTERIOR, state.steps + 1
+    polishing = state.phase == _POLISHING
+    iterations = state.iterations + (stepping | polishing & ~state.candidate.refining)
+    left = _max_iter(plan) - iterations
+    advanced = interior.advance(barriers, problem.vectors.hard, state.progress, solves.second.end)
+    progress = select(stepping, advanced, state.progress)
 
-
-def _repairs(
-    vectors: ScaledVectors,
-    old: _Repairs,
-    candidate: polish.Candidate,
-    most_slope: jax.Array,
-    dual_residual: jax.Array,
-    values: Product,
-    options: Options,
-) -> _Repairs:
-    """What a stalled candidate's residuals may be put down to. `vectors` have the `old` repairs.
-
-    q loses the slopes that only the damping or the ridge was holding back. Active constraints that
-    conflict by rounding, as twenty caps of a twentieth do with their budget, move to where z is.
-    """
-    q_shift = jnp.clip(old.q_shift - dual_residual, -most_slope, most_slope)
-    if options.rounding <= FLOAT64_ROUNDING:
-        return old._replace(q_shift=q_shift)
-    limit = where(candidate.side > 0, vectors.upper, vectors.lower)
-    shift = old.limit_shift + where(jnp.abs(candidate.side) == 1, values.value - limit, 0.0)
-    is_rounding = check.is_rounding_conflict(shift, values.scale, options)
-    return _Repairs(q_shift, where(is_rounding, shift, old.limit_shift))
-
-
-def _repaired(vectors: ScaledVectors, repairs: _Repairs) -> ScaledVectors:
-    shift = repairs.limit_shift
-    return vectors._replace(
-        q=vectors.q + repairs.q_shift, lower=vectors.lower + shift, upper=vectors.upper + shift
+    timed_out = stepping & (steps >= _INTERIOR_STEPS)
+    goal = jnp.maximum(_FIRST_GOAL * _TIGHTENING ** (1.0 * state.attempt), _LEAST_GOAL)
+    arrived = ~(progress.error > where(timed_out, _WORTH_POLISHING, goal))  # Or it broke down.
+    if not plan.only_smoothed:
+        arrived |= left == 1  # The last iteration that `max_iter` allows goes to the polish.
+    over = (left <= 0) & ~polishing & ~(arrived & plan.only_smoothed)
+    over |= stepping & safeguards.has_diverged(problem.matrices, problem.vectors, progress)
+    phase = where(
+        state.phase == _RESUMING, _INTERIOR, where(stepping & arrived, _POLISHING, state.phase)
+    )
+    return state._replace(
+        phase=where(over, _DONE, phase),
+        attempt=state.attempt + (timed_out & ~arrived),
+        steps=where((phase == state.phase) & ~timed_out, steps, 0),
+        iterations=iterations,
+        progress=progress,
     )
 
 
-def _has_diverged(
-    matrices: ScaledMatrices, progress: interior.Progress, barriers: Barriers
-) -> jax.Array:
-    """Only a costly variable, or a soft row's penalty, can ask for huge multipliers in earnest."""
-    limits = where(barriers.inequality | barriers.equality, barriers.limit, 0.0)
-    penalties = (
-        0 * limits if barriers.penalty is None else where(barriers.soft, barriers.penalty, 0.0)
+def _after_polish_step(
+    problem: Search, barriers: Barriers, solves: _Solves, before: _State, state: _State, plan: Plan
+) -> _State:
+    """Moves the examples that were polishing `before`, starts the new arrivals, and checks."""
+    (matrices, vectors, _), options = problem, plan.options
+    polishing, limits = before.phase == _POLISHING, active_set.limits_of(vectors)
+    iterate = barriers.point_of(state.progress.iterate)
+    advanced = polish.advance(
+        limits, barriers.sign, before.candidate, before.at.values, solves.first, solves.second
     )
-    limit, penalty = (x.max(axis=1, keepdims=True) for x in max_norms(limits, penalties))
-    most_y = where(matrices.curved, _DIVERGED * (1 + progress.z_size), FAR_OUT)
-    y_diverged = progress.y_size > most_y + penalty / ROUGH
-    return y_diverged | (progress.z_size > _DIVERGED * (1 + limit))
+    likely = interior.likely_sides(barriers, before.progress.iterate, solves.second.end)
+    candidate = select(polishing, advanced, polish.start(limits, iterate, likely))
+    # No one tolerance both removes all rounding and spares all small entries, so they take turns.
+    zero = where(before.steps % 2 == 1, POLISHED_ZERO, ZERO)
+    candidate = candidate._replace(point=check.snapped(matrices, vectors, candidate.point, zero))
+    on_candidate = polishing | (state.phase == _POLISHING)
+    point = select(on_candidate, candidate.point, iterate)
 
-
-def _is_plainly_unique(
-    vectors: ScaledVectors, candidate: polish.Candidate, least_pivot: jax.Array, options: Options
-) -> jax.Array:
-    """A guess must not choose among many solutions, so its polish counts only if there is one.
-
-    That is so if H is definite, and every active inequality has a clear multiplier.
-    """
-    weak = (
-        (jnp.abs(candidate.side) == 1)
-        & ~vectors.hard_equality
-        & (jnp.abs(candidate.point.y) < ROUGH)
+    # A shift of q that was rounding at a large z is none once z has come back.
+    most_slope = (matrices.ridge + solves.damping) * safeguards.size_of(point.z, state.progress)
+    kept = before.repairs._replace(
+        q_shift=jnp.clip(before.repairs.q_shift, -most_slope, most_slope)
     )
-    return vectors.definite | (least_pivot > definite_pivot(options)) & ~max_norms(weak)[0]
+    q = vectors.q + (kept.q_shift - before.repairs.q_shift)
+    # Where z is determined, P's ridge is centred on it, and so the solution is that of the given P.
+    determined = on_candidate & (solves.least_pivot > flat_curvature(options))
+    centred = vectors._replace(q=q - where(determined, matrices.ridge * point.z, 0.0))
+    at = newton.evaluate(matrices, centred, point)
+    passed = polishing & check.passes(matrices, centred, point, 0.0, options)
+    unique = safeguards.is_plainly_unique(vectors, candidate, solves.least_pivot, options)
+    passed &= (before.attempt >= 0) | unique
+    error = where(passed, -1.0, _worst_condition(vectors, point.y, at))
+    better = (before.phase <= _POLISHING) & (passed | (error < before.best.error))
+    best = select(better, Best(point, error), before.best)
+
+    # Along a slight curvature, a point can pass long before it has converged.
+    converged = (solves.least_pivot > 0) & candidate.converged | candidate.stalled
+    gives_up = polishing & ((candidate.remedy == polish.GIVE_UP) | (state.steps >= _POLISH_STEPS))
+    done = (state.phase == _DONE) | passed & converged | gives_up & (best.error < 0)
+    done |= polishing & ~candidate.refining & (state.iterations >= _max_iter(plan))
+    repairs = safeguards.after_stall(kept, vectors, candidate, most_slope, at, options)
+    shifted = at.dual_residual.value + (repairs.q_shift - kept.q_shift)
+    return state._replace(
+        phase=where(done, _DONE, where(gives_up, _RESUMING, state.phase)),
+        attempt=state.attempt + gives_up,
+        candidate=candidate,
+        repairs=repairs,
+        at=at._replace(dual_residual=at.dual_residual._replace(value=shifted)),
+        best=best,
+    )
 
 
-def _natural_error(
-    matrices: ScaledMatrices, vectors: ScaledVectors, point: PrimalDual, dual_residual: Product
-) -> jax.Array:
-    """The worst KKT condition. At a solution, y is the projection of itself plus its violation."""
-    slacks, y = check.slacks_at(matrices, vectors, point.z), point.y
-    penalty = np.inf if vectors.penalty is None else vectors.penalty
-    projected = jnp.clip(y - slacks.upper, 0, penalty) - jnp.clip(-y - slacks.lower, 0, penalty)
+def _worst_condition(vectors: ScaledVectors, y: jax.Array, at: Evaluated) -> jax.Array:
+    """The largest KKT residual. At a solution, y is the projection of itself plus its violation."""
+    Gz, penalty = at.values.value, np.inf if vectors.penalty is None else vectors.penalty
+    projected = jnp.clip(y + Gz - vectors.upper, 0, penalty) - jnp.clip(
+        vectors.lower - Gz - y, 0, penalty
+    )
     # Huge multipliers can cancel to a residual that is smaller than their own rounding.
-    dual_error = jnp.abs(dual_residual.value) + ZERO * dual_residual.scale
+    dual_error = jnp.abs(at.dual_residual.value) + ZERO * at.dual_residual.scale
     return jnp.maximum(*max_norms(dual_error, y - projected))

@@ -103,10 +103,7 @@ def _find_centre(
             first_error,
         ),
     )
-    point, row_scales = (
-        PrimalDual(end.z, barriers.net(end.multiplier)),
-        matrices.product(end.z).scale,
-    )
+    point, row_scales = (barriers.point_of(end), matrices.product(end.z).scale)
 
     # Where the feasible set has no interior, rounding alone can open a slack. That takes dependent
     # limits, of which the proposer left at least one without a multiplier.
@@ -177,10 +174,8 @@ def _step(
 ) -> _State:
     """Checks the iterate, and takes a Newton step for the examples that have not converged."""
     old = state.iterate
-    dual_residual = check.dual_residual(
-        matrices, vectors, PrimalDual(old.z, barriers.net(old.multiplier))
-    )
-    terms = newton.linear_terms(barriers, old, dual_residual, matrices.product(old.z))
+    at = newton.evaluate(matrices, vectors, barriers.point_of(old))
+    terms = newton.linear_terms(barriers, old, at)
     error = _error(barriers, old, terms, leeway)
     error = where(state.error > 0, where(error <= 1, 0.0, error), state.error)
     early = state.steps < _USUAL_STEPS

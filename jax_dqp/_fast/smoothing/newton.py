@@ -20,10 +20,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_dqp._core.plan import Plan
+from jax_dqp._fast.certify import check
 from jax_dqp._fast.linalg import factor
 from jax_dqp._fast.linalg.ops import max_norms, where
 from jax_dqp._fast.linalg.products import Product
-from jax_dqp._fast.prepare.scaling import ScaledMatrices, ScaledVectors
+from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors
 from jax_dqp._fast.tolerances import ABSENT, ZERO
 
 # The weight of a limit is at most one over this. Larger ones would leave nothing of P in H, and
@@ -45,6 +46,9 @@ class Barriers(NamedTuple):
     def soft(self) -> jax.Array:
         return self.inequality & (self.penalty < np.inf)
 
+    def point_of(self, iterate: "Iterate") -> PrimalDual:
+        return PrimalDual(iterate.z, self.net(iterate.multiplier))
+
     def net(self, multipliers: jax.Array) -> jax.Array:
         """Each constraint's signed multiplier, from those of its limits."""
         signed = where(self.inequality | self.equality, self.sign * multipliers, 0.0)
@@ -65,6 +69,13 @@ class Iterate(NamedTuple):
         if self.violation is None:
             return hard_part
         return hard_part + self.violation / self.penalty_multiplier
+
+
+class Evaluated(NamedTuple):
+    """The products that both a step and the check need at a point."""
+
+    dual_residual: Product
+    values: Product  # Gz.
 
 
 class LinearTerms(NamedTuple):
@@ -113,9 +124,12 @@ def barriers_of(
     return Barriers(sign, limit, exists & ~equality, first_side, own_kappa, vectors.penalty)
 
 
-def linear_terms(
-    barriers: Barriers, iterate: Iterate, dual_residual: Product, Gz: Product
-) -> LinearTerms:
+def evaluate(matrices: ScaledMatrices, vectors: ScaledVectors, point: PrimalDual) -> Evaluated:
+    return Evaluated(check.dual_residual(matrices, vectors, point), matrices.product(point.z))
+
+
+def linear_terms(barriers: Barriers, iterate: Iterate, at: Evaluated) -> LinearTerms:
+    dual_residual, Gz = at
     gap = Product(barriers.sign * (barriers.limit - Gz.value), Gz.scale)
     if barriers.penalty is None:
         return LinearTerms(dual_residual, gap, None)

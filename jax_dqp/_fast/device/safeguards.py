@@ -1,0 +1,130 @@
+"""What keeps the device's loop sound on badly scaled, rounded or unsolvable problems.
+
+`search.py` calls each of these once in a pass. None changes the steps of a well-posed problem.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jax_dqp._core.plan import Options, Plan
+from jax_dqp._core.rounding import FLOAT32_ROUNDING, FLOAT64_ROUNDING
+from jax_dqp._core.tolerances import FAR_OUT, ROUGH
+from jax_dqp._fast.certify import check
+from jax_dqp._fast.device.interior import Progress
+from jax_dqp._fast.device.polish import Candidate
+from jax_dqp._fast.linalg import factor
+from jax_dqp._fast.linalg.ops import any_example, diagonal_of, max_norms, where
+from jax_dqp._fast.prepare.scaling import (
+    ScaledMatrices,
+    ScaledVectors,
+    power_of_two_below,
+)
+from jax_dqp._fast.smoothing.newton import Evaluated
+from jax_dqp._fast.tolerances import definite_pivot
+
+# An iterate has diverged once y is this many times z, or z this many times the largest limit. That
+# is beyond what the check accepts, and far enough out for a certificate.
+_DIVERGED = 1e9
+# The regularisation lets a row give way by δ times its multiplier. It is lowered where that would
+# be more than this fraction of z, as when slight curvature has set too large a unit for z.
+_MOST_GIVE = 1e-4
+
+
+class Repairs(NamedTuple):
+    """What a stalled polish has put down to rounding. `_core/rounding.py` has the rule."""
+
+    q_shift: jax.Array
+    limit_shift: jax.Array
+
+    def applied(self, vectors: ScaledVectors) -> ScaledVectors:
+        q, shift = vectors.q + self.q_shift, self.limit_shift
+        return vectors._replace(q=q, lower=vectors.lower + shift, upper=vectors.upper + shift)
+
+
+def regularisation(
+    matrices: ScaledMatrices,
+    usual: jax.Array,
+    wants_least: jax.Array,
+    progress: Progress,
+    plan: Plan,
+) -> jax.Array:
+    """Each example's δ. The least takes rows at a smaller angle, but hides slight curvature."""
+    least = factor.LEAST_REGULARISATION
+    if factor.shares_a_factor(matrices, len(wants_least), plan.hard_rows):
+        return where(any_example(wants_least), least, usual.min(keepdims=True))
+    for_z = where(progress.z_size > 0, _MOST_GIVE * progress.z_size / progress.y_size, usual)
+    delta = where(wants_least, least, jnp.clip(for_z, least, usual))
+    # δ has the units of z over y. A linear program's z may have to travel to a far limit, and with
+    # the usual δ the rounding in H would allow only steps of about a million.
+    travelled = jnp.minimum(progress.z_size, progress.largest_limit) / (1 + progress.y_size)
+    stretch = where(matrices.curved, 1.0, jnp.maximum(travelled, 1.0))
+    return power_of_two_below(delta * stretch)
+
+
+def damping(
+    matrices: ScaledMatrices, size: jax.Array, dual_scale: jax.Array, options: Options
+) -> jax.Array | float:
+    """A proximal weight on float32 variables with no curvature, from each one's `size_of`.
+
+    A slope that is only rounding then moves such a variable by a small fraction of itself in a
+    step, and a real one by a million times as much. `_core/runaway.py` describes the danger.
+    """
+    if options.rounding <= FLOAT64_ROUNDING:
+        return 0.0
+    return where(diagonal_of(matrices.P) == 0, FLOAT32_ROUNDING * dual_scale / size, 0.0)
+
+
+def size_of(z: jax.Array, progress: Progress) -> jax.Array:
+    """|z|, where an entry near zero counts as the unit, or as ‖z‖∞ if that is smaller."""
+    return jnp.abs(z) + where(progress.z_size > 0, jnp.minimum(progress.z_size, 1.0), 1.0)
+
+
+def after_stall(
+    old: Repairs,
+    vectors: ScaledVectors,
+    candidate: Candidate,
+    most_slope: jax.Array,
+    at: Evaluated,
+    options: Options,
+) -> Repairs:
+    """The repairs, with more for each candidate that has just stalled. `vectors` have the `old`.
+
+    q loses slopes of up to `most_slope`, which only the damping or the ridge was holding back.
+    Active constraints that conflict by rounding, as twenty caps of a twentieth do with their
+    budget, move to where z is.
+    """
+    slope = jnp.clip(old.q_shift - at.dual_residual.value, -most_slope, most_slope)
+    q_shift = where(candidate.stalled, slope, old.q_shift)
+    if options.rounding <= FLOAT64_ROUNDING:
+        return old._replace(q_shift=q_shift)
+    limit = where(candidate.side > 0, vectors.upper, vectors.lower)
+    shift = old.limit_shift + where(jnp.abs(candidate.side) == 1, at.values.value - limit, 0.0)
+    moves = candidate.stalled & candidate.conflicting
+    moves &= check.is_rounding_conflict(shift, at.values.scale, options)
+    return Repairs(q_shift, where(moves, shift, old.limit_shift))
+
+
+def has_diverged(matrices: ScaledMatrices, vectors: ScaledVectors, progress: Progress) -> jax.Array:
+    """Only a costly variable, or a soft row's penalty, can ask for huge multipliers in earnest."""
+    most_y = where(matrices.curved, _DIVERGED * (1 + progress.z_size), FAR_OUT)
+    if vectors.penalty is not None:
+        most_y += max_norms(where(vectors.hard, 0.0, vectors.penalty))[0] / ROUGH
+    most_z = _DIVERGED * (1 + progress.largest_limit)
+    return (progress.y_size > most_y) | (progress.z_size > most_z)
+
+
+def is_plainly_unique(
+    vectors: ScaledVectors, candidate: Candidate, least_pivot: jax.Array, options: Options
+) -> jax.Array:
+    """A guess must not choose among many solutions, so its polish counts only if there is one.
+
+    That is so if H is definite, and every active inequality has a clear multiplier.
+    """
+    weak = (
+        (jnp.abs(candidate.side) == 1)
+        & ~vectors.hard_equality
+        & (jnp.abs(candidate.point.y) < ROUGH)
+    )
+    return vectors.definite | (least_pivot > definite_pivot(options)) & ~max_norms(weak)[0]
