@@ -6,14 +6,17 @@ unexport PYTHONDONTWRITEBYTECODE
 INSTALL := -m pip install --quiet --no-compile
 PYTEST := -m pytest -n auto --maxprocesses 4 --dist worksteal
 FLOORS := .venv-floors
+CUDA := .venv-cuda
 
 # What another version of JAX, SciPy, a solver, CVXPY or Flax could break.
-CORE := $(filter-out %/test_streams.py,$(wildcard tests/fast/test_*.py)) tests/runtime $(patsubst %,tests/front_end/test_%.py,coefficients forms) \
+CORE := $(filter-out %/test_streams.py,$(wildcard tests/fast/test_*.py)) \
+	tests/fast/device/test_interface.py tests/core/runtime \
+	$(patsubst %,tests/cvxpy/test_%.py,coefficients forms) \
 	$(addprefix tests/general/,certify/test_failures.py differentiate linalg solvers test_bundle.py) \
 	tests/crossing $(patsubst %,tests/rules/test_%.py,debugging_modes higher_order transformations) \
 	$(patsubst %,tests/test_%.py,degree examples functions)
 
-.PHONY: demo test lint pytest test-notebooks families core floors notebooks
+.PHONY: demo test lint pytest test-notebooks families cuda core floors notebooks
 
 # Runs the README's example, which is its first Python block.
 demo: $(VENV)/.library
@@ -35,6 +38,12 @@ test-notebooks: $(VENV)/.dev
 # Needs families/ in JAX_DQP_DATA, and skips without it.
 families: $(VENV)/.dev
 	$(BIN)/python $(PYTEST) -m families tests/test_families.py
+
+# Compiles for a GPU, which need not be there. NVIDIA's packages exist for Linux only.
+cuda:
+	$(PYTHON) -m venv $(CUDA)
+	$(CUDA)/bin/python $(INSTALL) --requirement .ci/cuda.txt --editable .
+	$(CUDA)/bin/python .ci/compile_for_cuda.py
 
 core: $(VENV)/.test
 	$(BIN)/python $(PYTEST) $(CORE)

@@ -21,6 +21,7 @@ PEERS = ("elastiqp", "qpax")
 # and right on a stream if that holds for this share of the problems that have a solution.
 AGREEMENT, RIGHT_SHARE = 1e-3, 0.95
 ROUNDS = 7
+RESTING = "flat_box_contacts"  # A short stream, whose file lies beside the folder of the others.
 
 
 class Times(NamedTuple):
@@ -30,7 +31,8 @@ class Times(NamedTuple):
 
 def load(name: str) -> Arrays:
     """Keyword arguments of `solve_qp`, stacked, in the type that the client used."""
-    arrays = dict(np.load(require_data("streams") / f"{name}.npz"))
+    folder = require_data("streams")
+    arrays = dict(np.load((folder.parent if name == RESTING else folder) / f"{name}.npz"))
     if "penalty" in arrays:
         arrays["elastic"] = {"C": arrays.pop("penalty")}
     return arrays
@@ -111,7 +113,8 @@ def _row(name: str, layers: list[str]) -> list[Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="streams to run; the default is all")
-    names = parser.parse_args().names or sorted(x.stem for x in require_data("streams").iterdir())
+    recorded = sorted([RESTING, *(x.stem for x in require_data("streams").iterdir())])
+    names = parser.parse_args().names or recorded
     jax.config.update("jax_enable_x64", True)
     layers = [OURS, DEVICE, *filter(importlib.util.find_spec, PEERS)]
     print("Microseconds a solve: the mean, and in brackets the 95th percentile.")

@@ -17,7 +17,7 @@ from jax_dqp._solution import Solution
 from jax_dqp._solve import solve_qp
 from jax_dqp._status import QPError, Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Layer",

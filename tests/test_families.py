@@ -15,7 +15,7 @@ from benchmarks import common
 from jax_dqp import Status, solve_qp
 from jax_dqp._compat import enable_x64
 
-ROUTES = ("eager", "jit")  # `solve_all` also knows "device".
+ROUTES = ("eager", "jit", "device")
 
 # By the precision's bits, and relative to the size of z or of the multipliers.
 VALUE_TOLERANCE = {64: 1e-6, 32: 2e-3}

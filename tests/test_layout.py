@@ -23,7 +23,7 @@ def imports_of(file):
     [
         ("_core", r"jax\b|jax_dqp\._(fast|general|rules)"),
         ("_general", r"jax\b|jax_dqp\._(fast|rules)"),
-        ("_fast", r"jax_dqp\._general"),
+        ("_fast", r"jax_dqp\._(general|rules|paths)"),
         # These two list what they may import, so that a new module above them is forbidden too.
         ("_rules", r"jax_dqp\b(?!\._(rules|paths|crossing|core|compat|status)\b)"),
         ("_crossing", r"jax_dqp\b(?!\._(crossing|core|compat|status)\b)"),

@@ -1,8 +1,8 @@
 """The thresholds that several of the fast path's steps share.
 
 They are in the scaled units of `prepare/scaling.py`, where P's diagonal, each row's largest entry,
-q and the limits that exclude zero are all near one. `_core/rounding.py` has those that follow from
-the type of the data.
+q, and any positive lower or negative upper limit, are all near one. `_core/rounding.py` has those
+that follow from the type of the data.
 """
 
 from jax_dqp._core.plan import Options
@@ -24,7 +24,7 @@ POLISHED_ZERO = 1e-20
 FLAT = CERTIFIED
 
 # The limit that stands for none. It is DAQP's own infinity, and unlike `inf` it gives no NaN when
-# a zero multiplier meets it.
+# a zero multiplier meets it. A larger limit is taken as none too.
 ABSENT = 1e30
 
 # Above this many variables, DAQP beats the general path only on a dense and definite problem, and
@@ -35,7 +35,7 @@ LARGE = 200
 def flat_curvature(options: Options) -> float:
     """An eigenvalue of P within this of zero may be rounding, so z counts as not unique along it.
 
-    The factor covers errors that add up over a dense row. It errs towards flagging a solution.
+    The 10 covers errors that add up over a dense row. It errs towards flagging a solution.
     """
     return max(FLAT, 10 * options.curvature_rounding)
 
@@ -43,12 +43,16 @@ def flat_curvature(options: Options) -> float:
 def definite_pivot(options: Options) -> float:
     """A Cholesky factor whose least pivot is above this shows that P is definite.
 
-    The factor allows for a pivot being larger than the least eigenvalue. A P that falls short only
+    The 1000 allows for a pivot being larger than the least eigenvalue. A P that falls short only
     gets the slower treatment of one that may be singular.
     """
     return 1000 * flat_curvature(options)
 
 
 def parallel(options: Options) -> float:
-    """Rows of unit size that agree to this are one row. Half precision would merge too many."""
+    """The distance within which two rows of unit size, or their limits, count as the same.
+
+    It is a few roundings of the data, about 5e-7 in float32, and at least our own noise of 1e-13.
+    Half precision gets float32's value, since its own would merge rows that really differ.
+    """
     return max(resolution(min(options.rounding, FLOAT32_ROUNDING)), NOISE)

@@ -97,7 +97,7 @@ def from_solvers(
     `first` is the proposal of the first attempt, if a bundle has made that already.
     """
     best: Candidate | None = None
-    success_reported = surely_solvable = False
+    success_reported = diagnosed = False
     pending = list(attempts)
     while pending:
         attempt = pending[0]
@@ -121,9 +121,9 @@ def from_solvers(
         # More attempts cannot help a problem that has no solution, so that is asked first.
         revised, in_doubt = qp, ending or _casts_doubt(proposal, attempt, qp)
         if crossed:
-            revised, surely_solvable = replace(qp, limits=qp.limits.admitting(crossed)), False
-        elif in_doubt and not (standing.trusted or surely_solvable):
-            revised, surely_solvable = diagnose(qp)
+            revised, diagnosed = replace(qp, limits=qp.limits.admitting(crossed)), False
+        elif in_doubt and not (standing.trusted or diagnosed):
+            revised, diagnosed = diagnose(qp)
 
         if revised is not qp and not capped:
             qp, best = revised, None  # The same attempt is repeated.

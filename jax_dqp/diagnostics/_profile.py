@@ -35,7 +35,7 @@ class SolverProfile(Report):
 
     @property
     def best(self) -> str | None:
-        """The name of the fastest accurate solver, or None if none was accurate."""
+        """The name of the fastest accurate solver, or None. The summary gives its `tol`."""
         return self._fastest.solver if self._fastest else None
 
     @property
@@ -69,7 +69,7 @@ class SolverProfile(Report):
             column = tols.index(row.tol)
             x = solvers.index(row.solver) + width * (column + 0.5) - _GROUP_WIDTH / 2
             style = {"width": width, "color": f"C{column}", "alpha": 1.0 if row.accurate else 0.3}
-            if np.isnan(row.duality_gap):
+            if not row.has_solution:
                 place = times.get_xaxis_transform()
                 times.text(x, 0.03, row.status, transform=place, rotation=90, ha="center", size=7)
                 continue
@@ -79,7 +79,7 @@ class SolverProfile(Report):
         keys = [pyplot.Rectangle((0, 0), 1, 1, color=f"C{i}") for i in range(len(tols))]
         figure.legend(keys, [f"tol={tol:g}" for tol in tols], loc="outside right upper")
         # A logarithmic axis needs at least one bar.
-        scale = "log" if any(row.duality_gap >= 0 for row in self.rows) else "linear"
+        scale = "log" if any(row.has_solution for row in self.rows) else "linear"
         times.set(yscale=scale, ylabel="forward + backward, ms", title=self._summary())
         errors.set(yscale=scale, ylabel="largest residual", xlabel="pale bars are not accurate")
         errors.set_ylim(_RESIDUAL_FLOOR, 1e3 * errors.get_ylim()[1])
@@ -104,11 +104,12 @@ def profile_solvers(
 ) -> SolverProfile:
     """Times `solve_qp` and its gradient in every argument, for each solver and tolerance.
 
-    Each time is the best of up to five jitted calls, with nothing cached. A solver that fails,
-    crashes or runs too long becomes a row with that status.
+    Each time is the best of up to five jitted calls on the CPU, none of which reuses the work of
+    another. A solver that fails, crashes or runs too long becomes a row with that status.
 
     Args:
-        solvers: Names, which may include "auto". The default is every installed solver.
+        solvers: Names, which may include "auto" and "device". The default is
+            `available_solvers()`.
         tols: The values of `tol` to try.
         time_limit: The seconds allowed for one solve with its gradient.
         progress: Show a progress bar once the run has taken a few seconds.
@@ -132,7 +133,8 @@ def profile_solvers(
             raise TypeError(f"solvers must be names, not {type(name).__name__}.")
         check_solver(name)
     call = concrete((P, q, A, b, C, d), options)
-    # Tracing reports a mistake in the options here, and not once in every row.
+    # Tracing reports a mistake in the options here, and not once in every row. PIQP is always
+    # installed, and takes every problem.
     jax.eval_shape(partial(call.solve, solver="piqp"), call.arrays_in_dtype())
 
     trials, rows = list(itertools.product(names, tols)), []

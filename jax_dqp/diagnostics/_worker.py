@@ -5,7 +5,7 @@ parent's side and `serve` is the child's. They exchange pickles over the child's
 
 1. The parent sends a `_Request`.
 2. The child compiles, and then sends None as each timed solve starts. Each None restarts the
-   parent's time limit, so the limit covers one solve and not the compilation.
+   parent's time limit, so the limit covers one solve. Start-up and compilation have none.
 3. The child sends the `Run`, and waits for the next request.
 """
 
@@ -53,6 +53,10 @@ class Run(NamedTuple):
     accurate: bool = False  # Whether the solution passes `check_solution`.
     note: str = ""  # Why the run was stopped or refused.
 
+    @property
+    def has_solution(self) -> bool:
+        return not np.isnan(self.duality_gap)
+
 
 class Worker:
     """Owns the child process, which it starts when needed, and again after a stop or a crash."""
@@ -69,7 +73,7 @@ class Worker:
             environment = {
                 **os.environ,
                 "PYTHONPATH": os.pathsep.join(sys.path),
-                "JAX_PLATFORMS": "cpu",
+                "JAX_PLATFORMS": "cpu",  # The parent may hold all of an accelerator's memory.
             }
             self._process = subprocess.Popen(
                 [sys.executable, "-c", code],
@@ -102,9 +106,10 @@ class Worker:
     def close(self) -> None:
         """Kills the child, if there is one, closes its pipes and waits for it."""
         if self._process is not None:
-            self._process.kill()
-            with contextlib.suppress(OSError), self._process:
-                self._process = None
+            process, self._process = self._process, None
+            # Leaving a `Popen` closes its pipes and waits. Flushing one to a dead child may fail.
+            with contextlib.suppress(OSError), process:
+                process.kill()
 
 
 def serve() -> None:
@@ -125,6 +130,8 @@ def serve() -> None:
             send(_measure(call._replace(options=options), send))
         except ValueError as error:  # Such as a problem too large for a dense solver.
             send(Run(solver, tol, "REFUSED", note=str(error)))
+        except Exception as error:  # Otherwise the parent would see only a crash.
+            send(Run(solver, tol, Status.SOLVER_ERROR.name, note=repr(error)))
 
 
 def _measure(call: ConcreteCall, send: Callable[[None], None]) -> Run:

@@ -1,10 +1,11 @@
-"""The KKT check, which alone decides that a point is solved, whichever proposer gave it.
+"""The KKT check, which every exact point must pass, whichever proposer gave it.
 
     Pz + q + G'y = 0,    lower ≤ Gz ≤ upper,    y > 0 only at upper,    y < 0 only at lower
 
 A soft row may be beyond its limit if |y| is its penalty ρ. Each condition is measured against its
-own scale, the sum of the magnitudes of its terms, so that a large one excuses no small one. Vectors
-are (examples, 1, length), in the scaled units.
+own scale, so that a large one excuses no small one: |G||z| for a constraint, and that of
+`dual_residual` for stationarity. The `is_far` tests are for points that pass only because z is
+huge. Vectors are (examples, 1, length), in the scaled units.
 """
 
 import functools
@@ -67,7 +68,8 @@ def snapped(
 ) -> PrimalDual:
     """Puts entries within `zero` of zero, a bound or a penalty exactly there.
 
-    That removes a solver's rounding where the check has no scale to measure it against.
+    That removes a solver's rounding where the check has no scale to measure it against. A variable
+    whose bound has a multiplier goes to that bound from any distance, which the check then judges.
     """
     z, y = (where(jnp.abs(x) <= zero, 0.0, x) for x in point)
     if matrices.boxed:
@@ -98,6 +100,7 @@ def passes(
     residual = dual_residual(matrices, vectors, point)
     by_variable = moderate.z & (jnp.abs(residual.value) <= CERTIFIED * residual.scale)
 
+    # A shifted row is off by the shift itself, so twice that leaves room for the solve's error.
     allowed = CERTIFIED * slacks.scale + 2 * jnp.abs(shift)
     penalty = np.inf if vectors.penalty is None else vectors.penalty
     by_constraint = moderate.y
@@ -105,7 +108,7 @@ def passes(
         feasible = (slack >= -allowed) | (multiplier >= penalty)
         complementary = (slack <= allowed) | (multiplier <= 0)
         by_constraint &= feasible & complementary
-    bad_variable, bad_constraint = max_norms(~by_variable, ~by_constraint)
+    bad_variable, bad_constraint = max_norms(~by_variable, ~by_constraint)  # Two `any`, one kernel.
     return ~(bad_variable | bad_constraint)
 
 
@@ -113,7 +116,7 @@ def is_rounding_conflict(shift: Any, scale: Any, options: Options) -> Any:
     """Whether float32's rounding explains that active constraints conflict, on NumPy or JAX.
 
     `shift` is their least-squares residual r, so G'r = 0, and r'r is by how much they conflict when
-    added up with the weights r. Rounding in that sum comes to Σ|rᵢ|·scaleᵢ times half the bound.
+    added up with the weights r. The test is r'r ≤ Σ|rᵢ|·scaleᵢ·FLOAT32_ROUNDING/2.
     """
     excess = shift**2 - FLOAT32_ROUNDING / 2 * abs(shift) * scale
     return (excess.sum(axis=-1, keepdims=True) <= 0) & (options.rounding > FLOAT64_ROUNDING)
@@ -127,12 +130,19 @@ def is_moderate(
     options: Options,
     size: jax.Array | float = 1.0,
 ) -> PrimalDual:
-    """Masks of the entries that fit the caller's type, and are too small to come from rounding.
+    """A mask for z and one for y: the entries too small to come from rounding or to overflow.
 
     Rounding lets rows that conflict meet far away, with huge multipliers, and the relative check
     alone would pass that point. `row_scales` is |G||z|, and `size` the size expected of z and y.
+    An entry is moderate if
+
+        |zⱼ| ≤ most_z · size,  or the problem is linear;
+        |yᵢ| ≤ most_y · max(size, ‖Pz‖∞, ‖y of soft rows‖∞),
+            or |yᵢ|(|G||z|)ᵢ < most_y · max|zⱼ(Pz)ⱼ|.
     """
     abs_z, abs_y = map(jnp.abs, point)
+    # Both are where rounding would change the gradient by the fraction FRAGILE. In float32 that
+    # would rule out sound values of z, and in float64 it would admit any y, hence the second terms.
     most_z = max(FRAGILE / options.curvature_rounding, FAR_OUT)
     most_y = min(FRAGILE / options.rounding, _LARGEST_MULTIPLIER)
     # Multipliers must balance Pz, and those of soft rows, however large these are.
@@ -140,8 +150,8 @@ def is_moderate(
     on_soft_rows = [] if vectors.penalty is None else [where(vectors.penalty < np.inf, abs_y, 0.0)]
     cost, *to_balance = max_norms(abs_z * Pz, Pz, *on_soft_rows)
     moderate_y = abs_y <= most_y * functools.reduce(jnp.maximum, to_balance, size)
-    # A costly variable needs large ones. They are sound if their row's rounding, times the
-    # multiplier, changes the objective by little.
+    # A variable with a huge weight in P needs large multipliers. They are sound if their row's
+    # rounding, times the multiplier, changes the objective by little.
     moderate_y |= (abs_y * row_scales < most_y * cost) & (row_scales > 0)
     moderate_z = (abs_z <= most_z * size) | ~matrices.curved
     return PrimalDual(
@@ -157,7 +167,7 @@ def is_far_for_P(
     options: Options,
     fraction: float = SUSPECT,
 ) -> jax.Array:
-    """Whether the rounding in Pz is above this fraction of q, so that it may be what stopped z."""
+    """Whether the rounding in Pz may have stopped z: it is above this fraction of q, which is 1."""
     [scale] = max_norms(multiply_with_scale(matrices.P, z).scale)
     return ~vectors.definite & (options.curvature_rounding * scale > fraction)
 

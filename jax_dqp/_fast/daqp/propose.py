@@ -1,7 +1,8 @@
 """The proposer for `solver="auto"` and "daqp": hands a stack to DAQP, and checks its points.
 
 A point that fails the check is polished on the host, and checked once more. Whatever is left
-INACCURATE then falls back to the general path, so nothing here has to explain a failure.
+INACCURATE then falls back to the general path, which explains the failure. Only under
+`throw=False`, where no text is needed, is an example proved INFEASIBLE here.
 """
 
 from functools import partial
@@ -49,10 +50,12 @@ def _accepts(matrices: Matrices, plan: Plan) -> jax.Array | None:
 
 
 def _prepare(matrices: ScaledMatrices, problem: Problem, options: Options) -> Prepared:
+    """Tests P by a Cholesky factor. DAQP takes a large P only if it is clearly definite."""
     flat = tolerances.flat_curvature(options)
-    # Variables that are not in P at all are set aside, so the pivot tells of the curvature that is.
+    # A variable that is not in P at all gets a 1 on the diagonal. The pivot then tells of the
+    # curvature that there is, which decides DAQP's settings.
     absent = ~any_entry(matrices.P != 0).mT
-    on_support = convexity.least_pivot(matrices.P, flat + absent)
+    on_support = convexity.least_pivot(matrices.P, where(absent, flat + 1, flat))
     pivot = where(any_entry(absent), jnp.minimum(on_support, flat), on_support)
     convex = pivot > (_LARGE_PIVOT * flat if options.layout.n > LARGE else 0)
     definite = pivot > tolerances.definite_pivot(options)
@@ -64,13 +67,15 @@ def _prepare(matrices: ScaledMatrices, problem: Problem, options: Options) -> Pr
 def _propose(prepared: Prepared, guess: Guess | None, plan: Plan) -> Proposed:
     (matrices, vectors, *_), options = prepared, plan.options
     raw = _from_daqp(prepared, guess, plan)
-    if plan.only_smoothed:
+    if plan.only_smoothed:  # This is only a start. `smoothing/centre.py` checks where it leads.
         return raw._replace(status=_status(prepared, raw, raw.solved, plan))
     point = check.snapped(matrices, vectors, raw.point, ZERO)
     if vectors.penalty is not None:
         step = partial(_newton_step, equalities=plan.hard_rows)
         stepped = in_smaller_chunks(step, matrices, (vectors, raw._replace(point=point)), plan)
         point = check.snapped(matrices, vectors, stepped, ZERO)
+    # The polish can bring back a z that is far out for P. One that is far for the rows, it finds
+    # by itself.
     far = check.is_far_for_P(matrices, vectors, point.z, options)
     passed = check.passes(matrices, vectors, point, raw.shift, options) & ~far
     passed &= ~check.is_far_for_rows(matrices, vectors, point.z, options)
@@ -120,12 +125,12 @@ def _polished(
         wanted=wanted,
         far=far,
     )
-    found = host.call(
-        partial(polish.polish, plan.options), unpolished, polish.Polished(point, point.y, wanted)
-    )
+    like = polish.Polished(point=point, conflict=point.y, dependent=wanted)  # Only for its shapes.
+    found = host.call(partial(polish.polish, plan.options), unpolished, like)
     new = check.snapped(matrices, vectors, found.point, POLISHED_ZERO)
     shift = jnp.abs(raw.shift) + found.conflict
     solved = passed | wanted & check.passes(matrices, vectors, new, shift, plan.options)
+    # The check lets z be outside a bound by rounding, which a caller's `log(z)` would not forgive.
     new = new._replace(z=within_bounds(matrices, vectors, new.z))
     return select(wanted, new, point), _status(prepared, raw, solved, plan), found.dependent
 
@@ -140,8 +145,11 @@ def _status(prepared: Prepared, raw: Proposed, solved: jax.Array, plan: Plan) ->
 
 
 def _from_daqp(prepared: Prepared, guess: Guess | None, plan: Plan) -> Proposed:
-    """DAQP's unchecked point, as SOLVED. Where it has none, y may prove that there is none."""
-    (matrices, vectors, least_pivot, _), options = prepared, plan.options
+    """DAQP's point, unchecked: SOLVED if there is one, and else INACCURATE.
+
+    For an example with no point, y may prove it infeasible. DAQP's iterations are not reported.
+    """
+    (matrices, vectors, pivot_on_support, _), options = prepared, plan.options
     layout, count = options.layout, len(vectors.q)
     (n, p, m, boxed), constraints = layout, layout.constraints
 
@@ -157,11 +165,15 @@ def _from_daqp(prepared: Prepared, guess: Guess | None, plan: Plan) -> Proposed:
         flags = _warm_flags(matrices, vectors, guess)
     by_constraint = vectors.lower, vectors.upper, flags, penalty
     lower, upper, flags, penalty = jax.tree.map(lambda x: rolled(x, n)[:, 0], by_constraint)
-    shared = len(matrices.P) == len(matrices.M) == len(vectors.hard) == 1 < count
-    definite = vectors.definite if shared else None
+    # One model serves examples with the same soft rows. It pays if they share their matrices, or if
+    # each would need a model anyway, to set its penalties.
+    pays = len(matrices.P) == len(matrices.M) == 1 or (
+        penalty is not None and not plan.only_smoothed
+    )
+    definite = vectors.definite if pays and len(vectors.hard) == 1 < count else None
     faint = None
     if options.curvature_rounding > FLOAT64_ROUNDING and not plan.only_smoothed:
-        faint = least_pivot.ravel() <= tolerances.definite_pivot(options)
+        faint = pivot_on_support.ravel() <= tolerances.definite_pivot(options)
     stack = solver.Stack(
         matrices.P,
         matrices.M,
@@ -201,7 +213,11 @@ def _warm_flags(matrices: ScaledMatrices, vectors: ScaledVectors, guess: Guess) 
 def _settle(
     prepared: Prepared, proposed: Proposed, slacks: check.Slacks, plan: Plan
 ) -> tuple[ties.ActiveSet, jax.Array]:
-    """DAQP's multipliers are on independent rows, so any other degeneracy shows as a kink."""
+    """The active set, with its ties settled by `faces.py`, and a flag that is always false.
+
+    DAQP puts multipliers only on independent rows. A dependent one is then a tie, which the caller
+    flags as degenerate anyway.
+    """
     (matrices, vectors, *_), y = prepared, proposed.point.y
     found = ties.ActiveSet(y, active_set.sides_of_solution(vectors, y, slacks))
 
@@ -221,7 +237,7 @@ DAQP = Proposer(
     prepare=_prepare,
     propose=_propose,
     settle=_settle,
-    # The general path examines these, and names any fault in the input.
+    # A far point falls back. So does invalid input, whose fault the general path names.
     rejects_far=lambda prepared, far, active, plan: far,
     final_status=lambda status, prepared, point, options: status,
     takes_singular=singular.is_small_enough,

@@ -1,8 +1,13 @@
 """Runs DAQP, a dual active-set solver, on each example of a stack. This is host code.
 
-Vectors here are (examples, length), in DAQP's order, which has the bounds before the rows. An
-example that DAQP fails on gets one more solve with wider tolerances, and its dependent equalities
-made to agree. If it still has no point, it may get multipliers that prove it infeasible.
+Vectors here are (examples, length), in DAQP's order, which has the bounds before the rows. Most
+examples take one solve. The others go down this list until they have a point:
+
+1. From cold, if a warm start failed or may have changed the answer.
+2. With dependent equalities made to agree, if there are such.
+3. With wider tolerances.
+
+An example that still has no point may get multipliers that prove it infeasible.
 """
 
 import math
@@ -39,9 +44,10 @@ _FOR_SOFT_ROWS = {"primal_tol": 1e-10, "dual_tol": 1e-15, "eta_prox": 1e-9, "rho
 # An ill-conditioned P magnifies rounding, which at a degenerate vertex then passes for a conflict.
 # It also makes rows look parallel, and proximal steps slow. The polish mends what this misses.
 _TOLERANT = {"primal_tol": 1e-8, "sing_tol": 1e-14, "eta_prox": 1e-9, "eps_prox": -1e-6}
-# Proximal steps must get through curvature as faint as float32's rounding of P. Along a flat
-# direction they may never settle, so the second solve takes only one, for the polish to finish. So
-# small a weight magnifies rounding, and a degenerate linear program must not get it.
+# Curvature is *faint* if it is as small as float32's rounding of P. Proximal steps need a small
+# weight to get through it. Along a flat direction they may then never settle, so the tolerant solve
+# takes only one, for the polish to finish. The small weight magnifies rounding, so `propose.py`
+# does not ask for it where variables are simply absent from P, as in a linear program.
 _FOR_FAINT = {"eps_prox": -2e-6}
 # DAQP changes one constraint an iteration. Beyond this many, plus this many for each variable and
 # constraint, it is cycling, and the general path will be quicker.
@@ -66,21 +72,21 @@ class Stack(NamedTuple):
     upper: Any
     flags: Any  # `SOFT` for soft rows, or else a warm start's active set. None if neither.
     penalty: Any  # None if no row is soft.
-    definite: Any  # Whether P is, if all examples have the same matrices and soft rows. Else None.
-    faint: Any  # (examples,): P may have such curvature. None if it cannot.
+    definite: Any  # Whether P is, for each P. None unless the examples could share a model.
+    faint: Any  # Whether each P may have faint curvature. None in float64.
     column_scale: Any  # For deciding the rank of A. None unless it has several rows.
 
 
 class Found(NamedTuple):
     z: Any  # NaN for an example with no point.
-    y: Any
+    y: Any  # For such an example, zero or a proof that it is infeasible.
     shift: Any  # (examples, p): what was added to b. It and the next are None unless p > 1.
     dependent: Any  # (examples,): the equalities depend on each other.
 
 
 class _Method(NamedTuple):
     tolerant: bool = False
-    one_model: bool = False  # The examples take turns in one factorised model.
+    one_model: bool = False  # The examples take turns in one model, which keeps what they share.
     eliminated: Any = None  # The analysis of large matrices that the examples share.
 
 
@@ -88,7 +94,7 @@ class Solver:
     """The callback. Its settings are worked out once, while the program is traced."""
 
     def __init__(self, plan: Plan) -> None:
-        options, soft = plan.options, plan.lifting is not None
+        options, soft = plan.options, plan.lifting is not None  # Only soft rows need lifting.
         (n, p, m, boxed), constraints = options.layout, options.layout.constraints
         self._options, self._entries = options, n * (n + p + m)
         self._rows_of_A = slice(n * boxed, n * boxed + p)
@@ -102,9 +108,10 @@ class Solver:
         first = _STRICT | (_FOR_SOFT_ROWS if soft else _FOR_SMOOTHING if self._start_only else {})
         first["iter_limit"] = _LEAST_ITERATIONS + _ITERATIONS_PER_SIZE * (n + constraints)
         self._first, self._second = first, first | _TOLERANT
-        if options.rounding > FLOAT64_ROUNDING:
+        if options.rounding > FLOAT64_ROUNDING:  # Rows may then conflict by their rounding.
             self._second |= {"primal_tol": tolerances.parallel(options)}
-        self._if_faint = self._first | _FOR_FAINT, self._second | _FOR_FAINT | _ONE_PROXIMAL_STEP
+        self._first_if_faint = self._first | _FOR_FAINT
+        self._second_if_faint = self._second | _FOR_FAINT | _ONE_PROXIMAL_STEP
 
     def __call__(self, given: Stack, found: Found) -> None:
         stack = Stack(*[x if x is None else x.copy() for x in given])  # DAQP needs writable arrays.
@@ -113,15 +120,16 @@ class Solver:
             stack = stack._replace(flags=self._no_flags)
         if self._large:
             method = _Method(eliminated=self._shared_analysis(stack))
+        elif stack.definite is None:
+            method = _Method()
         else:
             # With a singular P, a model would start from the last solution, and might stay there.
-            shared = stack.definite is not None
-            method = _Method(one_model=shared and (stack.definite.item() or self._start_only))
+            method = _Method(one_model=bool(stack.definite.all()) or self._start_only)
         self._solve(stack, method, everyone, found)
         if warm:
             stack = stack._replace(flags=self._no_flags)
             self._solve(stack, method, _may_depend_on_start(stack, found), found)
-        if found.shift is not None:
+        if self._options.layout.p > 1:  # This includes the solve with wider tolerances.
             self._mend_equalities(stack, method, found)
         elif failed := _failed(stack, found):
             self._solve_tolerantly(stack, method, failed, found)
@@ -169,20 +177,17 @@ class Solver:
     def _solve_in_turn(
         self, stack: Stack, method: _Method, examples: Sequence[int], found: Found
     ) -> None:
+        """This loop is hot, so it indexes plainly: `i * own_P` is 0 if P is shared."""
         P, M, q, lower, upper, flags, penalty, *_ = stack
         own_P, own_M, own_flags = len(P) > 1, len(M) > 1, len(flags) > 1
         usual = self._second if method.tolerant else self._first
+        if_faint = self._second_if_faint if method.tolerant else self._first_if_faint
         faint = [False] if stack.faint is None else stack.faint.tolist()
-        model, is_set_up = daqp.Model() if method.one_model or penalty is not None else None, False
-        settings = None
+        model = daqp.Model() if method.one_model or penalty is not None else None
+        models_settings, changing = None, None
         for i in examples:
-            if (
-                own := self._if_faint[method.tolerant] if faint[i % len(faint)] else usual
-            ) is not settings:
-                settings = own
-                if model is not None:
-                    model.settings = settings | self._for_models
-            # In the order of `daqp.solve`'s arguments. This loop is hot, so it makes no record.
+            settings = if_faint if faint[i * (len(faint) > 1)] else usual
+            # In the order of `daqp.solve`'s arguments.
             problem = P[i * own_P], q[i], M[i * own_M], upper[i], lower[i], flags[i * own_flags]
             if math.isnan(q[i, 0]):
                 exit_flag = 0
@@ -193,23 +198,29 @@ class Solver:
             elif model is None:
                 z, _, exit_flag, info = daqp.solve(*problem, **settings)
             else:
+                if settings is not models_settings:
+                    model.settings, models_settings = settings | self._for_models, settings
                 weights = None if penalty is None else penalty[i]
-                z, _, exit_flag, info = _by_model(model, problem, weights, is_set_up)
-                is_set_up = method.one_model and exit_flag > 0
+                z, _, exit_flag, info = _by_model(model, problem, weights, changing)
+                changing = (own_P, own_M) if method.one_model and exit_flag > 0 else None
             found.z[i], found.y[i] = (z, info["lam"]) if exit_flag > 0 else (np.nan, 0.0)
 
     def _mend_equalities(self, stack: Stack, method: _Method, found: Found) -> None:
-        """DAQP gives a dependent equality no multiplier, and fails if its limit is off at all."""
+        """Solves the failed examples again, and shares multipliers among dependent equalities.
+
+        DAQP gives a dependent equality no multiplier, and fails if its limit is off at all. So with
+        the projector Π of `linalg/equalities.py`, b is shifted into the range of A, and y becomes
+        Π'y.
+        """
         rows = self._rows_of_A
         found.shift[...], found.dependent[...] = 0.0, False
-        if found.y[:, rows].all():
+        if found.y[:, rows].all():  # Every example has a point, and uses every equality.
             return
         A = stack.M[:, : rows.stop - rows.start]
         hard = (stack.flags[:, rows] != SOFT) & A.any(axis=2)
         all_solved = not np.isnan(found.z[:, 0]).any()
         if all_solved and has_cholesky_factor(equalities.gram_less_margin(A, hard)):
             return
-        tolerance = tolerances.parallel(self._options)
         projector, found.dependent[:] = equalities.projector(
             self._options, A, hard, stack.column_scale
         )
@@ -217,18 +228,18 @@ class Solver:
             b = np.where(hard, stack.upper[:, rows], 0.0)
             agreeing = equalities.agreeing_shift(projector, b)
             consistent = _without_redundant_rows(stack, rows, projector, agreeing)
-            alone, mended = (
-                method._replace(one_model=False),
-                [i for i in failed if found.dependent[i]],
-            )
-            self._solve(consistent, alone, mended, found)
-            found.shift[mended] = (hard * (equalities.apply(A, found.z) - b))[mended]
-            self._solve_tolerantly(consistent, alone, _failed(stack, found), found)
-            found.shift[:] = np.where(np.isnan(found.shift), agreeing, found.shift)
+            one_by_one = method._replace(one_model=False)
+            dependent = [i for i in failed if found.dependent[i]]
+            self._solve(consistent, one_by_one, dependent, found)
+            # The shift is the residual Az - b where that gave a point, and else the planned one.
+            residual = (hard * (equalities.apply(A, found.z) - b))[dependent]
+            found.shift[dependent] = np.where(np.isnan(residual), agreeing[dependent], residual)
+            self._solve_tolerantly(consistent, one_by_one, _failed(stack, found), found)
+            # No z could remove (I - Π) shift. If that is more than rounding, b is inconsistent.
             unavoidable = found.shift - equalities.apply(projector, found.shift)
-            found.z[~equalities.is_rounding(unavoidable, projector, A, b, found.z, tolerance)] = (
-                np.nan
-            )
+            tolerance = tolerances.parallel(self._options)
+            sound = equalities.is_rounding(unavoidable, projector, A, b, found.z, tolerance)
+            found.z[~sound] = np.nan
         found.y[:, rows] = equalities.apply(projector.mT, found.y[:, rows])
 
 
@@ -246,19 +257,28 @@ def _without_redundant_rows(stack: Stack, rows: slice, projector: Array, shift: 
 def _failed(stack: Stack, found: Found) -> list[int]:
     """The examples that have a valid problem and no point."""
     if len(stack.q) == 1:  # NumPy would take as long as DAQP did.
-        return [0] * (math.isnan(found.z[0, 0]) and not math.isnan(stack.q[0, 0]))
+        return [0] if math.isnan(found.z[0, 0]) and not math.isnan(stack.q[0, 0]) else []
     return np.flatnonzero(np.isnan(found.z[:, 0]) & ~np.isnan(stack.q[:, 0])).tolist()
 
 
 def _by_model(
-    model: Any, problem: tuple[Array, ...], weights: Array | None, is_set_up: bool
+    model: Any,
+    problem: tuple[Array, ...],
+    weights: Array | None,
+    changing: tuple[bool, bool] | None,
 ) -> Any:
-    """As `daqp.solve`, which takes no weights for soft rows and cannot reuse its factors."""
-    _, q, _, upper, lower, flags = problem
-    if is_set_up:
-        exit_flag = model.update(None, q, None, upper, lower, flags)
-    else:
+    """As `daqp.solve`, which takes no weights for soft rows and cannot reuse its work.
+
+    `changing` says whether P and M differ from those of the model's last problem, or is None if
+    the model must be set up anew. An update saves the allocation, and the factor of a shared P.
+    """
+    P, q, M, upper, lower, flags = problem
+    if changing is None:
         exit_flag, _ = model.setup(*problem)
+    else:
+        new_P, new_M = changing
+        matrix = M if new_P or new_M else None  # DAQP stores M times the inverse of P's factor.
+        exit_flag = model.update(P if new_P else None, q, matrix, upper, lower, flags)
     if exit_flag < 0:
         return None, None, exit_flag, None
     if weights is not None:

@@ -1,6 +1,7 @@
 """What keeps the device's loop sound on badly scaled, rounded or unsolvable problems.
 
-`search.py` calls each of these once in a pass. None changes the steps of a well-posed problem.
+`search.py` calls these in every pass. The regularisation and the damping change the steps, but not
+the point that they lead to. The repairs change the problem, by no more than its rounding.
 """
 
 from typing import NamedTuple
@@ -24,8 +25,8 @@ from jax_dqp._fast.prepare.scaling import (
 from jax_dqp._fast.smoothing.newton import Evaluated
 from jax_dqp._fast.tolerances import definite_pivot
 
-# An iterate has diverged once y is this many times z, or z this many times the largest limit. That
-# is beyond what the check accepts, and far enough out for a certificate.
+# An iterate has diverged once z is this many times the largest limit, or a quadratic program's y
+# this many times z. That is beyond what the check accepts, and far enough out for a certificate.
 _DIVERGED = 1e9
 # The regularisation lets a row give way by δ times its multiplier. It is lowered where that would
 # be more than this fraction of z, as when slight curvature has set too large a unit for z.
@@ -50,14 +51,16 @@ def regularisation(
     progress: Progress,
     plan: Plan,
 ) -> jax.Array:
-    """Each example's δ. The least takes rows at a smaller angle, but hides slight curvature."""
+    """Each example's δ. The least tells nearly parallel rows apart, but hides slight curvature."""
     least = factor.LEAST_REGULARISATION
     if factor.shares_a_factor(matrices, len(wants_least), plan.hard_rows):
+        # The factor has one δ for all, so here an example's steps depend on the others in its
+        # stack.
         return where(any_example(wants_least), least, usual.min(keepdims=True))
     for_z = where(progress.z_size > 0, _MOST_GIVE * progress.z_size / progress.y_size, usual)
     delta = where(wants_least, least, jnp.clip(for_z, least, usual))
     # δ has the units of z over y. A linear program's z may have to travel to a far limit, and with
-    # the usual δ the rounding in H would allow only steps of about a million.
+    # the usual δ the damping of H, 4e-15/δ, would allow only steps of about a million.
     travelled = jnp.minimum(progress.z_size, progress.largest_limit) / (1 + progress.y_size)
     stretch = where(matrices.curved, 1.0, jnp.maximum(travelled, 1.0))
     return power_of_two_below(delta * stretch)
@@ -68,8 +71,9 @@ def damping(
 ) -> jax.Array | float:
     """A proximal weight on float32 variables with no curvature, from each one's `size_of`.
 
-    A slope that is only rounding then moves such a variable by a small fraction of itself in a
-    step, and a real one by a million times as much. `_core/runaway.py` describes the danger.
+    The weight is rounding × scale / size. A slope that is only rounding then moves its variable by
+    about its own size in a step, and a real slope is hardly held back. Without it z could run away,
+    as `_core/runaway.py` describes.
     """
     if options.rounding <= FLOAT64_ROUNDING:
         return 0.0
@@ -77,7 +81,7 @@ def damping(
 
 
 def size_of(z: jax.Array, progress: Progress) -> jax.Array:
-    """|z|, where an entry near zero counts as the unit, or as ‖z‖∞ if that is smaller."""
+    """|z| + min(‖z‖∞, 1), so that an entry near zero has a size too."""
     return jnp.abs(z) + where(progress.z_size > 0, jnp.minimum(progress.z_size, 1.0), 1.0)
 
 
@@ -92,8 +96,8 @@ def after_stall(
     """The repairs, with more for each candidate that has just stalled. `vectors` have the `old`.
 
     q loses slopes of up to `most_slope`, which only the damping or the ridge was holding back.
-    Active constraints that conflict by rounding, as twenty caps of a twentieth do with their
-    budget, move to where z is.
+    Active constraints that conflict by rounding move to where z is. In float32, twenty bounds
+    zᵢ ≤ 0.05 may conflict in that way with Σz = 1.
     """
     slope = jnp.clip(old.q_shift - at.dual_residual.value, -most_slope, most_slope)
     q_shift = where(candidate.stalled, slope, old.q_shift)
@@ -107,9 +111,13 @@ def after_stall(
 
 
 def has_diverged(matrices: ScaledMatrices, vectors: ScaledVectors, progress: Progress) -> jax.Array:
-    """Only a costly variable, or a soft row's penalty, can ask for huge multipliers in earnest."""
+    """Whether y or z has grown as it does when the problem is infeasible or unbounded.
+
+    A huge weight in P, or a soft row's penalty, can ask for huge multipliers in earnest. A linear
+    program has no such weights, so its limit on y is lower, and does not grow with z.
+    """
     most_y = where(matrices.curved, _DIVERGED * (1 + progress.z_size), FAR_OUT)
-    if vectors.penalty is not None:
+    if vectors.penalty is not None:  # So large a y that the penalties are lost in its noise.
         most_y += max_norms(where(vectors.hard, 0.0, vectors.penalty))[0] / ROUGH
     most_z = _DIVERGED * (1 + progress.largest_limit)
     return (progress.y_size > most_y) | (progress.z_size > most_z)

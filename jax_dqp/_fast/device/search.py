@@ -7,8 +7,12 @@ conditions at the new point. The example's phase decides W and what is made of t
         ▲                                  │
         └────────── RESUMING ◀──gives up───┘
 
-An *attempt* is one turn round this cycle, and each has a finer goal than the last. A warm start
-begins with the polish. If only a smoothed point is wanted, reaching the goal is enough.
+RESUMING lasts one pass, which evaluates the conditions at the interior iterate again. An example is
+also DONE, unsolved, once its iterate diverges or `max_iter` is used up.
+
+Each *attempt* has a finer goal than the last. One ends when the polish gives up, or when interior
+steps run out far from the goal. A warm start begins with the polish, as attempt -1. If only a
+smoothed point is wanted, there is no polish, and reaching the goal is enough.
 """
 
 from functools import partial
@@ -34,6 +38,7 @@ from jax_dqp._fast.smoothing.newton import Barriers, Evaluated, Step, Targets
 from jax_dqp._fast.tolerances import POLISHED_ZERO, ZERO, flat_curvature
 
 _INTERIOR, _POLISHING, _RESUMING, _DONE = range(4)
+_FROM_GUESS = -1  # The attempt that polishes a warm start. The others count from 0.
 
 # The default `max_iter`. It counts interior steps and the active sets that are tried, but not the
 # passes that go on refining one. Few examples that need more are ever solved.
@@ -70,7 +75,7 @@ class Searched(NamedTuple):
 
 class _State(NamedTuple):
     phase: jax.Array
-    attempt: jax.Array  # From 0, or from -1 with a warm start.
+    attempt: jax.Array
     steps: jax.Array  # In this phase.
     iterations: jax.Array
     progress: interior.Progress
@@ -90,6 +95,7 @@ class _Solves(NamedTuple):
 
 
 def search(problem: Search, guess: PrimalDual | None, skipped: jax.Array, plan: Plan) -> Searched:
+    """Runs the loop until every example is done. Those that are `skipped` are done at once."""
     matrices, vectors, _ = problem
     barriers, limits = _barriers(vectors, plan), active_set.limits_of(vectors)
     progress = interior.start(matrices, vectors, barriers)
@@ -105,7 +111,7 @@ def search(problem: Search, guess: PrimalDual | None, skipped: jax.Array, plan: 
         at = newton.evaluate(matrices, vectors, candidate.point)
     first = _State(
         phase=where(skipped, _DONE, _INTERIOR if guess is None else _POLISHING),
-        attempt=zeros - (guess is not None),
+        attempt=zeros if guess is None else zeros + _FROM_GUESS,
         steps=zeros,
         iterations=zeros,
         progress=progress,
@@ -147,10 +153,12 @@ def _barriers(vectors: ScaledVectors, plan: Plan) -> Barriers:
 def _two_solves(problem: Search, barriers: Barriers, state: _State, plan: Plan) -> _Solves:
     (matrices, vectors, _), progress, candidate = problem, state.progress, state.candidate
     polishing = False if plan.only_smoothed else state.phase == _POLISHING
-    iterate, own = progress.iterate, barriers
+    # `system` has an example's barriers, or for one that is polishing, its active set in their
+    # place.
+    iterate, system = progress.iterate, barriers
     if not plan.only_smoothed:
-        iterate, own = polish.in_newtons_terms(candidate, vectors, iterate, barriers, polishing)
-    # The least δ serves a polish that has stalled, and the interior steps of every other attempt.
+        iterate, system = polish.in_newtons_terms(candidate, vectors, iterate, barriers, polishing)
+    # The least δ serves a polish that has stalled, and the interior steps of odd attempts.
     wants_least = where(polishing, candidate.remedy == polish.LEAST_DELTA, state.attempt % 2 == 1)
     usual = where(
         polishing, factor.regularisation_for(matrices, problem.least_pivot), factor.REGULARISATION
@@ -161,11 +169,12 @@ def _two_solves(problem: Search, barriers: Barriers, state: _State, plan: Plan) 
     size = safeguards.size_of(iterate.z, progress)
     damping = safeguards.damping(matrices, size, state.at.dual_residual.scale, plan.options)
 
-    terms = newton.linear_terms(own, iterate, state.at)
+    terms = newton.linear_terms(system, iterate, state.at)
     towards, least_pivot = newton.stepper(
-        matrices, own, iterate, terms, plan.hard_rows, delta, damping
+        matrices, system, iterate, terms, plan.hard_rows, delta, damping
     )
     first = towards(Targets(0.0, 0.0), None)
+    # The targets are for barriers, so the corrector of a polishing example only refines its step.
     second = towards(interior.corrector_targets(barriers, progress, first.end), first.end)
     return _Solves(first, second, least_pivot, damping)
 
@@ -176,14 +185,14 @@ def _after_interior_step(
     """Counts this pass for every example, and moves those in the interior phase."""
     stepping, steps = state.phase == _INTERIOR, state.steps + 1
     polishing = state.phase == _POLISHING
-    iterations = state.iterations + (stepping | polishing & ~state.candidate.refining)
+    iterations = state.iterations + (stepping | (polishing & ~state.candidate.refining))
     left = _max_iter(plan) - iterations
     advanced = interior.advance(barriers, problem.vectors.hard, state.progress, solves.second.end)
     progress = select(stepping, advanced, state.progress)
 
     timed_out = stepping & (steps >= _INTERIOR_STEPS)
     goal = jnp.maximum(_FIRST_GOAL * _TIGHTENING ** (1.0 * state.attempt), _LEAST_GOAL)
-    arrived = ~(progress.error > where(timed_out, _WORTH_POLISHING, goal))  # Or it broke down.
+    arrived = ~(progress.error > where(timed_out, _WORTH_POLISHING, goal))  # NaN arrives too.
     if not plan.only_smoothed:
         arrived |= left == 1  # The last iteration that `max_iter` allows goes to the polish.
     over = (left <= 0) & ~polishing & ~(arrived & plan.only_smoothed)
@@ -203,53 +212,71 @@ def _after_interior_step(
 def _after_polish_step(
     problem: Search, barriers: Barriers, solves: _Solves, before: _State, state: _State, plan: Plan
 ) -> _State:
-    """Moves the examples that were polishing `before`, starts the new arrivals, and checks."""
-    (matrices, vectors, _), options = problem, plan.options
-    polishing, limits = before.phase == _POLISHING, active_set.limits_of(vectors)
+    """Moves the examples that were polishing, starts the new arrivals, and checks.
+
+    `before` is the state at the start of the pass, and `state` the one after its interior step.
+    """
+    vectors, options, polishing = problem.vectors, plan.options, before.phase == _POLISHING
     iterate = barriers.point_of(state.progress.iterate)
+    candidate = _next_candidate(problem, barriers, solves, before, iterate)
+    on_candidate = polishing | (state.phase == _POLISHING)
+    point = select(on_candidate, candidate.point, iterate)
+
+    # q may be shifted by the slope that the ridge and the damping give. That shrinks with z.
+    size = safeguards.size_of(point.z, state.progress)
+    most_slope = (problem.matrices.ridge + solves.damping) * size
+    q_shift = jnp.clip(before.repairs.q_shift, -most_slope, most_slope)
+    q = vectors.q + (q_shift - before.repairs.q_shift)
+    # Where z is determined, q cancels the ridge at z, and so the solution is that of the given P.
+    determined = on_candidate & (solves.least_pivot > flat_curvature(options))
+    checked = vectors._replace(q=q - where(determined, problem.matrices.ridge * point.z, 0.0))
+
+    at = newton.evaluate(problem.matrices, checked, point)
+    passed = polishing & check.passes(problem.matrices, checked, point, 0.0, options)
+    unique = safeguards.is_plainly_unique(vectors, candidate, solves.least_pivot, options)
+    passed &= (before.attempt != _FROM_GUESS) | unique
+    error = where(passed, -1.0, _worst_condition(vectors, point.y, at))
+    moved = (before.phase == _INTERIOR) | polishing
+    best = select(moved & (passed | (error < before.best.error)), Best(point, error), before.best)
+
+    clipped = before.repairs._replace(q_shift=q_shift)
+    repairs = safeguards.after_stall(clipped, vectors, candidate, most_slope, at, options)
+    dual_residual = at.dual_residual._replace(
+        value=at.dual_residual.value + (repairs.q_shift - q_shift)
+    )
+    state = state._replace(
+        candidate=candidate, repairs=repairs, at=at._replace(dual_residual=dual_residual), best=best
+    )
+    return _with_next_phase(state, polishing, passed, solves.least_pivot, plan)
+
+
+def _next_candidate(
+    problem: Search, barriers: Barriers, solves: _Solves, before: _State, iterate: PrimalDual
+) -> polish.Candidate:
+    """A polishing example's after its step. Any other's is the one that it would start from."""
+    (matrices, vectors, _), limits = problem, active_set.limits_of(problem.vectors)
     advanced = polish.advance(
         limits, barriers.sign, before.candidate, before.at.values, solves.first, solves.second
     )
     likely = interior.likely_sides(barriers, before.progress.iterate, solves.second.end)
-    candidate = select(polishing, advanced, polish.start(limits, iterate, likely))
+    candidate = select(before.phase == _POLISHING, advanced, polish.start(limits, iterate, likely))
     # No one tolerance both removes all rounding and spares all small entries, so they take turns.
     zero = where(before.steps % 2 == 1, POLISHED_ZERO, ZERO)
-    candidate = candidate._replace(point=check.snapped(matrices, vectors, candidate.point, zero))
-    on_candidate = polishing | (state.phase == _POLISHING)
-    point = select(on_candidate, candidate.point, iterate)
+    return candidate._replace(point=check.snapped(matrices, vectors, candidate.point, zero))
 
-    # A shift of q that was rounding at a large z is none once z has come back.
-    most_slope = (matrices.ridge + solves.damping) * safeguards.size_of(point.z, state.progress)
-    kept = before.repairs._replace(
-        q_shift=jnp.clip(before.repairs.q_shift, -most_slope, most_slope)
-    )
-    q = vectors.q + (kept.q_shift - before.repairs.q_shift)
-    # Where z is determined, P's ridge is centred on it, and so the solution is that of the given P.
-    determined = on_candidate & (solves.least_pivot > flat_curvature(options))
-    centred = vectors._replace(q=q - where(determined, matrices.ridge * point.z, 0.0))
-    at = newton.evaluate(matrices, centred, point)
-    passed = polishing & check.passes(matrices, centred, point, 0.0, options)
-    unique = safeguards.is_plainly_unique(vectors, candidate, solves.least_pivot, options)
-    passed &= (before.attempt >= 0) | unique
-    error = where(passed, -1.0, _worst_condition(vectors, point.y, at))
-    better = (before.phase <= _POLISHING) & (passed | (error < before.best.error))
-    best = select(better, Best(point, error), before.best)
 
+def _with_next_phase(
+    state: _State, polishing: jax.Array, passed: jax.Array, least_pivot: jax.Array, plan: Plan
+) -> _State:
+    """Ends or gives up the polish of the examples that have just taken a step of it."""
+    candidate, has_solution = state.candidate, state.best.error < 0
     # Along a slight curvature, a point can pass long before it has converged.
-    converged = (solves.least_pivot > 0) & candidate.converged | candidate.stalled
+    converged = ((least_pivot > 0) & candidate.converged) | candidate.stalled
     gives_up = polishing & ((candidate.remedy == polish.GIVE_UP) | (state.steps >= _POLISH_STEPS))
-    done = (state.phase == _DONE) | passed & converged | gives_up & (best.error < 0)
-    done |= polishing & ~candidate.refining & (state.iterations >= _max_iter(plan))
-    repairs = safeguards.after_stall(kept, vectors, candidate, most_slope, at, options)
-    shifted = at.dual_residual.value + (repairs.q_shift - kept.q_shift)
-    return state._replace(
-        phase=where(done, _DONE, where(gives_up, _RESUMING, state.phase)),
-        attempt=state.attempt + gives_up,
-        candidate=candidate,
-        repairs=repairs,
-        at=at._replace(dual_residual=at.dual_residual._replace(value=shifted)),
-        best=best,
-    )
+    out_of_iterations = polishing & ~candidate.refining & (state.iterations >= _max_iter(plan))
+    done = (passed & converged) | (gives_up & has_solution) | out_of_iterations
+    phase = where(done | (state.phase == _DONE), _DONE, where(gives_up, _RESUMING, state.phase))
+    return state._replace(phase=phase, attempt=state.attempt + gives_up)
 
 
 def _worst_condition(vectors: ScaledVectors, y: jax.Array, at: Evaluated) -> jax.Array:

@@ -133,7 +133,8 @@ def _factorise_inequalities(matrices: ScaledMatrices, weights: Weights) -> Facto
     definite = lapack.cholesky(matrices.P).least_pivot > _PIVOT_NOISE / regularisation
     damping = _STAND_IN_CURVATURE + _RELATIVE_DAMPING * diagonal_of(matrices.P)
     L = lapack.cholesky(plus_diagonal(matrices.P, where(definite, 0.0, damping))).factor
-    A, B = matrices.M[:, :equalities], lapack.solve_lower(L, matrices.M[:, equalities:])
+    solve_lower = lapack.solver_for_shared(L)
+    A, B = matrices.M[:, :equalities], solve_lower(matrices.M[:, equalities:], False)
     on_A, on_C = values[..., :equalities], values[..., equalities:]
     active = on_C > 0
     gram = where(active & active.mT, B @ B.mT, 0.0)
@@ -143,10 +144,10 @@ def _factorise_inequalities(matrices: ScaledMatrices, weights: Weights) -> Facto
     def solve(top: jax.Array, bottom: jax.Array) -> PrimalDual:
         if equalities:
             top += multiply(A, on_A * bottom[..., :equalities], transposed=True)
-        free = lapack.solve_lower(L, top)  # L'z, if no inequality were active.
+        free = solve_lower(top, False)  # L'z, if no inequality were active.
         violation = where(active, multiply(B, free) - bottom[..., equalities:], 0.0)
         y = lapack.solve_definite(schur.factor, violation)
-        z = lapack.solve_lower(L, free - multiply(B, y, transposed=True), transposed=True)
+        z = solve_lower(free - multiply(B, y, transposed=True), True)
         if equalities:
             y = concatenate([on_A * (multiply(A, z) - bottom[..., :equalities]), y])
         return PrimalDual(z, y)

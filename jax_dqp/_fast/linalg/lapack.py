@@ -13,12 +13,16 @@ import jax
 import jax.numpy as jnp
 
 from jax_dqp._fast.linalg.ops import diagonal_of
+from jax_dqp._fast.linalg.products import multiply
+from jax_dqp._fast.tolerances import LARGE
 
 # jaxlib splits a call once the batch times its count of one matrix's operations reaches this.
 _SPLITTING_COST = 200_000
 # Times the cube of the size, this is above jaxlib's count for any decomposition that we call. The
 # dearest is an `eigh` of twice that size.
 _DECOMPOSITION_COST = 50 * 2**3
+# OpenBLAS uses its threads for a triangular solve whose right-hand sides have this many entries.
+_THREADED_ENTRIES = 1024
 
 
 class Cholesky(NamedTuple):
@@ -32,9 +36,27 @@ def cholesky(matrix: jax.Array) -> Cholesky:
     return Cholesky(factor, diagonal_of(factor).min(axis=-1, keepdims=True) ** 2)
 
 
-def solve_lower(factor: jax.Array, vectors: jax.Array, transposed: bool = False) -> jax.Array:
-    """L⁻¹v, or L⁻ᵀv, for each vector along the last axis."""
-    return _solve_in_turn(factor, vectors, [transposed])
+def solver_for_shared(factor: jax.Array) -> Callable[[jax.Array, bool], jax.Array]:
+    """A function from (v, transposed) to L⁻¹v or L⁻ᵀv, for one L that serves many vectors.
+
+    OpenBLAS would give such a solve to its threads, which then spin while they wait for more. That
+    takes the cores from XLA, and stalls on a busy machine. So a small L is inverted once, a few
+    columns at a time, and each solve is a product of XLA's own.
+    """
+    n = factor.shape[-1]
+    if n > LARGE:  # The threads then pay, and the inverse would not.
+        return lambda vectors, transposed: _solve_in_turn(factor, vectors, [transposed])
+
+    def solved(units: jax.Array) -> jax.Array:
+        return _solve_in_turn(factor, units[None], [False])[0]
+
+    def in_pieces() -> jax.Array:
+        width = min(n, (_THREADED_ENTRIES - 1) // n)
+        units = jnp.eye(n + -n % width, n).reshape(-1, width, n)
+        return jax.lax.map(solved, units).reshape(-1, n)[:n]
+
+    inverse = jax.lax.platform_dependent(cpu=in_pieces, default=lambda: solved(jnp.eye(n))).T
+    return lambda vectors, transposed: multiply(inverse[None], vectors, transposed)
 
 
 def solve_definite(factor: jax.Array, vectors: jax.Array) -> jax.Array:

@@ -1,13 +1,14 @@
 """Finds out whether a problem has no solution, and why, whatever its solver said.
 
 Solvers call hard problems infeasible, and return points for infeasible ones. So `search.py` asks
-here before it tries another solver or trusts a doubtful point. Each question is a linear program:
-is there a feasible point, is there a ray along which the objective falls, is there an interior?
-The answers decide a status, or correct the limits that a solver is given. They never give the
-point.
+here before it tries another solver or trusts a doubtful point. Three questions are linear
+programs: is there a feasible point, is there a ray along which the objective falls, is there an
+interior? A fourth is read from a point's multipliers. The answers decide a status, or correct the
+limits that a solver is given. They never give the point. A program that no solver finishes proves
+nothing, and the search goes on as if the problem were in order.
 
-Everything is for one example. The programs are in `modest_units` and ignore the far limits, so
-that no huge number blunts their tolerances.
+Everything is for one example. The programs are in `modest_units` and at first ignore the far
+limits, so that no huge number blunts their tolerances. Here G = [I; M] has the bounds first.
 """
 
 from dataclasses import replace
@@ -41,7 +42,7 @@ class Diagnosis(NamedTuple):
     # The problem to solve. It is the same object, unless limits that conflict by rounding were
     # moved, or a far limit turned out to be all that stops a ray.
     qp: ScaledQP
-    conclusive: bool  # It surely has a solution, and needs no second diagnosis.
+    conclusive: bool  # Nothing was found against it, and a second diagnosis would find no more.
 
 
 def diagnose(qp: ScaledQP) -> Diagnosis:
@@ -49,12 +50,14 @@ def diagnose(qp: ScaledQP) -> Diagnosis:
     feasible = _made_feasible(qp)
     limits, ray = feasible.limits, _descent_ray(feasible)
     if ray is not None:
+        # A far limit that the ray moves towards would stop it. The nearest of those is taken in.
         speed = qp.structure.product(ray)
         stops = limits.far_sizes(speed < -SIGNIFICANT, speed > SIGNIFICANT)
         if stops.size:
-            return Diagnosis(replace(feasible, limits=limits.admitting(stops.min())), False)
+            admitted = replace(feasible, limits=limits.admitting(stops.min()))
+            return Diagnosis(admitted, conclusive=False)
     if ray is None and np.isfinite(feasible.lone_values).all():
-        return Diagnosis(feasible, True)
+        return Diagnosis(feasible, conclusive=True)
     if limits.far.any():  # If they leave no feasible point, this raises that instead.
         _made_feasible(replace(feasible, limits=limits.admitting(np.inf)))
     raise SolveError(Status.UNBOUNDED, "the objective falls without end along a feasible ray")
@@ -115,8 +118,9 @@ def _made_feasible(qp: ScaledQP) -> ScaledQP:
     if not rows:
         return qp
     lower, upper = (limit / unit for limit in qp.limits.near)
-    lower[qp.structure.lone] = upper[qp.structure.lone] = 0.0
+    lower[qp.structure.lone] = upper[qp.structure.lone] = 0.0  # They are in no row.
     sizes = np.abs(np.concatenate([lower[n:], upper[n:]]))
+    # About 1e-7 × (1 + |limit|) in float64 and float32. Half precision gets 1e-3 or more.
     allowed = max(SIGNIFICANT, rounding) * sizes + max(SIGNIFICANT, min(rounding, FLOOR))
     allowed[sizes == np.inf] = 0.0
     program = linear_program(
@@ -127,7 +131,8 @@ def _made_feasible(qp: ScaledQP) -> ScaledQP:
         lb=np.concatenate([lower[:n], np.zeros(2 * rows)]),
         ub=np.concatenate([upper[:n], allowed]),
     )
-    simplex = AUXILIARY_CALLS[0]  # The only one whose verdict of infeasibility is trusted.
+    # The first is the simplex method, the only one whose verdict of infeasibility is trusted.
+    simplex, *_ = AUXILIARY_CALLS
     reply = run_solver(simplex.solver, program, simplex.tol, {}, simplex.patience)
     solution, infeasible = reply.z, reply.verdict is Verdict.NO_SOLUTION
     if solution is None and not infeasible:
@@ -170,7 +175,7 @@ def _descent_ray(qp: ScaledQP) -> Array | None:
         ub=upper[:n].clip(max=1.0),
     )
     ray = minimiser(program)
-    if ray is None or round(largest(ray)) == 0:  # A true ray reaches its bounds of ±1.
+    if ray is None or round(largest(ray)) == 0:  # ‖d‖∞ is 1 for a true ray, and else about 0.
         return None
     noise = max(SIGNIFICANT, structure.curvature_rounding) * (np.abs(slope) @ np.abs(ray))
     return ray if slope @ ray < -noise - LEAST_SLOPE else None

@@ -40,7 +40,11 @@ class ScaledQP:
     """min ½z'Pz + q'z subject to lower ≤ Gz ≤ upper, with the P and G of `structure`.
 
     Equilibration makes the matrices' entries about 1, but says nothing of how large z and the
-    gradient are. The four `Units` here estimate that from q and the limits, each for its purpose.
+    gradient are. Four `Units` estimate that from q and the limits' `LimitSizes`:
+
+        units               what a solver is given, as a rule
+        modest_units        the same for a second attempt, and for the diagnosis
+        floors, ceilings    the range within which the KKT check believes a point's own size
     """
 
     structure: Structure
@@ -86,7 +90,10 @@ class ScaledQP:
 
     @cached_property
     def floors(self) -> Units:
-        """The least that the KKT check takes a point's size to be, even if the point is zero."""
+        """The least that the KKT check takes a point's size to be, even if the point is zero.
+
+        The steepest slope sets the size of the gradient, and z then reaches the smallest limit.
+        """
         steepest = largest_size(self._slopes)
         slope = np.where(steepest > 0, steepest, np.inf)
         suggested = self._suggested_by(self.limits.sizes.smallest, slope)
@@ -116,6 +123,7 @@ class ScaledQP:
         """The optimum of each lone variable: -qᵢ/Pᵢᵢ within its bounds. Infinite if unbounded."""
         lone = self.structure.lone
         q, curvature = self.q[lone], self.structure.P_diagonal[lone].clip(min=0.0)
+        # The general path runs with NumPy's warnings off, so no curvature quietly gives infinity.
         return np.where(q == 0, 0.0, -q / curvature).clip(self.lower[lone], self.upper[lone])
 
     @cached_property
@@ -149,6 +157,7 @@ def prepare_qp(
     limits = limits_of(structure, problem.lower, problem.upper)
     if options.check_convexity and not structure.convex:
         raise SolveError(Status.NONCONVEX, "P has a negative eigenvalue")
+    # Where rounding has been repaired, q also loses its slopes that were only rounding.
     q = problem.q if structure.flats is None else structure.flats.levelled(problem.q)
     return ScaledQP(structure, structure.scaling.cost * structure.scaling.column * q, limits)
 
@@ -194,13 +203,15 @@ def member_sides(qp: ScaledQP, side: Array) -> Array:
 
 def oriented(structure: Structure, side: Array) -> Array:
     """For each of the caller's constraints, its group's side, negated if its ratio is negative."""
-    return side.take(structure.group) * (1 - 2 * structure.flipped.view(np.int8))
+    signs = 1 - 2 * structure.flipped.astype(np.int8)
+    return side.take(structure.group) * signs
 
 
 class Shares(NamedTuple):
     """How the groups' multipliers are divided among the caller's constraints.
 
-    Equal shares are the choice of least norm. In a bundle, the indices are of flattened vectors.
+    Equal shares have the least norm once the members are scaled to one length. In a bundle, the
+    indices are of flattened vectors.
     """
 
     members: Array  # The constraints that get a share.
@@ -226,6 +237,6 @@ def to_given(structure: Structure, point: Point, shares: Shares) -> Array:
     n, scaling = structure.n, structure.scaling
     x = np.zeros((n + len(structure.group), *point.z.shape[1:]))
     x[:n] = point.z * scaling.column
-    x[n:].ravel()[shares.members] = point.y.take(shares.groups) * shares.weights
+    x[n:].put(shares.members, point.y.take(shares.groups) * shares.weights)
     x[n:] /= scaling.cost
     return x

@@ -1,7 +1,10 @@
 """The adapter for every solver that has none of its own, through the package qpsolvers.
 
-`solve_wrapped` makes the call, with all inequalities as Gz ≤ h. `solve_proxqp` and `solve_definite`
-are built on it, for solvers that would otherwise fail on problems that are in order.
+`solve_wrapped` makes the call. Only SCS is called directly. `solve_proxqp` and `solve_definite` are
+built on it, for solvers that would otherwise fail on problems that are in order.
+
+qpsolvers has its own names: Gx ≤ h are all the inequalities, and a solution has the point `x`, the
+multipliers `y` of the equalities, and `z` of the inequalities.
 """
 
 import threading
@@ -36,7 +39,7 @@ _STRONG_PROXIMAL_WEIGHT = 1e-2
 # The range of the random amounts by which limits are relaxed, relative to 1 + |limit|. Smaller ones
 # would be lost in rounding, and larger ones would show in the result.
 _RELAXATIONS = 1e-11, 2e-11
-# P counts as definite if its eigenvalues are above this fraction of its largest entry, or of 1.
+# P counts as definite if its eigenvalues are above this fraction of max(1, its largest entry).
 # With less, a solver's Cholesky factorisation breaks down. With more, needless proximal steps are
 # taken.
 _DEFINITE = 1e-9
@@ -49,6 +52,7 @@ def solve_wrapped(name: str, form: Form, settings: dict[str, Any]) -> Reply:
     """One call to the solver. The reply has multipliers only if the solver gave all of them."""
     import qpsolvers
 
+    # A solver that takes both forms gets the one that the problem has.
     dense = name not in qpsolvers.sparse_solvers or (
         name in qpsolvers.dense_solvers and not sp.issparse(form.P)
     )
@@ -70,6 +74,7 @@ def solve_wrapped(name: str, form: Form, settings: dict[str, Any]) -> Reply:
     with _LOCK:
         if name in _INTERRUPTED:
             field, code = _INTERRUPTED[name]
+            # It takes a function that sets the solver up and returns the solve. Ours has no setup.
             solution = passing_on_interrupts(
                 lambda: solve, lambda found: found.extras.get(field) == code
             )
@@ -120,7 +125,7 @@ def solve_definite(name: str, form: Form, settings: dict[str, Any]) -> Reply:
     """For active-set solvers that need a definite P and give up on degenerate vertices."""
     # Distinct, tiny relaxations keep more than n constraints from meeting in one point.
     jitter = np.random.default_rng(0).uniform(*_RELAXATIONS, len(form.lower) + len(form.q))
-    lower, upper = inequality_limits(form)
+    lower, upper = inequality_limits(form)  # Those of the rows, and then the bounds.
     lower, upper = lower - jitter * (1 + np.abs(lower)), upper + jitter * (1 + np.abs(upper))
     m, P = len(form.lower), to_dense(form.P)
     form = form._replace(lower=lower[:m], upper=upper[:m], lb=lower[m:], ub=upper[m:])

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from jax_dqp import Status, from_cvxpy
 from jax_dqp._compat import enable_x64
-from tests.front_end import forms
+from tests.cvxpy import forms
 
 
 def built(make, **options):

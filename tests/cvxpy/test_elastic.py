@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jax_dqp import from_cvxpy, solve_qp
-from tests.front_end.forms import Form, reference
+from tests.cvxpy.forms import Form, reference
 
 x, y = cp.Variable(3, bounds=[-0.5, None]), cp.Parameter(3)
 Y = np.array([3.0, -4.0, 1.0])

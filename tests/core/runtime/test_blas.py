@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limi
 
 from jax_dqp._core.runtime import blas
 from jax_dqp._core.runtime.threads import run_all
-from tests.runtime.child import outcome_of
+from tests.core.runtime.child import outcome_of
 
 
 def counts():

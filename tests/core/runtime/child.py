@@ -9,8 +9,8 @@ from pathlib import Path
 
 def outcome_of(scenario):
     run = subprocess.run(
-        [sys.executable, "-m", "tests.runtime.scenarios", scenario],
-        cwd=Path(__file__).parents[2],
+        [sys.executable, "-m", "tests.core.runtime.scenarios", scenario],
+        cwd=Path(__file__).parents[3],
         env={**os.environ, "JAX_DQP_NUM_THREADS": "2"},
         capture_output=True,
         text=True,

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jax_dqp import from_cvxpy
-from tests.front_end.forms import FORMS, reference
+from tests.cvxpy.forms import FORMS, reference
 
 
 def direction(parameter, value, rng):

@@ -12,7 +12,7 @@ import pytest
 import scipy.sparse as sp
 from jax import export
 
-from jax_dqp import QPError, Status, solve_qp
+from jax_dqp import QPError, Status, diagnostics, solve_qp
 from jax_dqp._compat import enable_x64
 from tests.problems import (
     assert_close,
@@ -135,6 +135,25 @@ def test_a_warm_start_needs_no_iteration():
     assert_close((found.z[0], gradient[0]), (PROBLEM.z, reference_gradient(PROBLEM)))
     previous = solve_qp(P, perturbed(Q), A, B, C, D)
     assert_close(solve_qp(*PROBLEM.qp, warm_start=previous, **options).z, PROBLEM.z)
+
+
+def test_the_reported_iterations_are_what_max_iter_must_allow():
+    qs = Q + np.random.default_rng(0).standard_normal((6, 8))
+    counts = np.array(diagnostics.explain_path(P, qs, A, B, C, D, solver="device").iterations)
+
+    def solved(limit):
+        options = {"solver_options": {"max_iter": int(limit)}, "throw": False}
+        return jax.vmap(lambda q: on_device(P, q, A, B, C, D, **options).ok)(qs)
+
+    assert counts.shape == (6,) and 3 < counts.min() <= counts.max() < 20
+    assert solved(counts.max()).all() and not solved(counts.min() // 3).any()
+    assert diagnostics.explain_path(P, qs, A, B, C, D).iterations == ()
+
+
+def test_a_tpu_is_pointed_to_the_host(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    with pytest.raises(ValueError, match=r"TPU.*solver='auto'"):
+        on_device(P, Q)
 
 
 def test_higher_derivatives_through_a_scan():

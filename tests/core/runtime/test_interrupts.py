@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from tests.runtime.child import outcome_of
+from tests.core.runtime.child import outcome_of
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from jax_dqp import from_cvxpy, solve_qp
 from jax_dqp._cvxpy import layer as layer_module
-from tests.front_end import forms
+from tests.cvxpy import forms
 
 
 @pytest.fixture

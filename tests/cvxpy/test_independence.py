@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jax_dqp import from_cvxpy
-from tests.front_end import forms
+from tests.cvxpy import forms
 
 
 def test_a_problem_that_was_solved_before():

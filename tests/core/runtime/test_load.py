@@ -14,8 +14,8 @@ from threadpoolctl import threadpool_info
 
 from benchmarks.problems import workloads
 from jax_dqp import solve_qp
+from tests.core.runtime.child import outcome_of
 from tests.problems import assert_close, planted, planted_sparse, solve_with_gradient
-from tests.runtime.child import outcome_of
 
 
 @pytest.mark.parametrize(

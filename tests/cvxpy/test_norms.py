@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from jax_dqp import Status, from_cvxpy
 from jax_dqp._compat import enable_x64
-from tests.front_end.forms import Form, reference
+from tests.cvxpy.forms import Form, reference
 
 SCS = {"solver": "SCS", "eps": 1e-11}  # On cones, Clarabel's duals have only four digits.
 rng = np.random.default_rng(0)

@@ -12,7 +12,7 @@ from jax_dqp import QPError, Status, solve_qp
 from jax_dqp._compat import enable_x64
 from tests.problems import assert_close, integer_problem
 
-ROUTES = {"general": {"linear_solver": "lapack"}, "fast": {}}
+ROUTES = {"general": {"linear_solver": "lapack"}, "fast": {}, "device": {"solver": "device"}}
 every_route = pytest.mark.parametrize("route", ROUTES)
 
 
@@ -128,11 +128,14 @@ def test_a_slight_eigenvalue_of_an_exact_P_is_kept(route):
 @pytest.mark.parametrize("route", list(ROUTES)[1:])
 def test_the_routes_agree_on_which_rows_are_active(route):
     problems = stacked(integer_problem(seed, decades=1)[:2] for seed in range(64))
+    solve = partial(solve_qp, throw=False)
     general, found = (
-        jax.vmap(lambda qp, box, name=name: solve_qp(*qp, **box, **ROUTES[name]))(*problems)
+        jax.vmap(lambda qp, box, name=name: solve(*qp, **box, **ROUTES[name]))(*problems)
         for name in ("general", route)
     )
-    same_z = np.abs((found.z - general.z) / problems[1]["ub"]).max(axis=1) < 1e-5
+    # Rounding has made many of these infeasible, and the device repairs most of those, not all.
+    assert general.ok.all() and found.ok.sum() >= (60 if route == "device" else 64)
+    same_z = found.ok & (np.abs((found.z - general.z) / problems[1]["ub"]).max(axis=1) < 1e-5)
     assert same_z.sum() > 48
     np.testing.assert_array_equal(found.active[same_z], general.active[same_z])
 
