@@ -5,6 +5,7 @@ and each loop or branch makes the host wait for a predicate. XLA reserves the me
 even if it never runs.
 """
 
+import functools
 import os
 import re
 from typing import Any, NamedTuple
@@ -61,14 +62,15 @@ LIMITS = {"A": [[1.0] * VARIABLES, [2.0] * VARIABLES], "b": [1.0, 2.0], "lb": -1
 OPTIONS = {"smoothing": 0.01, "elastic": {"C": 100.0}, "exact_value": True}
 CASES = {
     "filters": Case("float32", 1024, 78, {}, Size(220, 8, 30)),
-    "many rows": Case("float64", 4096, 1000, {}, Size(999, 8, 3000)),
+    "many rows": Case("float64", 4096, 1000, {}, Size(240, 8, 1000)),
     "elastic, with equalities": Case(
-        "float32", 1024, 78, LIMITS | {"elastic": 100.0}, Size(999, 99, 999)
+        "float32", 1024, 78, LIMITS | {"elastic": 100.0}, Size(295, 9, 50)
     ),
-    "every option": Case("float64", 1024, 78, LIMITS | OPTIONS, Size(999, 99, 999)),
+    "every option": Case("float64", 1024, 78, LIMITS | OPTIONS, Size(355, 11, 55)),
 }
 
 
+@functools.cache
 def on_gpu() -> jax.sharding.Sharding:
     fields = " ".join(f"{name}: {value}" for name, value in A100.items())
     description = f'platform_name: "CUDA" gpu_device_info {{ {fields} }}'
