@@ -7,6 +7,7 @@ Every module at this level is a command. docs/performance.md gives their options
         streams           QPs recorded from JAX projects, solved one at a time.
         sizes             Time against size, for a batch.
         cliffs            What a degenerate or badly scaled problem costs over a clean one.
+        habits            What float32, a busy machine and constant matrices cost.
         device            solver="device" beside "auto" and qpax.
         first_call        The time to trace and compile a new shape.
     Large or sparse problems

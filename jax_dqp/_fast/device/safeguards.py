@@ -16,7 +16,7 @@ from jax_dqp._fast.certify import check
 from jax_dqp._fast.device.interior import Progress
 from jax_dqp._fast.device.polish import Candidate
 from jax_dqp._fast.linalg import factor
-from jax_dqp._fast.linalg.ops import any_example, diagonal_of, max_norms, where
+from jax_dqp._fast.linalg.ops import diagonal_of, max_norms, where
 from jax_dqp._fast.prepare.scaling import (
     ScaledMatrices,
     ScaledVectors,
@@ -31,6 +31,10 @@ _DIVERGED = 1e9
 # The regularisation lets a row give way by δ times its multiplier. It is lowered where that would
 # be more than this fraction of z, as when slight curvature has set too large a unit for z.
 _MOST_GIVE = 1e-4
+# The least δ of an interior step on float32 data. Rows that conflict by their rounding get
+# multipliers of that conflict over δ, and from a smaller δ those never come back. A larger one no
+# longer tells apart the rows of a problem whose data span twelve decades.
+_LEAST_FOR_FLOAT32 = 2.0**-38
 
 
 class Repairs(NamedTuple):
@@ -48,17 +52,20 @@ def regularisation(
     matrices: ScaledMatrices,
     usual: jax.Array,
     wants_least: jax.Array,
+    polishing: jax.Array | bool,
     progress: Progress,
     plan: Plan,
 ) -> jax.Array:
     """Each example's δ. The least tells nearly parallel rows apart, but hides slight curvature."""
-    least = factor.LEAST_REGULARISATION
+    least: jax.Array | float = factor.LEAST_REGULARISATION
+    if plan.options.rounding > FLOAT64_ROUNDING:
+        least = where(polishing, least, _LEAST_FOR_FLOAT32)
     if factor.shares_a_factor(matrices, len(wants_least), plan.hard_rows):
         # The factor has one δ for all, so here an example's steps depend on the others in its
         # stack.
-        return where(any_example(wants_least), least, usual.min(keepdims=True))
+        return where(wants_least, least, usual).min(keepdims=True)
     for_z = where(progress.z_size > 0, _MOST_GIVE * progress.z_size / progress.y_size, usual)
-    delta = where(wants_least, least, jnp.clip(for_z, least, usual))
+    delta = where(wants_least, least, jnp.clip(for_z, factor.LEAST_REGULARISATION, usual))
     # δ has the units of z over y. A linear program's z may have to travel to a far limit, and with
     # the usual δ the damping of H, 4e-15/δ, would allow only steps of about a million.
     travelled = jnp.minimum(progress.z_size, progress.largest_limit) / (1 + progress.y_size)

@@ -164,7 +164,7 @@ def _two_solves(problem: Search, barriers: Barriers, state: _State, plan: Plan) 
         polishing, factor.regularisation_for(matrices, problem.least_pivot), factor.REGULARISATION
     )
     delta = safeguards.regularisation(
-        matrices, usual, wants_least & (state.phase != _DONE), progress, plan
+        matrices, usual, wants_least & (state.phase != _DONE), polishing, progress, plan
     )
     size = safeguards.size_of(iterate.z, progress)
     damping = safeguards.damping(matrices, size, state.at.dual_residual.scale, plan.options)

@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 from benchmarks.problems.application_workloads import routes
 from jax_dqp import Status, solve_qp
 from jax_dqp._compat import enable_x64
+from tests.problems import integer_problem
 
 
 def solved(stacked, dtype, **shared):
@@ -78,3 +79,13 @@ def test_a_ray_that_rounding_has_curved_is_never_solved():
     found = solved({"P": roots @ roots.mT, "q": q}, np.float32)
     assert np.isin(found.status, [Status.UNBOUNDED, Status.INACCURATE]).all()
     assert (found.status == Status.UNBOUNDED).sum() > 8
+
+
+def test_nearly_all_vertices_that_conflict_by_float32s_rounding_are_solved():
+    """Most rows are tight, and rounded they leave no feasible point. About 2% stay unsolved."""
+    drawn = [integer_problem(seed, decades=1) for seed in range(512)]
+    examples = [dict(zip("PqAbCd", qp, strict=True), **box) for qp, box, _ in drawn]
+    found = solved(jax.tree.map(lambda *x: np.stack(x), *examples), np.float32)
+    optima = np.array([optimum for *_, optimum in drawn])
+    assert found.ok.mean() > 0.965
+    np.testing.assert_allclose(found.objective[found.ok], optima[found.ok], atol=1e-3, rtol=1e-4)
