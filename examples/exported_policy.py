@@ -84,7 +84,7 @@ def train(steps=40, rollouts=ROLLOUTS):
 def run_exported(weights, x):
     """The policy's command at x, from a file, in a process that never imports jax_dqp."""
     deployed = jax.jit(lambda x: policy(weights, x))
-    exported = export.export(deployed, platforms=["cpu", "cuda", "tpu"])(x)
+    exported = export.export(deployed, platforms=["cpu", "cuda"])(x)
     with tempfile.TemporaryDirectory() as folder:
         program, vector = Path(folder, "policy.bin"), Path(folder, "vector.npy")
         program.write_bytes(exported.serialize())

@@ -22,9 +22,9 @@ from jax_dqp._fast.tolerances import ABSENT, ZERO
 
 _EXPONENT_BITS = np.int64(0x7FF << 52)
 # A P with no positive diagonal entry is zero, or else not convex however small it is. This factor
-# lifts any entry of it far above the curvature that counts as none, and still does not overflow.
+# takes any entry of it far above the curvature that counts as none, and still does not overflow.
 _MAGNIFICATION = 2.0**500
-# A column whose entries are all below this fraction of their rows may be only rounding. Lifting it
+# A column whose entries are all below this fraction of their rows may be only rounding. Scaling it
 # all the way would make its cost dwarf the others.
 _LEAST_BALANCE = 2.0**-20
 
