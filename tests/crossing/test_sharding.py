@@ -22,7 +22,7 @@ def batch_sizes(monkeypatch):
     """A function that gives the size of each batch that a solver has been given."""
     general = count_calls(monkeypatch, batch, "solve")
     fast = count_calls(monkeypatch, Solver, "__call__")
-    return lambda: [call[2][0] for call in general] + [len(call[1][0]) for call in fast]
+    return lambda: [call[2][0] for call in general] + [len(stack.q) for _, stack, _ in fast]
 
 
 def total(C, qs, **options):
