@@ -62,11 +62,11 @@ def result_at(check: Check, side: Array, exact: bool, options: Options) -> Resul
     shared = np.count_nonzero(active) > np.count_nonzero(side)
     if shared:  # Only then is it worth counting for each example.
         shared = active.sum(axis=0) > (side != 0).sum(axis=0)
-    if exact and m:
-        active |= _at_limits(check)
-    elif options.active_tol is not None:
+    if options.active_tol is not None and not exact:
         near = within_threshold(qp, point.z, options.active_tol, options.normalize)
         active = near.lower | near.upper
+    elif m:
+        active |= _at_limits(check)
 
     # A solver's own point has small multipliers off the active set too.
     shares = shares_among(structure, sides != 0) if exact else shares_by_sign(qp, point.y)
