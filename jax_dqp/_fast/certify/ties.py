@@ -1,7 +1,7 @@
 """Shares a multiplier equally among parallel constraints that are at their limits together.
 
-A proposer may give it all to one of them, and the gradient would then depend on their order. A
-*tie* is a constraint at a limit with no multiplier, so only an example that has one needs this.
+DAQP gives it all to one of them, and the gradient would then depend on their order. That leaves a
+*tie*, which is a constraint at a limit with no multiplier. The device's shares depend on rounding.
 Both proposers use these functions, on NumPy's arrays or on JAX's.
 """
 
@@ -50,13 +50,17 @@ def settled(
     found: ActiveSet,
     slacks: Slacks,
     wanted: jax.Array,
+    dependent: jax.Array | bool,
     options: Options,
 ) -> ActiveSet:
-    """`found`, after a proposer's `settle` if any `wanted` example has a tie."""
+    """`found`, after a proposer's `settle` if any `wanted` example needs it.
+
+    Those do that have a tie, or multipliers on rows that are known to be `dependent`.
+    """
     zero_slack = max(tolerances.parallel(options), WEAK) * slacks.floored_scale
     contact = where(jnp.abs(slacks.upper) <= zero_slack, AT_UPPER, 0)
     contact += where(jnp.abs(slacks.lower) <= zero_slack, AT_LOWER, 0)
-    tied = any_entry((contact > 0) & ~vectors.hard_A & (found.y == 0)) & wanted
+    tied = any_entry((contact > 0) & ~vectors.hard_A & ((found.y == 0) | dependent)) & wanted
 
     def with_ties() -> ActiveSet:
         bits = where(tied, where(vectors.hard_A, HARD_ROW_OF_A, contact), 0).astype(np.int8)

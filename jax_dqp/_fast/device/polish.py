@@ -23,13 +23,17 @@ from jax_dqp._fast.tolerances import ABSENT, ZERO
 # The two solves of a step agree to this fraction of it if the reduced system has a solution. If its
 # equations conflict, the second goes twice as far as the first.
 _AGREEMENT = 0.1
+# Rows at an angle θ also make the second solve go further, by a fraction θ²/δ less than twice. With
+# less than this, θ is about float32's rounding, and the rows count as dependent.
+_SHORT_OF_TWICE = 1e-3
 # A step that is blocked within this fraction of its length says little about the final active set,
 # so only the constraints that block it that early change.
 _MIN_STEP_FRACTION = 1e-3
 # Constraints that block a step within this factor of the first are tied with it, to rounding.
 _TIED = 1 + 1e-12
-# A step that is more than this fraction of the one before has stalled.
-_SLOWEST_RATE = 0.5
+# A step that is more than this fraction of the one before has stalled. At a slower rate the polish
+# would run out of steps before it converged.
+_SLOWEST_RATE = 0.25
 # A step has converged if its second solve adds less than this fraction of the point. What is left
 # is then smaller still, and below the check's tolerance.
 _CONVERGED = 1e-10
@@ -48,7 +52,7 @@ class Candidate(NamedTuple):
     remedy: jax.Array
     converged: jax.Array
     stalled: jax.Array
-    conflicting: jax.Array  # Its two solves disagreed.
+    conflicting: jax.Array  # Its second solve went twice as far as its first.
 
     @property
     def refining(self) -> jax.Array:
@@ -98,7 +102,7 @@ def advance(
         PrimalDual(x.end.z, sign[:, :1] * x.end.multiplier[:, :1]) for x in (first, second)
     )
     step, correction = _relative_distances(end, old.point, halfway)
-    conflicting = ~(correction <= _AGREEMENT * step + ZERO)
+    disagree = ~(correction <= _AGREEMENT * step + ZERO)
 
     before = jnp.maximum(active_set.margins(limits, side, old.point.y, values.value), 0.0)
     after = active_set.margins(limits, side, end.y, values.value + change.value)
@@ -107,7 +111,7 @@ def advance(
     # One over the fraction of the step at which each constraint blocks it.
     urgency = where(blocking, (before - after) / (before + TINY), 0.0)
     [most_urgent] = sums_and_max(greatest=urgency)
-    changed, first_only = most_urgent > 0, conflicting | drifting
+    changed, first_only = most_urgent > 0, disagree | drifting
     whole = ~changed | ~first_only & (most_urgent < 1 / _MIN_STEP_FRACTION)
     least_urgent = where(whole, 0.0, where(first_only, most_urgent / _TIED, 1 / _MIN_STEP_FRACTION))
     length = where(whole, 1.0, 1 / most_urgent)
@@ -123,7 +127,7 @@ def advance(
         remedy=where(changed, jnp.minimum(old.remedy, LEAST_DELTA), old.remedy + stalled),
         converged=whole & (correction <= _CONVERGED),
         stalled=stalled,
-        conflicting=conflicting,
+        conflicting=disagree & (2 * correction > (1 - _SHORT_OF_TWICE) * step),
     )
 
 

@@ -80,6 +80,7 @@ class _State(NamedTuple):
     iterations: jax.Array
     progress: interior.Progress
     candidate: polish.Candidate
+    determined: jax.Array  # Whether the candidate's active set leaves no flat direction.
     repairs: safeguards.Repairs
     at: Evaluated  # At the iterate or the candidate, whichever the phase works on.
     best: Best
@@ -116,6 +117,7 @@ def search(problem: Search, guess: PrimalDual | None, skipped: jax.Array, plan: 
         iterations=zeros,
         progress=progress,
         candidate=candidate,
+        determined=zeros > 0,
         repairs=safeguards.Repairs(no_z, no_y),
         at=at,
         best=Best(PrimalDual(point.z, no_y), zeros + np.inf),
@@ -228,7 +230,9 @@ def _after_polish_step(
     q_shift = jnp.clip(before.repairs.q_shift, -most_slope, most_slope)
     q = vectors.q + (q_shift - before.repairs.q_shift)
     # Where z is determined, q cancels the ridge at z, and so the solution is that of the given P.
-    determined = on_candidate & (solves.least_pivot > flat_curvature(options))
+    # The least δ hides slight curvature, so with that one the last verdict stands.
+    hidden = before.determined & polishing & (before.candidate.remedy == polish.LEAST_DELTA)
+    determined = hidden | on_candidate & (solves.least_pivot > flat_curvature(options))
     checked = vectors._replace(q=q - where(determined, problem.matrices.ridge * point.z, 0.0))
 
     at = newton.evaluate(problem.matrices, checked, point)
@@ -245,7 +249,11 @@ def _after_polish_step(
         value=at.dual_residual.value + (repairs.q_shift - q_shift)
     )
     state = state._replace(
-        candidate=candidate, repairs=repairs, at=at._replace(dual_residual=dual_residual), best=best
+        candidate=candidate,
+        determined=determined,
+        repairs=repairs,
+        at=at._replace(dual_residual=dual_residual),
+        best=best,
     )
     return _with_next_phase(state, polishing, passed, solves.least_pivot, plan)
 

@@ -106,12 +106,14 @@ def _find_centre(
     point, row_scales = (barriers.point_of(end), matrices.product(end.z).scale)
 
     # Where the feasible set has no interior, rounding alone can open a slack. That takes dependent
-    # limits, of which the proposer left at least one without a multiplier.
+    # limits, of which an active-set solver leaves at least one without a multiplier. A constraint's
+    # multiplier accounts for one of its two limits.
     thin = end.slack <= max(WEAK, options.rounding) * row_scales
-    thin &= (barriers.sign * start.point.y <= 0) & vectors.hard & barriers.inequality
+    thin_limits = (thin & vectors.hard & barriers.inequality).sum(axis=1, keepdims=True)
+    no_interior = thin_limits > (start.point.y != 0)
     size = jnp.maximum(1.0, jnp.sqrt(vectors.smoothing))
     moderate = check.is_moderate(matrices, vectors, point, row_scales, options, size)
-    bad_z, bad_y = max_norms(~moderate.z, ~moderate.y | thin.any(axis=1, keepdims=True))
+    bad_z, bad_y = max_norms(~moderate.z, ~moderate.y | no_interior)
 
     # A limit counts as active if its multiplier outweighs its slack, each beside its usual size.
     primal_size, *dual_sizes = max_norms(point.z, multiply(matrices.P, point.z), vectors.q)
