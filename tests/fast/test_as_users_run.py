@@ -44,8 +44,10 @@ def test_a_shared_factor_never_wakes_the_threads_of_openblas(solver):
     C = np.random.default_rng(0).standard_normal((20, 40))
     layer = jax.vmap(lambda q: solve_qp(np.eye(40), q, C=C, d=1.0, solver=solver).z)
     text = jax.jit(jax.grad(lambda qs: layer(qs).sum())).lower(np.ones((64, 40))).as_text()
-    sizes = re.findall(r"lapack_dtrsm_ffi.*x(\d+)x(\d+)xf64>\) ->", text)
-    assert sizes and all(int(rows) * int(columns) < 1024 for rows, columns in sizes)
+    sizes = re.findall(r"lapack_dtrsm_ffi.*[<x](\d+)x(\d+)xf64>\) ->", text)
+    large = [(rows, columns) for rows, columns in sizes if int(rows) * int(columns) >= 1024]
+    # The device has one larger solve, in the branch that only a singular backward system enters.
+    assert sizes and large == [("40", "40")] * (solver == "device")
 
 
 def test_a_large_constant_matrix_is_not_scaled_at_compile_time():
