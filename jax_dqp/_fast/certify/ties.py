@@ -1,7 +1,8 @@
 """Shares a multiplier equally among parallel constraints that are at their limits together.
 
-DAQP gives it all to one of them, and the gradient would then depend on their order. That leaves a
-*tie*, which is a constraint at a limit with no multiplier. The device's shares depend on rounding.
+A proposer may give it all to one of them, and the gradient would then depend on their order. That
+leaves a *tie*, which is a constraint at a limit with no multiplier. Where the limits conflict by
+rounding, that rounding may decide the shares instead. Only examples with either sign need this.
 Both proposers use these functions, on NumPy's arrays or on JAX's.
 """
 
@@ -35,7 +36,7 @@ class Ties(NamedTuple):
 
     y: Any
     side: Any
-    contact: Any  # Which limits it is at. It is zero throughout an example that has no tie.
+    contact: Any  # Which limits it is at. It is zero throughout an example that is left alone.
     penalty: Any  # ρ, or None if all constraints are hard.
 
 
@@ -50,17 +51,14 @@ def settled(
     found: ActiveSet,
     slacks: Slacks,
     wanted: jax.Array,
-    dependent: jax.Array | bool,
     options: Options,
 ) -> ActiveSet:
-    """`found`, after a proposer's `settle` if any `wanted` example needs it.
-
-    Those do that have a tie, or multipliers on rows that are known to be `dependent`.
-    """
+    """`found`, after a proposer's `settle` if any `wanted` example has a tie or a conflict."""
     zero_slack = max(tolerances.parallel(options), WEAK) * slacks.floored_scale
     contact = where(jnp.abs(slacks.upper) <= zero_slack, AT_UPPER, 0)
     contact += where(jnp.abs(slacks.lower) <= zero_slack, AT_LOWER, 0)
-    tied = any_entry((contact > 0) & ~vectors.hard_A & ((found.y == 0) | dependent)) & wanted
+    in_conflict = slacks.distance > tolerances.CERTIFIED * slacks.floored_scale
+    tied = any_entry((contact > 0) & ~vectors.hard_A & ((found.y == 0) | in_conflict)) & wanted
 
     def with_ties() -> ActiveSet:
         bits = where(tied, where(vectors.hard_A, HARD_ROW_OF_A, contact), 0).astype(np.int8)

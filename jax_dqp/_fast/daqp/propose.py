@@ -228,7 +228,7 @@ def _settle(
         return host.call(partial(faces.settle, plan.options), stack, found)
 
     if y.shape[-1] > plan.hard_rows:
-        found = ties.settled(on_host, vectors, found, slacks, proposed.solved, False, plan.options)
+        found = ties.settled(on_host, vectors, found, slacks, proposed.solved, plan.options)
     return found, jnp.zeros((1, 1, 1), bool)
 
 

@@ -34,9 +34,7 @@ def settle(
     )
     if y.shape[-1] > plan.hard_rows:
         share = partial(_share_equally, matrices, plan.options)
-        found = ties.settled(
-            share, vectors, found, slacks, proposed.solved, degenerate, plan.options
-        )
+        found = ties.settled(share, vectors, found, slacks, proposed.solved, plan.options)
     return found, degenerate
 
 
