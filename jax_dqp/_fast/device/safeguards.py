@@ -17,11 +17,14 @@ from jax_dqp._fast.device.interior import Progress
 from jax_dqp._fast.device.polish import Candidate
 from jax_dqp._fast.linalg import factor
 from jax_dqp._fast.linalg.ops import diagonal_of, max_norms, where
+from jax_dqp._fast.linalg.products import precise_affine
 from jax_dqp._fast.prepare.scaling import (
+    PrimalDual,
     ScaledMatrices,
     ScaledVectors,
     power_of_two_below,
 )
+from jax_dqp._fast.smoothing import newton
 from jax_dqp._fast.smoothing.newton import Evaluated
 from jax_dqp._fast.tolerances import definite_pivot
 
@@ -85,6 +88,21 @@ def damping(
     if options.rounding <= FLOAT64_ROUNDING:
         return 0.0
     return where(diagonal_of(matrices.P) == 0, FLOAT32_ROUNDING * dual_scale / size, 0.0)
+
+
+def evaluate(
+    matrices: ScaledMatrices, vectors: ScaledVectors, point: PrimalDual, options: Options
+) -> Evaluated:
+    """`newton.evaluate`, with a more precise Pz + q for float64 data.
+
+    Each step of refinement would otherwise put that sum's rounding, times P's condition, into z.
+    """
+    at = newton.evaluate(matrices, vectors, point)
+    if options.rounding > FLOAT64_ROUNDING:
+        return at
+    gradient = precise_affine(matrices.P, point.z, vectors.q)
+    value = gradient + matrices.transposed_product(point.y).value
+    return at._replace(dual_residual=at.dual_residual._replace(value=value))
 
 
 def size_of(z: jax.Array, progress: Progress) -> jax.Array:

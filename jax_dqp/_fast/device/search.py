@@ -235,7 +235,7 @@ def _after_polish_step(
     determined = hidden | on_candidate & (solves.least_pivot > flat_curvature(options))
     checked = vectors._replace(q=q - where(determined, problem.matrices.ridge * point.z, 0.0))
 
-    at = newton.evaluate(problem.matrices, checked, point)
+    at = safeguards.evaluate(problem.matrices, checked, point, options)
     passed = polishing & check.passes(problem.matrices, checked, point, 0.0, options)
     unique = safeguards.is_plainly_unique(vectors, candidate, solves.least_pivot, options)
     passed &= (before.attempt != _FROM_GUESS) | unique

@@ -18,6 +18,8 @@ _MAX_SUMMED_ENTRIES = 4096
 # The same for a matrix that all examples share, which makes one product with no such overhead. The
 # sum is then no faster, but it is one kernel where the product and its scale are four.
 _MAX_SHARED_SUMMED_ENTRIES = 256
+# Entries near one that are multiples of this have products, and sums of those, with no rounding.
+_HEAD_UNIT = 2.0**-22
 
 
 class Product(NamedTuple):
@@ -51,6 +53,15 @@ def multiply_with_scale(matrix: jax.Array, vectors: jax.Array, transposed: bool 
     )
     # Were the second sum unused, XLA would drop it and be back at its slower plain reduction.
     return Product(*(jax.lax.expand_dims(x, (1,)) for x in (value + 0.0 * scale, scale)))
+
+
+def precise_affine(matrix: jax.Array, vectors: jax.Array, constant: jax.Array) -> jax.Array:
+    """Mv + c, with a millionth of the usual rounding if M and v have entries of about one.
+
+    Each is split into a head and a small tail. The heads' product is exact, and cancels with c.
+    """
+    M, v = (jax.numpy.rint(x / _HEAD_UNIT) * _HEAD_UNIT for x in (matrix, vectors))
+    return (multiply(M, v) + constant) + (multiply(M, vectors - v) + multiply(matrix - M, vectors))
 
 
 def weighted_gram(rows: jax.Array, weights: jax.Array) -> jax.Array:

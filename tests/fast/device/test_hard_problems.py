@@ -89,3 +89,12 @@ def test_nearly_all_vertices_that_conflict_by_float32s_rounding_are_solved():
     optima = np.array([optimum for *_, optimum in drawn])
     assert found.ok.mean() > 0.965
     np.testing.assert_allclose(found.objective[found.ok], optima[found.ok], atol=1e-3, rtol=1e-4)
+
+
+def test_a_condition_of_ten_billion_does_not_magnify_our_own_rounding():
+    """The data are integers that float64 holds exactly, and so is the solution."""
+    rng = np.random.default_rng(0)
+    B, z = rng.integers(-9, 10, (16, 3, 8)), rng.integers(-99, 100, (16, 8))
+    P = np.eye(8) + 30_000_001 * B.mT @ B
+    found = solved({"P": P, "q": -np.einsum("eij,ej->ei", P, z)}, np.float64, lb=-200.0, ub=200.0)
+    np.testing.assert_allclose(found.z, z, rtol=0, atol=1e-7)
