@@ -2,7 +2,7 @@
 
 A proposer may give it all to one of them, and the gradient would then depend on their order. That
 leaves a *tie*, which is a constraint at a limit with no multiplier. Where the limits conflict by
-rounding, that rounding may decide the shares instead. Only examples with either sign need this.
+rounding, that rounding may decide the shares instead. Only such examples need this.
 Both proposers use these functions, on NumPy's arrays or on JAX's.
 """
 
@@ -57,6 +57,7 @@ def settled(
     zero_slack = max(tolerances.parallel(options), WEAK) * slacks.floored_scale
     contact = where(jnp.abs(slacks.upper) <= zero_slack, AT_UPPER, 0)
     contact += where(jnp.abs(slacks.lower) <= zero_slack, AT_LOWER, 0)
+    # A constraint with a multiplier is off its given limit only if a repair has moved that limit.
     in_conflict = slacks.distance > tolerances.CERTIFIED * slacks.floored_scale
     tied = any_entry((contact > 0) & ~vectors.hard_A & ((found.y == 0) | in_conflict)) & wanted
 

@@ -23,8 +23,9 @@ from jax_dqp._fast.tolerances import ABSENT, ZERO
 # The two solves of a step agree to this fraction of it if the reduced system has a solution. If its
 # equations conflict, the second goes twice as far as the first.
 _AGREEMENT = 0.1
-# Rows at an angle θ also make the second solve go further, by a fraction θ²/δ less than twice. With
-# less than this, θ is about float32's rounding, and the rows count as dependent.
+# For rows at a small angle θ, the second solve goes about 2 - θ²/δ times as far as the first. They
+# count as dependent if θ²/(2δ) is below this, which puts θ near float32's rounding. A larger value
+# would move limits that do not conflict, and a smaller one would leave real conflicts unrepaired.
 _SHORT_OF_TWICE = 1e-3
 # A step that is blocked within this fraction of its length says little about the final active set,
 # so only the constraints that block it that early change.

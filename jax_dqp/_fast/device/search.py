@@ -231,8 +231,8 @@ def _after_polish_step(
     q = vectors.q + (q_shift - before.repairs.q_shift)
     # Where z is determined, q cancels the ridge at z, and so the solution is that of the given P.
     # The least δ hides slight curvature, so with that one the last verdict stands.
-    hidden = before.determined & polishing & (before.candidate.remedy == polish.LEAST_DELTA)
-    determined = hidden | on_candidate & (solves.least_pivot > flat_curvature(options))
+    stands = before.determined & polishing & (before.candidate.remedy == polish.LEAST_DELTA)
+    determined = stands | on_candidate & (solves.least_pivot > flat_curvature(options))
     checked = vectors._replace(q=q - where(determined, problem.matrices.ridge * point.z, 0.0))
 
     at = safeguards.evaluate(problem.matrices, checked, point, options)

@@ -18,7 +18,8 @@ _MAX_SUMMED_ENTRIES = 4096
 # The same for a matrix that all examples share, which makes one product with no such overhead. The
 # sum is then no faster, but it is one kernel where the product and its scale are four.
 _MAX_SHARED_SUMMED_ENTRIES = 256
-# Entries near one that are multiples of this have products, and sums of those, with no rounding.
+# Two numbers of about one that are multiples of this have a product of 44 bits, so float64 sums 512
+# such products exactly. A finer unit would allow fewer, and a coarser one would leave larger tails.
 _HEAD_UNIT = 2.0**-22
 
 
@@ -58,7 +59,8 @@ def multiply_with_scale(matrix: jax.Array, vectors: jax.Array, transposed: bool 
 def precise_affine(matrix: jax.Array, vectors: jax.Array, constant: jax.Array) -> jax.Array:
     """Mv + c, with a millionth of the usual rounding if M and v have entries of about one.
 
-    Each is split into a head and a small tail. The heads' product is exact, and cancels with c.
+    With M₀ and v₀ rounded to multiples of `_HEAD_UNIT`, it is (M₀v₀ + c) + M₀(v - v₀) + (M - M₀)v.
+    M₀v₀ is exact, so its cancellation with c loses nothing, and the other two terms are small.
     """
     M, v = (jax.numpy.rint(x / _HEAD_UNIT) * _HEAD_UNIT for x in (matrix, vectors))
     return (multiply(M, v) + constant) + (multiply(M, vectors - v) + multiply(matrix - M, vectors))
