@@ -19,7 +19,7 @@ from jax_dqp._core.plan import Options
 from jax_dqp._core.rounding import FLOAT32_ROUNDING, FLOAT64_ROUNDING, SUSPECT, scale_with_floor
 from jax_dqp._core.tolerances import CANCELLED, FAR_OUT, FLOOR, FRAGILE
 from jax_dqp._fast.linalg.ops import any_entry, max_norms, where
-from jax_dqp._fast.linalg.products import Product, multiply, multiply_with_scale
+from jax_dqp._fast.linalg.products import Product, multiply, multiply_with_scale, precise_affine
 from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors
 from jax_dqp._fast.tolerances import CERTIFIED
 
@@ -55,12 +55,19 @@ def slacks_at(matrices: ScaledMatrices, vectors: ScaledVectors, z: jax.Array) ->
     return Slacks(vectors.upper - Gz.value, Gz.value - vectors.lower, Gz.scale, floored)
 
 
-def dual_residual(matrices: ScaledMatrices, vectors: ScaledVectors, point: PrimalDual) -> Product:
-    """r = Pz + q + G'y, and the scale |P||z| + |q| + |G|'|y| that r is compared with."""
+def dual_residual(
+    matrices: ScaledMatrices, vectors: ScaledVectors, point: PrimalDual, precise: bool = False
+) -> Product:
+    """r = Pz + q + G'y, and the scale |P||z| + |q| + |G|'|y| that r is compared with.
+
+    A step that corrects r puts the rounding of Pz + q, times P's condition, into z. A `precise` r
+    has far less of that rounding, for three more products.
+    """
     Pz, Gty = multiply_with_scale(matrices.P, point.z), matrices.transposed_product(point.y)
     # The cap keeps a huge z along a flat direction from hiding a slope.
     P_scale = jnp.minimum(Pz.scale, (1 + jnp.abs(Pz.value)) / CANCELLED)
-    return Product(Pz.value + vectors.q + Gty.value, P_scale + jnp.abs(vectors.q) + Gty.scale)
+    gradient = precise_affine(matrices.P, point.z, vectors.q) if precise else Pz.value + vectors.q
+    return Product(gradient + Gty.value, P_scale + jnp.abs(vectors.q) + Gty.scale)
 
 
 def snapped(
@@ -93,11 +100,15 @@ def passes(
     point: PrimalDual,
     shift: jax.Array | float,
     options: Options,
+    residual: Product | None = None,
 ) -> jax.Array:
-    """Whether every condition holds. `shift` is the rounding found in dependent equalities."""
+    """Whether every condition holds. `shift` is the rounding found in dependent equalities.
+
+    A caller that already has the point's `dual_residual` can give it.
+    """
     slacks = slacks_at(matrices, vectors, point.z)
     moderate = is_moderate(matrices, vectors, point, slacks.scale, options)
-    residual = dual_residual(matrices, vectors, point)
+    residual = dual_residual(matrices, vectors, point) if residual is None else residual
     by_variable = moderate.z & (jnp.abs(residual.value) <= CERTIFIED * residual.scale)
 
     # A shifted row is off by the shift itself, so twice that leaves room for the solve's error.

@@ -14,6 +14,7 @@ import numpy as np
 from jax_dqp._core.tolerances import TINY
 from jax_dqp._fast.certify import active_set
 from jax_dqp._fast.certify.active_set import ConstraintLimits
+from jax_dqp._fast.linalg.factor import REGULARISATION
 from jax_dqp._fast.linalg.ops import max_norms, sums_and_max, where
 from jax_dqp._fast.linalg.products import Product
 from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledVectors
@@ -38,6 +39,9 @@ _SLOWEST_RATE = 0.25
 # A step has converged if its second solve adds less than this fraction of the point. What is left
 # is then smaller still, and below the check's tolerance.
 _CONVERGED = 1e-10
+# Rounding leaves dependent rows in conflict by up to this fraction of z. Every solve then moves
+# their multipliers by that conflict over δ, so a smaller move is no sign of an error.
+_ROW_NOISE = 1e-15
 
 # Each stall brings the next of these remedies. Rows at a small angle need the least regularisation.
 # Equations that conflict make the steps drift, and following that finds the constraint at fault.
@@ -90,19 +94,17 @@ def advance(
     sign: jax.Array,
     old: Candidate,
     values: Product,
-    first: Step,
-    second: Step,
+    steps: tuple[Step, Step],
+    regularisation: jax.Array,
 ) -> Candidate:
     """Takes the step, and changes the constraints whose margins it uses up. `values` is the old Gz.
 
     A sound step is taken whole, and all such constraints change. One that is blocked early, or
     whose equations conflict, ends at the first of them. A drift goes on until one stops it.
     """
-    side, change, drifting = old.side, second.values_change, old.remedy == FOLLOW_DRIFT
-    halfway, end = (
-        PrimalDual(x.end.z, sign[:, :1] * x.end.multiplier[:, :1]) for x in (first, second)
-    )
-    step, correction = _relative_distances(end, old.point, halfway)
+    side, change, drifting = old.side, steps[1].values_change, old.remedy == FOLLOW_DRIFT
+    halfway, end = (PrimalDual(x.end.z, sign[:, :1] * x.end.multiplier[:, :1]) for x in steps)
+    step, correction, converged = _sizes_of_step(old.point, halfway, end, regularisation)
     disagree = ~(correction <= _AGREEMENT * step + ZERO)
 
     before = jnp.maximum(active_set.margins(limits, side, old.point.y, values.value), 0.0)
@@ -126,17 +128,23 @@ def advance(
         side=new_side,
         step=where(changed | stalled, np.inf, step),
         remedy=where(changed, jnp.minimum(old.remedy, LEAST_DELTA), old.remedy + stalled),
-        converged=whole & (correction <= _CONVERGED),
+        converged=whole & converged,
         stalled=stalled,
         conflicting=disagree & (2 * correction > (1 - _SHORT_OF_TWICE) * step),
     )
 
 
-def _relative_distances(point: PrimalDual, *others: PrimalDual) -> list[jax.Array]:
-    """From each other point: the larger of the distances in z and in y, each over its own size."""
-    differences = [a - b for other in others for a, b in zip(point, other, strict=True)]
-    z_size, y_size, *norms = max_norms(*point, *differences)
-    return [
-        jnp.maximum(dz / (z_size + ZERO), dy / (y_size + ZERO))
-        for dz, dy in zip(norms[::2], norms[1::2], strict=True)
-    ]
+def _sizes_of_step(
+    old: PrimalDual, halfway: PrimalDual, end: PrimalDual, regularisation: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The whole step, what its second solve added, and whether that is as good as nothing.
+
+    A size is the larger of the changes in z and in y, each over that vector's own size.
+    """
+    changes = [a - b for other in (old, halfway) for a, b in zip(end, other, strict=True)]
+    z_size, y_size, z_step, y_step, z_added, y_added = max_norms(*end, *changes)
+    z_size, y_size = z_size + ZERO, y_size + ZERO
+    y_noise = _ROW_NOISE * z_size / jnp.maximum(regularisation, REGULARISATION)
+    converged = (z_added <= _CONVERGED * z_size) & (y_added <= _CONVERGED * y_size + y_noise)
+    step = jnp.maximum(z_step / z_size, y_step / y_size)
+    return step, jnp.maximum(z_added / z_size, y_added / y_size), converged

@@ -67,7 +67,7 @@ def _propose(prepared: Prepared, guess: Guess | None, plan: Plan) -> Proposed:
     shift = padded(equalities.agreeing_shift(projector, b[:, 0])[:, None])
     M = concatenate([equalities.consistent_rows(projector, A), matrices.M[:, p:]], axis=1)
     agreeing = vectors._replace(lower=vectors.lower + shift, upper=vectors.upper + shift)
-    found = _solved(matrices._replace(M=M), agreeing, pivot, start, infeasible, plan)
+    found = _solved(matrices._replace(columns=M.mT), agreeing, pivot, start, infeasible, plan)
 
     z, y = found.point
     least_norm = concatenate([multiply(projector, y[..., :p], transposed=True), y[..., p:]])
@@ -100,7 +100,7 @@ def _solved(
         own: tuple[ScaledVectors, PrimalDual | None, jax.Array],
     ) -> tuple[PrimalDual, jax.Array, jax.Array]:
         (matrices, pivot), (vectors, start, skipped) = shared, own
-        found = search.search(search.Search(matrices, vectors, pivot), start, skipped, plan)
+        found = search.search(search.Search(matrices, vectors, pivot, start), skipped, plan)
         return (
             found.best.point,
             diagnosis.status_of(matrices, vectors, found, skipped, plan),

@@ -4,7 +4,7 @@
 the point that they lead to. The repairs change the problem, by no more than its rounding.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +17,7 @@ from jax_dqp._fast.device.interior import Progress
 from jax_dqp._fast.device.polish import Candidate
 from jax_dqp._fast.linalg import factor
 from jax_dqp._fast.linalg.ops import diagonal_of, max_norms, where
-from jax_dqp._fast.linalg.products import precise_affine
-from jax_dqp._fast.prepare.scaling import (
-    PrimalDual,
-    ScaledMatrices,
-    ScaledVectors,
-    power_of_two_below,
-)
-from jax_dqp._fast.smoothing import newton
+from jax_dqp._fast.prepare.scaling import ScaledMatrices, ScaledVectors, power_of_two_below
 from jax_dqp._fast.smoothing.newton import Evaluated
 from jax_dqp._fast.tolerances import definite_pivot
 
@@ -44,10 +37,12 @@ class Repairs(NamedTuple):
     """What a stalled polish has put down to rounding. `_core/rounding.py` has the rule."""
 
     q_shift: jax.Array
-    limit_shift: jax.Array
+    limit_shift: Any  # None for float64 data, whose limits never move.
 
     def applied(self, vectors: ScaledVectors) -> ScaledVectors:
         q, shift = vectors.q + self.q_shift, self.limit_shift
+        if shift is None:
+            return vectors._replace(q=q)
         return vectors._replace(q=q, lower=vectors.lower + shift, upper=vectors.upper + shift)
 
 
@@ -90,21 +85,6 @@ def damping(
     return where(diagonal_of(matrices.P) == 0, FLOAT32_ROUNDING * dual_scale / size, 0.0)
 
 
-def evaluate(
-    matrices: ScaledMatrices, vectors: ScaledVectors, point: PrimalDual, options: Options
-) -> Evaluated:
-    """`newton.evaluate`, with a more precise Pz + q for float64 data.
-
-    Each step of refinement would otherwise put that sum's rounding, times P's condition, into z.
-    """
-    at = newton.evaluate(matrices, vectors, point)
-    if options.rounding > FLOAT64_ROUNDING:
-        return at
-    gradient = precise_affine(matrices.P, point.z, vectors.q)
-    value = gradient + matrices.transposed_product(point.y).value
-    return at._replace(dual_residual=at.dual_residual._replace(value=value))
-
-
 def size_of(z: jax.Array, progress: Progress) -> jax.Array:
     """|z| + min(‖z‖∞, 1), so that an entry near zero has a size too."""
     return jnp.abs(z) + where(progress.z_size > 0, jnp.minimum(progress.z_size, 1.0), 1.0)
@@ -126,7 +106,7 @@ def after_stall(
     """
     slope = jnp.clip(old.q_shift - at.dual_residual.value, -most_slope, most_slope)
     q_shift = where(candidate.stalled, slope, old.q_shift)
-    if options.rounding <= FLOAT64_ROUNDING:
+    if old.limit_shift is None:
         return old._replace(q_shift=q_shift)
     limit = where(candidate.side > 0, vectors.upper, vectors.lower)
     shift = old.limit_shift + where(jnp.abs(candidate.side) == 1, at.values.value - limit, 0.0)

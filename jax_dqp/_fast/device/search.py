@@ -23,16 +23,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_dqp._core.plan import Plan
+from jax_dqp._core.rounding import FLOAT64_ROUNDING
 from jax_dqp._fast.certify import active_set, check
 from jax_dqp._fast.device import interior, polish, safeguards
 from jax_dqp._fast.linalg import factor
-from jax_dqp._fast.linalg.ops import any_example, loop, max_norms, select, where
+from jax_dqp._fast.linalg.ops import any_entry, any_example, max_norms, packed_loop, select, where
 from jax_dqp._fast.linalg.products import Product
-from jax_dqp._fast.prepare.scaling import (
-    PrimalDual,
-    ScaledMatrices,
-    ScaledVectors,
-)
+from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors
 from jax_dqp._fast.smoothing import newton
 from jax_dqp._fast.smoothing.newton import Barriers, Evaluated, Step, Targets
 from jax_dqp._fast.tolerances import POLISHED_ZERO, ZERO, flat_curvature
@@ -58,6 +55,7 @@ class Search(NamedTuple):
     matrices: ScaledMatrices
     vectors: ScaledVectors
     least_pivot: jax.Array  # Of P.
+    guess: PrimalDual | None
 
 
 class Best(NamedTuple):
@@ -80,7 +78,7 @@ class _State(NamedTuple):
     iterations: jax.Array
     progress: interior.Progress
     candidate: polish.Candidate
-    determined: jax.Array  # Whether the candidate's active set leaves no flat direction.
+    cancels_ridge: jax.Array  # P has one, and the candidate's active set leaves no flat direction.
     repairs: safeguards.Repairs
     at: Evaluated  # At the iterate or the candidate, whichever the phase works on.
     best: Best
@@ -92,12 +90,13 @@ class _Solves(NamedTuple):
     first: Step
     second: Step
     least_pivot: jax.Array
+    regularisation: jax.Array
     damping: jax.Array | float
 
 
-def search(problem: Search, guess: PrimalDual | None, skipped: jax.Array, plan: Plan) -> Searched:
+def search(problem: Search, skipped: jax.Array, plan: Plan) -> Searched:
     """Runs the loop until every example is done. Those that are `skipped` are done at once."""
-    matrices, vectors, _ = problem
+    matrices, vectors, _, guess = problem
     barriers, limits = _barriers(vectors, plan), active_set.limits_of(vectors)
     progress = interior.start(matrices, vectors, barriers)
     point = barriers.point_of(progress.iterate) if guess is None else guess
@@ -117,12 +116,14 @@ def search(problem: Search, guess: PrimalDual | None, skipped: jax.Array, plan: 
         iterations=zeros,
         progress=progress,
         candidate=candidate,
-        determined=zeros > 0,
-        repairs=safeguards.Repairs(no_z, no_y),
+        cancels_ridge=zeros > 0,
+        repairs=safeguards.Repairs(
+            no_z, no_y if plan.options.rounding > FLOAT64_ROUNDING else None
+        ),
         at=at,
         best=Best(PrimalDual(point.z, no_y), zeros + np.inf),
     )
-    end = loop(
+    end = packed_loop(
         lambda state: any_example(state.phase != _DONE), partial(_pass, problem, plan), first
     )
     return Searched(end.best, barriers.point_of(end.progress.iterate), end.iterations)
@@ -153,7 +154,7 @@ def _barriers(vectors: ScaledVectors, plan: Plan) -> Barriers:
 
 
 def _two_solves(problem: Search, barriers: Barriers, state: _State, plan: Plan) -> _Solves:
-    (matrices, vectors, _), progress, candidate = problem, state.progress, state.candidate
+    (matrices, vectors, *_), progress, candidate = problem, state.progress, state.candidate
     polishing = False if plan.only_smoothed else state.phase == _POLISHING
     # `system` has an example's barriers, or for one that is polishing, its active set in their
     # place.
@@ -178,7 +179,7 @@ def _two_solves(problem: Search, barriers: Barriers, state: _State, plan: Plan) 
     first = towards(Targets(0.0, 0.0), None)
     # The targets are for barriers, so the corrector of a polishing example only refines its step.
     second = towards(interior.corrector_targets(barriers, progress, first.end), first.end)
-    return _Solves(first, second, least_pivot, damping)
+    return _Solves(first, second, least_pivot, delta, damping)
 
 
 def _after_interior_step(
@@ -218,27 +219,29 @@ def _after_polish_step(
 
     `before` is the state at the start of the pass, and `state` the one after its interior step.
     """
-    vectors, options, polishing = problem.vectors, plan.options, before.phase == _POLISHING
+    (matrices, vectors, *_), options, polishing = problem, plan.options, before.phase == _POLISHING
     iterate = barriers.point_of(state.progress.iterate)
     candidate = _next_candidate(problem, barriers, solves, before, iterate)
     on_candidate = polishing | (state.phase == _POLISHING)
     point = select(on_candidate, candidate.point, iterate)
 
     # q may be shifted by the slope that the ridge and the damping give. That shrinks with z.
-    size = safeguards.size_of(point.z, state.progress)
-    most_slope = (problem.matrices.ridge + solves.damping) * size
+    size = safeguards.size_of(point.z, before.progress)
+    most_slope = (matrices.ridge + solves.damping) * size
     q_shift = jnp.clip(before.repairs.q_shift, -most_slope, most_slope)
     q = vectors.q + (q_shift - before.repairs.q_shift)
     # Where z is determined, q cancels the ridge at z, and so the solution is that of the given P.
     # The least δ hides slight curvature, so with that one the last verdict stands.
-    stands = before.determined & polishing & (before.candidate.remedy == polish.LEAST_DELTA)
+    stands = before.cancels_ridge & polishing & (before.candidate.remedy == polish.LEAST_DELTA)
     determined = stands | on_candidate & (solves.least_pivot > flat_curvature(options))
-    checked = vectors._replace(q=q - where(determined, problem.matrices.ridge * point.z, 0.0))
+    cancels_ridge = any_entry(determined & (matrices.ridge > 0))
+    checked = vectors._replace(q=q - where(cancels_ridge, matrices.ridge * point.z, 0.0))
 
-    at = safeguards.evaluate(problem.matrices, checked, point, options)
-    passed = polishing & check.passes(problem.matrices, checked, point, 0.0, options)
-    unique = safeguards.is_plainly_unique(vectors, candidate, solves.least_pivot, options)
-    passed &= (before.attempt != _FROM_GUESS) | unique
+    at = newton.evaluate(matrices, checked, point, precise=options.rounding <= FLOAT64_ROUNDING)
+    passed = polishing & check.passes(matrices, checked, point, 0.0, options, at.dual_residual)
+    if problem.guess is not None:
+        unique = safeguards.is_plainly_unique(vectors, candidate, solves.least_pivot, options)
+        passed &= (before.attempt != _FROM_GUESS) | unique
     error = where(passed, -1.0, _worst_condition(vectors, point.y, at))
     moved = (before.phase == _INTERIOR) | polishing
     best = select(moved & (passed | (error < before.best.error)), Best(point, error), before.best)
@@ -250,7 +253,7 @@ def _after_polish_step(
     )
     state = state._replace(
         candidate=candidate,
-        determined=determined,
+        cancels_ridge=cancels_ridge,
         repairs=repairs,
         at=at._replace(dual_residual=dual_residual),
         best=best,
@@ -262,9 +265,10 @@ def _next_candidate(
     problem: Search, barriers: Barriers, solves: _Solves, before: _State, iterate: PrimalDual
 ) -> polish.Candidate:
     """A polishing example's after its step. Any other's is the one that it would start from."""
-    (matrices, vectors, _), limits = problem, active_set.limits_of(problem.vectors)
+    (matrices, vectors, *_), limits = problem, active_set.limits_of(problem.vectors)
+    steps = solves.first, solves.second
     advanced = polish.advance(
-        limits, barriers.sign, before.candidate, before.at.values, solves.first, solves.second
+        limits, barriers.sign, before.candidate, before.at.values, steps, solves.regularisation
     )
     likely = interior.likely_sides(barriers, before.progress.iterate, solves.second.end)
     candidate = select(before.phase == _POLISHING, advanced, polish.start(limits, iterate, likely))

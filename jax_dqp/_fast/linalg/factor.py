@@ -80,7 +80,7 @@ def normal_matrix(matrices: ScaledMatrices, weights: jax.Array, first: int = 0) 
     """H = P + G'WG, over the constraints from `first` on. A bound adds to the diagonal."""
     rows, H = matrices.M.shape[1], matrices.P
     if first < rows:
-        H += weighted_gram(matrices.M[:, first:], weights[..., first:rows])
+        H += weighted_gram(matrices.columns[..., first:], weights[..., first:rows])
     return plus_diagonal(H, weights[..., rows:]) if matrices.boxed else H
 
 
@@ -107,7 +107,7 @@ def factorise(
     if equalities:
         # These rows are active in every example, so examples that share A share this work.
         norm = matrices.row_norm[..., :equalities]
-        gram = weighted_gram(matrices.M[:, :equalities], where(norm > 0, 1 / norm**2, 0.0))
+        gram = weighted_gram(matrices.columns[..., :equalities], where(norm > 0, 1 / norm**2, 0.0))
         matrices = matrices._replace(P=matrices.P + gram / regularisation)
     if by_rows:
         return _factorise_inequalities(matrices, weights)
@@ -117,7 +117,8 @@ def factorise(
     factor, least_pivot = lapack.cholesky(H)
 
     def solve(top: jax.Array, bottom: jax.Array) -> PrimalDual:
-        z = lapack.solve_definite(factor, top + matrices.transposed_product(values * bottom).value)
+        from_rows = matrices.transposed_product(values * bottom, long_formula=True).value
+        z = lapack.solve_definite(factor, top + from_rows)
         return PrimalDual(z, values * (matrices.product(z).value - bottom))
 
     return Factorised(solve, least_pivot - _PIVOT_NOISE / regularisation)

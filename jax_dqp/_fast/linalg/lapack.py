@@ -6,7 +6,6 @@ one on a single matrix, never waits, so on the CPU we make only those.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -31,9 +30,13 @@ class Cholesky(NamedTuple):
 
 
 def cholesky(matrix: jax.Array) -> Cholesky:
-    factorise = partial(jax.lax.linalg.cholesky, symmetrize_input=False)
-    factor = _unsplit(factorise, matrix.shape[-1] ** 3 // 3 + 1, matrix)
-    return Cholesky(factor, diagonal_of(factor).min(axis=-1, keepdims=True) ** 2)
+    """Of a symmetric matrix. LAPACK stores by columns, so the transposes here save copies."""
+
+    def upper_factor(piece: jax.Array) -> jax.Array:
+        return jax.lax.linalg.cholesky(piece.mT, symmetrize_input=False).mT
+
+    upper = _unsplit(upper_factor, matrix.shape[-1] ** 3 // 3 + 1, matrix)
+    return Cholesky(upper.mT, diagonal_of(upper).min(axis=-1, keepdims=True) ** 2)
 
 
 def solver_for_shared(factor: jax.Array) -> Callable[[jax.Array, bool], jax.Array]:

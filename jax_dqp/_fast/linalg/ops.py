@@ -16,6 +16,9 @@ from jax_dqp._crossing.sharding import vary, varying_axes
 State = TypeVar("State")
 
 _UNSPLIT_LENGTH = 32  # On the CPU, XLA splits a plain reduction of more entries than this.
+# Up to this many entries, starting a kernel costs more than its work. A kernel that fills several
+# arrays is not vectorised, so larger ones are better left apart.
+_MOST_PACKED_ENTRIES = 1024
 
 
 def where(condition: Any, chosen: Any, otherwise: Any) -> jax.Array:
@@ -129,3 +132,33 @@ def loop(
     """A `while_loop` whose state keeps one type under `shard_map`."""
     axes = varying_axes(start)
     return jax.lax.while_loop(unfinished, lambda state: vary(step(state), axes), vary(start, axes))
+
+
+def packed_loop(
+    unfinished: Callable[[State], jax.Array], step: Callable[[State], State], start: State
+) -> State:
+    """`loop` for a state with many small arrays, which travel as one for each shape and type.
+
+    Each array of a state costs a kernel and a copy in every pass. With more than eight of those
+    ready at once, XLA wakes a second thread, which takes longer than a small pass does.
+    """
+    leaves, tree = jax.tree.flatten(start)
+    groups: dict[Any, list[int]] = {}
+    for place, leaf in enumerate(leaves):
+        small = leaf.shape[1:] == (1, 1) or leaf.size <= _MOST_PACKED_ENTRIES
+        groups.setdefault((leaf.shape, leaf.dtype) if small else place, []).append(place)
+
+    def packed(state: State) -> list[jax.Array]:
+        arrays = jax.tree.leaves(state)
+        return [jax.numpy.stack([arrays[place] for place in group]) for group in groups.values()]
+
+    def unpacked(stacks: list[jax.Array]) -> State:
+        arrays: dict[int, jax.Array] = {}
+        for group, stack in zip(groups.values(), stacks, strict=True):
+            arrays.update(zip(group, stack, strict=True))
+        return jax.tree.unflatten(tree, [arrays[place] for place in range(len(leaves))])
+
+    end = loop(
+        lambda x: unfinished(unpacked(x)), lambda x: packed(step(unpacked(x))), packed(start)
+    )
+    return unpacked(end)

@@ -32,19 +32,18 @@ class Product(NamedTuple):
 
 def multiply(matrix: jax.Array, vectors: jax.Array, transposed: bool = False) -> jax.Array:
     """Mv, or M'v, for each matrix and each of its vectors."""
-    inner = 1 if transposed else 2
     if _is_best_summed(matrix, vectors):
         return multiply_with_scale(matrix, vectors, transposed).value
-    if len(matrix) == 1:
-        return jax.lax.dot_general(vectors, matrix[0], (((2,), (inner - 1,)), ((), ())))
-    own_vectors = broadcast(vectors, (len(matrix), *vectors.shape[1:]))
-    return jax.lax.dot_general(own_vectors, matrix, (((2,), (inner,)), ((0,), (0,))))
+    return _dot(matrix, vectors, transposed)
 
 
-def multiply_with_scale(matrix: jax.Array, vectors: jax.Array, transposed: bool = False) -> Product:
-    if not _is_best_summed(matrix, vectors):
-        scale = multiply(jax.lax.abs(matrix), jax.lax.abs(vectors), transposed)
-        return Product(multiply(matrix, vectors, transposed), scale)
+def multiply_with_scale(
+    matrix: jax.Array, vectors: jax.Array, transposed: bool = False, long_formula: bool = False
+) -> Product:
+    """A fused sum computes v anew for each row, so a batch avoids it if v has a `long_formula`."""
+    if not _is_best_summed(matrix, vectors) or (long_formula and len(matrix) > 1):
+        scale = _dot(jax.lax.abs(matrix), jax.lax.abs(vectors), transposed)
+        return Product(_dot(matrix, vectors, transposed), scale)
     terms = matrix * (vectors.mT if transposed else vectors)
     value, scale = jax.lax.reduce(
         [terms, jax.lax.abs(terms)],
@@ -66,12 +65,17 @@ def precise_affine(matrix: jax.Array, vectors: jax.Array, constant: jax.Array) -
     return (multiply(M, v) + constant) + (multiply(M, vectors - v) + multiply(matrix - M, vectors))
 
 
-def weighted_gram(rows: jax.Array, weights: jax.Array) -> jax.Array:
-    """M' diag(weights) M."""
-    weighted = rows.mT * weights
-    if len(rows) == 1:
-        return jax.lax.dot_general(weighted, rows[0], (((2,), (0,)), ((), ())))
-    return jax.lax.dot_general(weighted, rows, (((2,), (1,)), ((0,), (0,))))
+def weighted_gram(columns: jax.Array, weights: jax.Array) -> jax.Array:
+    """M' diag(weights) M, where `columns` is M'."""
+    return _dot(columns, columns * weights, transposed=False)
+
+
+def _dot(matrix: jax.Array, vectors: jax.Array, transposed: bool) -> jax.Array:
+    inner = 1 if transposed else 2
+    if len(matrix) == 1:
+        return jax.lax.dot_general(vectors, matrix[0], (((2,), (inner - 1,)), ((), ())))
+    own_vectors = broadcast(vectors, (len(matrix), *vectors.shape[1:]))
+    return jax.lax.dot_general(own_vectors, matrix, (((2,), (inner,)), ((0,), (0,))))
 
 
 def _is_best_summed(matrix: jax.Array, vectors: jax.Array) -> bool:

@@ -38,7 +38,7 @@ class ScaledMatrices(NamedTuple):
     """P with a diagonal near one, and M, the rows of A and C, with largest entries near one."""
 
     P: jax.Array
-    M: jax.Array
+    columns: jax.Array  # M'. The loops run faster with this in memory than with M.
     column_scale: jax.Array  # D's diagonal.
     row_scale: jax.Array  # E's diagonal, bounds included.
     row_norm: jax.Array  # Each constraint's largest entry: from 1 to 2, or 0 for a zero row.
@@ -46,27 +46,31 @@ class ScaledMatrices(NamedTuple):
     ridge: Any = None  # What the device added to P's diagonal to make it convex.
 
     @property
+    def M(self) -> jax.Array:
+        return self.columns.mT
+
+    @property
     def boxed(self) -> bool:
         """Whether bounds follow the rows of M."""
-        return self.row_scale.shape[-1] > self.M.shape[1]
+        return self.row_scale.shape[-1] > self.columns.shape[2]
 
     def product(self, z: jax.Array) -> Product:
         """Gz, which is the value of each constraint."""
         on_bounds = z if self.boxed else z[..., :0]
-        if not self.M.shape[1]:
+        if not self.columns.size:
             return Product(on_bounds, jnp.abs(on_bounds))
-        rows = multiply_with_scale(self.M, z)
+        rows = multiply_with_scale(self.columns, z, transposed=True)
         if not self.boxed:
             return rows
         return Product(concatenate([rows.value, z]), concatenate([rows.scale, jnp.abs(z)]))
 
-    def transposed_product(self, y: jax.Array) -> Product:
-        """G'y."""
-        _, m, n = self.M.shape
+    def transposed_product(self, y: jax.Array, long_formula: bool = False) -> Product:
+        """G'y. The option is that of `multiply_with_scale`."""
+        _, n, m = self.columns.shape
         if not m:
             on_bounds = y if self.boxed else jnp.zeros((*y.shape[:2], n))
             return Product(on_bounds, jnp.abs(on_bounds))
-        rows = multiply_with_scale(self.M, y[..., :m], transposed=True)
+        rows = multiply_with_scale(self.columns, y[..., :m], long_formula=long_formula)
         if not self.boxed:
             return rows
         return Product(rows.value + y[..., m:], rows.scale + jnp.abs(y[..., m:]))
@@ -121,7 +125,7 @@ def scale_matrices(matrices: Matrices, layout: Layout) -> ScaledMatrices:
     if boxed:
         row_scale = concatenate([row_scale, 1 / column_scale])
         row_norm = concatenate([row_norm, jnp.ones_like(column_scale)])
-    return ScaledMatrices(P, M, column_scale, row_scale, row_norm, curved)
+    return ScaledMatrices(P, M.mT, column_scale, row_scale, row_norm, curved)
 
 
 def _dense(matrix: Matrix, rows: int, n: int) -> jax.Array:

@@ -124,8 +124,12 @@ def barriers_of(
     return Barriers(sign, limit, exists & ~equality, first_side, own_kappa, vectors.penalty)
 
 
-def evaluate(matrices: ScaledMatrices, vectors: ScaledVectors, point: PrimalDual) -> Evaluated:
-    return Evaluated(check.dual_residual(matrices, vectors, point), matrices.product(point.z))
+def evaluate(
+    matrices: ScaledMatrices, vectors: ScaledVectors, point: PrimalDual, precise: bool = False
+) -> Evaluated:
+    return Evaluated(
+        check.dual_residual(matrices, vectors, point, precise), matrices.product(point.z)
+    )
 
 
 def linear_terms(barriers: Barriers, iterate: Iterate, at: Evaluated) -> LinearTerms:
