@@ -29,7 +29,7 @@ from jax_dqp._fast.prepare.scaling import (
 )
 from jax_dqp._fast.prepare.stacks import in_smaller_chunks
 from jax_dqp._fast.proposer import Prepared, Proposed, Proposer
-from jax_dqp._fast.tolerances import ABSENT, LARGE, POLISHED_ZERO, ZERO
+from jax_dqp._fast.tolerances import LARGE, POLISHED_ZERO, ZERO
 from jax_dqp._status import Status
 
 # With fewer variables, a cold solve costs less than making sure that a warm start changed nothing.
@@ -37,6 +37,9 @@ _LEAST_WARM_VARIABLES = 16
 # A large P whose least pivot is below this many times the flat curvature may be singular. DAQP's
 # proximal iterations would then be slower than the general path.
 _LARGE_PIVOT = 10
+# DAQP gets z as -P⁻¹(q + G'y), so it leaves a true zero at up to this over P's least pivot. That is
+# all of z where a body is at rest, and the relative check has nothing to measure it against.
+_DAQPS_ROUNDING = 1e-15
 
 
 def _accepts(matrices: Matrices, plan: Plan) -> jax.Array | None:
@@ -69,7 +72,8 @@ def _propose(prepared: Prepared, guess: Guess | None, plan: Plan) -> Proposed:
     raw = _from_daqp(prepared, guess, plan)
     if plan.only_smoothed:  # This is only a start. `smoothing/centre.py` checks where it leads.
         return raw._replace(status=_status(prepared, raw, raw.solved, plan))
-    point = check.snapped(matrices, vectors, raw.point, ZERO)
+    noise = where(vectors.definite, _DAQPS_ROUNDING / prepared.least_pivot, 0.0)
+    point = check.snapped(matrices, vectors, raw.point, jnp.maximum(noise, ZERO))
     if vectors.penalty is not None:
         step = partial(_newton_step, equalities=plan.hard_rows)
         stepped = in_smaller_chunks(step, matrices, (vectors, raw._replace(point=point)), plan)
@@ -153,18 +157,11 @@ def _from_daqp(prepared: Prepared, guess: Guess | None, plan: Plan) -> Proposed:
     layout, count = options.layout, len(vectors.q)
     (n, p, m, boxed), constraints = layout, layout.constraints
 
-    def rolled(values: jax.Array, places: int) -> jax.Array:
-        """DAQP has the bounds before the rows."""
-        return jnp.roll(values, places, axis=-1) if boxed and p + m else values
-
-    flags = penalty = None
-    if vectors.penalty is not None:
+    flags, penalty = None, vectors.penalty
+    if penalty is not None:
         flags = (solver.SOFT * ~vectors.hard).astype(np.int32)
-        penalty = jnp.minimum(vectors.penalty, ABSENT)
     elif guess is not None and n >= _LEAST_WARM_VARIABLES:
         flags = _warm_flags(matrices, vectors, guess)
-    by_constraint = vectors.lower, vectors.upper, flags, penalty
-    lower, upper, flags, penalty = jax.tree.map(lambda x: rolled(x, n)[:, 0], by_constraint)
     # One model serves examples with the same soft rows. It pays if they share their matrices, or if
     # each would need a model anyway, to set its penalties.
     pays = len(matrices.P) == len(matrices.M) == 1 or (
@@ -177,9 +174,9 @@ def _from_daqp(prepared: Prepared, guess: Guess | None, plan: Plan) -> Proposed:
     stack = solver.Stack(
         matrices.P,
         matrices.M,
-        vectors.q[:, 0],
-        lower,
-        upper,
+        vectors.q,
+        vectors.lower,
+        vectors.upper,
         flags,
         penalty,
         definite,
@@ -196,7 +193,9 @@ def _from_daqp(prepared: Prepared, guess: Guess | None, plan: Plan) -> Proposed:
         lambda x: x[:, None], host.call(solver.Solver(plan), stack, like)
     )
     status = where(jnp.isnan(z[..., :1]), Status.INACCURATE.value, Status.SOLVED.value)
-    point, iterations = PrimalDual(z, rolled(y, -n)), jnp.zeros_like(status)
+    if boxed and p + m:  # DAQP has the bounds before the rows.
+        y = jnp.roll(y, -n, axis=-1)
+    point, iterations = PrimalDual(z, y), jnp.zeros_like(status)
     if shift is None:
         return Proposed(point, status, jnp.zeros((1, 1, 1)), jnp.zeros((1, 1, 1), bool), iterations)
     padded = jnp.pad(shift, ((0, 0), (0, 0), (0, constraints - p)))

@@ -146,5 +146,6 @@ def _sizes_of_step(
     z_size, y_size = z_size + ZERO, y_size + ZERO
     y_noise = _ROW_NOISE * z_size / jnp.maximum(regularisation, REGULARISATION)
     converged = (z_added <= _CONVERGED * z_size) & (y_added <= _CONVERGED * y_size + y_noise)
-    step = jnp.maximum(z_step / z_size, y_step / y_size)
-    return step, jnp.maximum(z_added / z_size, y_added / y_size), converged
+    per_z, per_y = 1 / z_size, 1 / y_size  # XLA gives each division a kernel of its own.
+    step = jnp.maximum(z_step * per_z, y_step * per_y)
+    return step, jnp.maximum(z_added * per_z, y_added * per_y), converged
