@@ -40,6 +40,8 @@ def certificates_near(matrices: ScaledMatrices, point: PrimalDual, kept: jax.Arr
     length, which takes half the kernels.
     """
     (z, y), H = point, factor.normal_matrix(matrices, kept * 1.0)
+    # Each G'WG needs a weighted copy of G. On a GPU, XLA would make both copies at once.
+    H, y = jax.lax.optimization_barrier((H, y))
     for_z = _Equations(H, multiply(H, z), jnp.full(z.shape, _CURVATURE_RIDGE))
     both = jax.tree.map(
         lambda *parts: jnp.concatenate([broadcast(x, (len(z), *x.shape[1:])) for x in parts]),
