@@ -52,7 +52,7 @@ def definite_pivot(options: Options) -> float:
 def parallel(options: Options) -> float:
     """The distance within which two rows of unit size, or their limits, count as the same.
 
-    It is a few roundings of the data, about 5e-7 in float32, and at least our own noise of 1e-13.
+    It is a few roundings of the data, about 2e-6 in float32, and at least our own noise of 1e-13.
     Half precision gets float32's value, since its own would merge rows that really differ.
     """
     return max(resolution(min(options.rounding, FLOAT32_ROUNDING)), NOISE)

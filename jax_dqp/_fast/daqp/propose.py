@@ -78,8 +78,8 @@ def _propose(prepared: Prepared, guess: Guess | None, plan: Plan) -> Proposed:
         step = partial(_newton_step, equalities=plan.hard_rows)
         stepped = in_smaller_chunks(step, matrices, (vectors, raw._replace(point=point)), plan)
         point = check.snapped(matrices, vectors, stepped, ZERO)
-    # The polish can bring back a z that is far out for P. One that is far for the rows, it finds
-    # by itself.
+    # A suspiciously large z is polished too. The polish must be told where P's rounding may be the
+    # cause, and tests the rows' rounding by itself.
     far = check.is_far_for_P(matrices, vectors, point.z, options)
     passed = check.passes(matrices, vectors, point, raw.shift, options) & ~far
     passed &= ~check.is_far_for_rows(matrices, vectors, point.z, options)

@@ -8,6 +8,9 @@ examples take one solve. The others go down this list until they have a point:
 3. With wider tolerances.
 
 An example that still has no point may get multipliers that prove it infeasible.
+
+A *model* is a `daqp.Model`, which can keep its work from one solve to the next. The *analysis* of a
+large problem is what `elimination.py` makes of its matrices.
 """
 
 import math

@@ -37,7 +37,10 @@ def status_of(
     skipped: jax.Array,
     plan: Plan,
 ) -> jax.Array:
-    """A solution that only P's rounding may have stopped stands only if z is determined."""
+    """Each example's status.
+
+    A huge z may have been stopped only by P's rounding. It is then SOLVED only if it is determined.
+    """
     options, z = plan.options, found.best.point.z
     far = where(
         any_entry(matrices.ridge > 0),

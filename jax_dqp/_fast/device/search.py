@@ -231,7 +231,7 @@ def _after_polish_step(
     q_shift = jnp.clip(before.repairs.q_shift, -most_slope, most_slope)
     q = vectors.q + (q_shift - before.repairs.q_shift)
     # Where z is determined, q cancels the ridge at z, and so the solution is that of the given P.
-    # The least δ hides slight curvature, so with that one the last verdict stands.
+    # With the least δ the pivots cannot show slight curvature, so the last pass's verdict stands.
     stands = before.cancels_ridge & polishing & (before.candidate.remedy == polish.LEAST_DELTA)
     determined = stands | on_candidate & (solves.least_pivot > flat_curvature(options))
     cancels_ridge = any_entry(determined & (matrices.ridge > 0))

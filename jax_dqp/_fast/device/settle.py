@@ -22,7 +22,11 @@ from jax_dqp._fast.tolerances import ZERO
 def settle(
     prepared: Prepared, proposed: Proposed, slacks: Slacks, plan: Plan
 ) -> tuple[ActiveSet, jax.Array]:
-    """Interior multipliers are positive on dependent rows too, so no kink shows that degeneracy."""
+    """The active set, and whether it is degenerate.
+
+    Interior steps give every dependent row a multiplier, so no tie reveals those rows. They are
+    looked for directly.
+    """
     (matrices, vectors, *_), y = prepared, proposed.point.y
     exact, likely = (
         active_set.sides_of_solution(vectors, y, slacks),
