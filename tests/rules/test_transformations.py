@@ -83,7 +83,7 @@ def test_a_batch_on_the_fast_path_is_one_callback_too(monkeypatch):
     calls = count_calls(monkeypatch, Solver, "__call__")
     jax.block_until_ready(jax.jit(jax.vmap(jax.vmap(jax.grad(cubic))))(perturbed(Q, 4, 5)))
     [(_, stack, _)] = calls
-    assert (stack.P.shape, stack.q.shape) == ((1, 6, 6), (20, 6))
+    assert (stack.P.shape, stack.q.shape) == ((1, 6, 6), (20, 1, 6))
 
 
 def test_one_factorisation_serves_the_solve_and_a_jacobian(monkeypatch):
