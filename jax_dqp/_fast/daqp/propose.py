@@ -37,8 +37,8 @@ _LEAST_WARM_VARIABLES = 16
 # A large P whose least pivot is below this many times the flat curvature may be singular. DAQP's
 # proximal iterations would then be slower than the general path.
 _LARGE_PIVOT = 10
-# DAQP gets z as -P⁻¹(q + G'y), so it leaves a true zero at up to this over P's least pivot. That is
-# all of z where a body is at rest, and the relative check has nothing to measure it against.
+# DAQP computes z = -P⁻¹(q + G'y), so an entry's error is up to this number / (P's least pivot). If
+# the true z is zero, that error is all of z and fails the relative check, so it is snapped away.
 _DAQPS_ROUNDING = 1e-15
 
 

@@ -1,7 +1,7 @@
 """Runs DAQP, a dual active-set solver, on each example of a stack. This is host code.
 
-Vectors here are (examples, length), in DAQP's order, which has the bounds before the rows. Most
-examples take one solve. The others go down this list until they have a point:
+After `_for_daqp`, vectors are (examples, length), in DAQP's order, which has the bounds before the
+rows. Most examples take one solve. The others go down this list until they have a point:
 
 1. From cold, if a warm start failed or may have changed the answer.
 2. With dependent equalities made to agree, if there are such.
@@ -117,7 +117,7 @@ class Solver:
         self._second_if_faint = self._second | _FOR_FAINT | _ONE_PROXIMAL_STEP
 
     def __call__(self, given: Stack, found: Found) -> None:
-        stack = self._for_daqp(given)
+        stack = _for_daqp(given)
         warm, everyone = stack.flags is not None and stack.penalty is None, range(len(stack.q))
         if stack.flags is None:
             stack = stack._replace(flags=self._no_flags)
@@ -138,31 +138,6 @@ class Solver:
             self._solve_tolerantly(stack, method, failed, found)
         for i in _failed(stack, found) if self._proves else ():
             found.y[i] = _farkas_multipliers(stack, i)
-
-    def _for_daqp(self, given: Stack) -> Stack:
-        """Copies, since DAQP needs writable arrays, with the vectors in its shape and order.
-
-        The caller's are (examples, 1, length), with the bounds last. If XLA rearranged them, it
-        would compute each twice, and for so many small kernels it wakes a second thread.
-        """
-        rows = given.M.shape[1]
-
-        def bounds_first(values: Array) -> Array:
-            if rows == values.shape[2]:
-                return values[:, 0].copy()
-            return np.concatenate((values[:, 0, rows:], values[:, 0, :rows]), axis=1)
-
-        P, M, q, lower, upper, flags, penalty, *only_read = given
-        return Stack(
-            P.copy(),
-            M.copy(),
-            q[:, 0].copy(),
-            bounds_first(lower),
-            bounds_first(upper),
-            None if flags is None else bounds_first(flags),
-            None if penalty is None else np.minimum(bounds_first(penalty), ABSENT),
-            *only_read,
-        )
 
     def _eliminate(self, P: Array, M: Array) -> Any:
         return elimination.eliminate(P, M, self._options.layout.p, self._options.layout.boxed)
@@ -269,6 +244,32 @@ class Solver:
             sound = equalities.is_rounding(unavoidable, projector, A, b, found.z, tolerance)
             found.z[~sound] = np.nan
         found.y[:, rows] = equalities.apply(projector.mT, found.y[:, rows])
+
+
+def _for_daqp(given: Stack) -> Stack:
+    """Copies, since DAQP needs writable arrays, with the vectors in its shape and order.
+
+    The caller's are (examples, 1, length), with the bounds last. If XLA rearranged them, it
+    would compute each twice, and for so many small kernels it wakes a second thread.
+    """
+    rows = given.M.shape[1]
+
+    def bounds_first(values: Array) -> Array:
+        if rows == values.shape[2]:
+            return values[:, 0].copy()
+        return np.concatenate((values[:, 0, rows:], values[:, 0, :rows]), axis=1)
+
+    P, M, q, lower, upper, flags, penalty, *only_read = given
+    return Stack(
+        P.copy(),
+        M.copy(),
+        q[:, 0].copy(),
+        bounds_first(lower),
+        bounds_first(upper),
+        None if flags is None else bounds_first(flags),
+        None if penalty is None else np.minimum(bounds_first(penalty), ABSENT),
+        *only_read,
+    )
 
 
 def _without_redundant_rows(stack: Stack, rows: slice, projector: Array, shift: Array) -> Stack:

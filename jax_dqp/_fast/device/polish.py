@@ -39,8 +39,8 @@ _SLOWEST_RATE = 0.25
 # A step has converged if its second solve adds less than this fraction of the point. What is left
 # is then smaller still, and below the check's tolerance.
 _CONVERGED = 1e-10
-# Rounding leaves dependent rows in conflict by up to this fraction of z. Every solve then moves
-# their multipliers by that conflict over δ, so a smaller move is no sign of an error.
+# Rounding leaves dependent rows in conflict by up to ε‖z‖, with this ε. Every solve then moves
+# their multipliers by up to ε‖z‖/δ, so a smaller move does not count against convergence.
 _ROW_NOISE = 1e-15
 
 # Each stall brings the next of these remedies. Rows at a small angle need the least regularisation.
@@ -102,7 +102,8 @@ def advance(
     A sound step is taken whole, and all such constraints change. One that is blocked early, or
     whose equations conflict, ends at the first of them. A drift goes on until one stops it.
     """
-    side, change, drifting = old.side, steps[1].values_change, old.remedy == FOLLOW_DRIFT
+    _, second = steps
+    side, change, drifting = old.side, second.values_change, old.remedy == FOLLOW_DRIFT
     halfway, end = (PrimalDual(x.end.z, sign[:, :1] * x.end.multiplier[:, :1]) for x in steps)
     step, correction, converged = _sizes_of_step(old.point, halfway, end, regularisation)
     disagree = ~(correction <= _AGREEMENT * step + ZERO)
@@ -137,9 +138,9 @@ def advance(
 def _sizes_of_step(
     old: PrimalDual, halfway: PrimalDual, end: PrimalDual, regularisation: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The whole step, what its second solve added, and whether that is as good as nothing.
+    """The sizes of the whole step and of what its second solve added, and whether it converged.
 
-    A size is the larger of the changes in z and in y, each over that vector's own size.
+    The size of a change (Δz, Δy) is max(‖Δz‖/‖z‖, ‖Δy‖/‖y‖), in the maximum norm.
     """
     changes = [a - b for other in (old, halfway) for a, b in zip(end, other, strict=True)]
     z_size, y_size, z_step, y_step, z_added, y_added = max_norms(*end, *changes)

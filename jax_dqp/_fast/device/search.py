@@ -78,7 +78,7 @@ class _State(NamedTuple):
     iterations: jax.Array
     progress: interior.Progress
     candidate: polish.Candidate
-    cancels_ridge: jax.Array  # P has one, and the candidate's active set leaves no flat direction.
+    cancels_ridge: jax.Array  # P has a ridge, and the active set leaves no flat direction.
     repairs: safeguards.Repairs
     at: Evaluated  # At the iterate or the candidate, whichever the phase works on.
     best: Best

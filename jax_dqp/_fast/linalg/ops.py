@@ -145,7 +145,9 @@ def packed_loop(
     leaves, tree = jax.tree.flatten(start)
     groups: dict[Any, list[int]] = {}
     for place, leaf in enumerate(leaves):
-        small = leaf.shape[1:] == (1, 1) or leaf.size <= _MOST_PACKED_ENTRIES
+        one_per_example = leaf.shape[1:] == (1, 1)
+        small = one_per_example or leaf.size <= _MOST_PACKED_ENTRIES
+        # A large array is a group of its own, under its place.
         groups.setdefault((leaf.shape, leaf.dtype) if small else place, []).append(place)
 
     def packed(state: State) -> list[jax.Array]:

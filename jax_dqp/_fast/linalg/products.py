@@ -40,7 +40,11 @@ def multiply(matrix: jax.Array, vectors: jax.Array, transposed: bool = False) ->
 def multiply_with_scale(
     matrix: jax.Array, vectors: jax.Array, transposed: bool = False, long_formula: bool = False
 ) -> Product:
-    """A fused sum computes v anew for each row, so a batch avoids it if v has a `long_formula`."""
+    """Mv and |M||v|, or the same with M'.
+
+    `long_formula` says that v is the result of many elementwise operations. XLA would fuse them
+    into the sum and repeat them for each row, so a batch then takes a product of matrices instead.
+    """
     if not _is_best_summed(matrix, vectors) or (long_formula and len(matrix) > 1):
         scale = _dot(jax.lax.abs(matrix), jax.lax.abs(vectors), transposed)
         return Product(_dot(matrix, vectors, transposed), scale)
