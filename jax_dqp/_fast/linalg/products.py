@@ -71,6 +71,9 @@ def precise_affine(matrix: jax.Array, vectors: jax.Array, constant: jax.Array) -
 
 def weighted_gram(columns: jax.Array, weights: jax.Array) -> jax.Array:
     """M' diag(weights) M, where `columns` is M'."""
+    if len(columns) == len(weights) == 1:
+        # XLA would repack a transposed right factor, which for one example costs most of the time.
+        return _dot((columns * weights).mT, columns, transposed=True)
     return _dot(columns, columns * weights, transposed=False)
 
 

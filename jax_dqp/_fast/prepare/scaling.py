@@ -146,13 +146,10 @@ def _scale_flat_variables(sizes: jax.Array, column_scale: jax.Array, flat: jax.A
     One that shares no row with them is balanced against all the variables of its rows instead, and
     then follows the curved variable whose unit is the least beside its own balance.
     """
-
-    def largest_ratio(others: jax.Array) -> jax.Array:
-        """For each column, the most that an entry is of its row's largest among the `others`."""
-        largest = others.max(axis=2, keepdims=True)
-        return where(largest > 0, sizes / largest, 0.0).max(axis=1, keepdims=True)
-
-    to_curved, to_all = largest_ratio(sizes * where(flat, 0.0, column_scale)), largest_ratio(sizes)
+    # Each entry over its row's largest, first among the curved variables and then among all.
+    largest = max_norms(sizes * where(flat, 0.0, column_scale), sizes)
+    ratios = [where(size > 0, sizes / size, 0.0).mT for size in largest]
+    to_curved, to_all = (of_column.mT for of_column in max_norms(*ratios))
     balance = where(to_all > 0, 1 / power_of_two_below(jnp.maximum(to_all, _LEAST_BALANCE)), 1.0)
     least = where(flat, np.inf, column_scale / balance).min(axis=2, keepdims=True)
     followed = balance * where(least < np.inf, least, 1.0)
