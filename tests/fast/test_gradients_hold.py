@@ -42,6 +42,30 @@ def test_nearly_parallel_rows_are_not_taken_for_one(solver, dtype):
 
 
 @both_precisions
+def test_unstable_dynamics_are_not_taken_for_dependent_rows(solver, dtype):
+    """A pendulum that has fallen too far, with a slack on its speed. Every input stays saturated,
+    so the last angle depends on the start only through the dynamics.
+    """
+    steps, dynamics, push = 10, np.array([[1, 0.5], [5, 1]]), np.array([[0.125], [0.5]])
+    each, none = np.eye(steps), np.zeros((steps, steps))
+    states = np.eye(2 * steps) - np.kron(np.eye(steps, k=-1), dynamics)
+    A = np.hstack([states, -np.kron(each, push), np.zeros((2 * steps, steps))])
+    C = np.hstack([np.kron(each, [0, 1]), none, -each])
+    sizes = [2 * steps, steps, steps]  # Of the states, the inputs and the slacks.
+    P, q = np.repeat([1, 1e-4, 0], sizes), np.repeat([0, 0, 10.0], sizes)
+    P[: 2 * steps : 2] = 100
+    bounds = {"lb": np.repeat([-np.inf, -3, 0], sizes), "ub": np.repeat([np.inf, 3, np.inf], sizes)}
+
+    def last_angle(start):
+        b = jnp.zeros(2 * steps).at[:2].set(dynamics @ start)
+        return solve_qp(P, q, A, b, C, 0.5, **bounds, solver=solver).z[2 * steps - 2]
+
+    with enable_x64(dtype == "float64"):
+        found = jax.jit(jax.grad(last_angle))(jnp.ones(2))
+    assert_close(found, np.linalg.matrix_power(dynamics, steps)[0], 1e-5)
+
+
+@both_precisions
 @pytest.mark.parametrize("warm", [False, True])
 def test_inside_a_ball_the_projection_is_the_identity(monkeypatch, solver, dtype, warm):
     def project(p):

@@ -125,14 +125,22 @@ def row_space(options: Options, G: Any, column_scale: Any) -> RowSpace:
 
     Our units come from P, and in them rows that differ only in a costly variable look parallel.
     Rounding is the same in any units, so rows that are independent in some are independent.
+
+    A small singular value σ = u'Gv counts as zero if rounding could have made it. Rounding leaves
+    exact zeros alone, so it moves σ by at most tolerance × |u|'(G ≠ 0)|v|. That is far less than σ
+    for a chain of equations that amplifies its start, such as unstable dynamics.
     """
     xp, tolerance, sizes = G.__array_namespace__(), tolerances.parallel(options), abs(G)
     as_given = sizes / column_scale
     # A column that is as small as rounding both in our units and in the caller's stays small.
     real = (sizes > tolerance) | (as_given > tolerance * as_given.max(axis=2, keepdims=True))
     column_norm = xp.where(real.any(axis=1, keepdims=True), sizes, 1.0).max(axis=1, keepdims=True)
-    left, singular_values = _left_singular(G / column_norm)
-    independent = (singular_values > tolerance * singular_values[..., :1])[:, None]
+    balanced = G / column_norm
+    left, sigma = _left_singular(balanced)
+    # G'u is σv, so this is σ times the bound above.
+    noise = tolerance * (abs(left) * ((1.0 * (G != 0)) @ abs(balanced.mT @ left))).sum(axis=1)
+    small_but_real = (sigma**2 > noise) & (sigma > NOISE * sigma[:, :1])
+    independent = ((sigma > tolerance * sigma[:, :1]) | small_but_real)[:, None]
     return RowSpace(left * independent, independent)
 
 
