@@ -23,6 +23,9 @@ _TO_BOUNDARY = 0.99
 # The first products rise with the penalties, up to this. A larger penalty is meant to keep its row
 # from being violated, so a start of its size would only add steps.
 _MOST_FIRST_PRODUCT = 1e5
+# μ is at least this many times the largest |zⱼrⱼ|. With less, some steps towards far limits stay
+# short, and with much more, every problem takes extra steps.
+_OVER_GAP_TERM = 4.0
 # From products within this factor of κ, smoothing's own steps converge at once.
 _NEAR_KAPPA = 3.0
 # This fraction of its unit stands for the size of a z, or of multipliers, that tend to zero. The
@@ -67,10 +70,15 @@ def start(matrices: ScaledMatrices, vectors: ScaledVectors, barriers: Barriers) 
     return Progress(iterate, largest_limit, ones, ones, 0 * ones, 0 * ones)
 
 
-def corrector_targets(barriers: Barriers, progress: Progress, predicted: Iterate) -> Targets:
+def corrector_targets(
+    barriers: Barriers, progress: Progress, predicted: Iterate, dual_residual: jax.Array
+) -> Targets:
     """σμ - Δs·Δy, from the predictor's step Δ towards products of zero.
 
     μ is the mean product, and σ the cube of the fraction of it that the predictor could not remove.
+    The duality gap is s'y + z'r for the dual residual r, so until a whole step has removed r, μ is
+    kept in step with its terms. Otherwise a z that grows far beyond its unit, as in an SVM with a
+    large box, would leave μ behind, and each step would be stopped by a single limit.
     """
     old = progress.iterate
     pairs = _pairs(barriers, old)
@@ -83,7 +91,9 @@ def corrector_targets(barriers: Barriers, progress: Progress, predicted: Iterate
     )
     length = 1 / jnp.maximum(shrinkage, 1.0)
     left = jnp.clip((1 - length) + length**2 * second_order / (total + TINY), 0.0, 1.0)
-    centring = jnp.maximum(left**3 * total / jnp.maximum(count, 1.0), barriers.kappa)
+    [gap_term] = max_norms(where(progress.infeasibility > 0, old.z * dual_residual, 0.0))
+    mean = jnp.maximum(total / jnp.maximum(count, 1.0), _OVER_GAP_TERM * gap_term)
+    centring = jnp.maximum(left**3 * mean, barriers.kappa)
     is_first = progress.z_size == 0  # The first step is far too long for a second-order term.
     targets = [centring - where(is_first, 0.0, pair.primal * pair.dual) for pair in changes]
     return Targets(targets[0], targets[-1])
