@@ -75,8 +75,15 @@ class Check:
 
     @cached_property
     def dual_size(self) -> Array:
-        """‖Pz‖∞, kept between the floor and the ceiling that the data give."""
-        return np.maximum(np.minimum(peak(self._Pz), self.qp.ceilings.dual), self.qp.floors.dual)
+        """‖Pz‖∞, kept between the floor and the ceiling that the data give.
+
+        With curvature, the floor is lowered to the steepest slope that is not `_absorbed`.
+        """
+        qp, floors = self.qp, self.qp.floors
+        steepest = peak(np.abs(qp.q) - self._absorbed)
+        lowered = np.minimum(floors.dual, np.maximum(steepest, floors.primal))
+        floor = np.where(qp.structure.curved, lowered, floors.dual)
+        return np.maximum(np.minimum(peak(self._Pz), qp.ceilings.dual), floor)
 
     @cached_property
     def multiplier_scale(self) -> Array:
@@ -104,7 +111,8 @@ class Check:
         its ceiling, to each scale.
         """
         primal = np.minimum(self.qp.modest_units.primal, self.primal_size)
-        largest_scale = self._stationarity.scale.max(axis=0)
+        # An absorbed slope is in its variable's scale as q, as y, and among the cancelling terms.
+        largest_scale = (self._stationarity.scale - (2 + CANCELLED) * self._absorbed).max(axis=0)
         capped = np.minimum(largest_scale, FLOOR * self.qp.ceilings.dual)
         return self._error(primal, np.maximum(capped, FLOOR * self.dual_size))
 
@@ -128,6 +136,17 @@ class Check:
     @cached_property
     def _Pz(self) -> Array:
         return self.qp.structure.P @ self.point.z
+
+    @cached_property
+    def _absorbed(self) -> Array:
+        """The part of each |qⱼ| that only presses zⱼ against its bound, as a slack's penalty does.
+
+        It reaches no other variable, so it must not excuse their errors. A linear program has no
+        Pz to give a size instead, so there none counts as absorbed.
+        """
+        q, structure = self.qp.q, self.qp.structure
+        opposing = -np.sign(q) * self.point.y[: structure.n]
+        return opposing.clip(0.0, np.abs(q)) * structure.curved
 
     @cached_property
     def _stationarity(self) -> _Stationarity:
