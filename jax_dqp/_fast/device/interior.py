@@ -23,9 +23,9 @@ _TO_BOUNDARY = 0.99
 # The first products rise with the penalties, up to this. A larger penalty is meant to keep its row
 # from being violated, so a start of its size would only add steps.
 _MOST_FIRST_PRODUCT = 1e5
-# μ is at least this many times the largest |zⱼrⱼ|. With less, some steps towards far limits stay
-# short, and with much more, every problem takes extra steps.
-_OVER_GAP_TERM = 4.0
+# Once z is this many times its unit, μ is at least that many times the largest |zⱼrⱼ|. An earlier
+# or a higher floor adds steps to ordinary problems, and a later or a lower one leaves steps short.
+_OUTGROWN, _OVER_GAP_TERM = 4.0, 8.0
 # From products within this factor of κ, smoothing's own steps converge at once.
 _NEAR_KAPPA = 3.0
 # This fraction of its unit stands for the size of a z, or of multipliers, that tend to zero. The
@@ -76,9 +76,10 @@ def corrector_targets(
     """σμ - Δs·Δy, from the predictor's step Δ towards products of zero.
 
     μ is the mean product, and σ the cube of the fraction of it that the predictor could not remove.
-    The duality gap is s'y + z'r for the dual residual r, so until a whole step has removed r, μ is
-    kept in step with its terms. Otherwise a z that grows far beyond its unit, as in an SVM with a
-    large box, would leave μ behind, and each step would be stopped by a single limit.
+
+    The duality gap is s'y + z'r, for the dual residual r. A z that grows far beyond its unit, as in
+    an SVM with a large box, would leave μ far below z'r, and each step would then be stopped by a
+    single limit. So for such a z, μ has a floor until a whole step has removed r.
     """
     old = progress.iterate
     pairs = _pairs(barriers, old)
@@ -91,7 +92,8 @@ def corrector_targets(
     )
     length = 1 / jnp.maximum(shrinkage, 1.0)
     left = jnp.clip((1 - length) + length**2 * second_order / (total + TINY), 0.0, 1.0)
-    [gap_term] = max_norms(where(progress.infeasibility > 0, old.z * dual_residual, 0.0))
+    outgrown = (progress.z_size > _OUTGROWN) & (progress.infeasibility > 0)
+    [gap_term] = max_norms(where(outgrown, old.z * dual_residual, 0.0))
     mean = jnp.maximum(total / jnp.maximum(count, 1.0), _OVER_GAP_TERM * gap_term)
     centring = jnp.maximum(left**3 * mean, barriers.kappa)
     is_first = progress.z_size == 0  # The first step is far too long for a second-order term.
