@@ -23,9 +23,6 @@ _TO_BOUNDARY = 0.99
 # The first products rise with the penalties, up to this. A larger penalty is meant to keep its row
 # from being violated, so a start of its size would only add steps.
 _MOST_FIRST_PRODUCT = 1e5
-# Once z is this many times its unit, μ is at least that many times the largest |zⱼrⱼ|. An earlier
-# or a higher floor adds steps to ordinary problems, and a later or a lower one leaves steps short.
-_OUTGROWN, _OVER_GAP_TERM = 4.0, 8.0
 # From products within this factor of κ, smoothing's own steps converge at once.
 _NEAR_KAPPA = 3.0
 # This fraction of its unit stands for the size of a z, or of multipliers, that tend to zero. The
@@ -70,16 +67,10 @@ def start(matrices: ScaledMatrices, vectors: ScaledVectors, barriers: Barriers) 
     return Progress(iterate, largest_limit, ones, ones, 0 * ones, 0 * ones)
 
 
-def corrector_targets(
-    barriers: Barriers, progress: Progress, predicted: Iterate, dual_residual: jax.Array
-) -> Targets:
+def corrector_targets(barriers: Barriers, progress: Progress, predicted: Iterate) -> Targets:
     """σμ - Δs·Δy, from the predictor's step Δ towards products of zero.
 
     μ is the mean product, and σ the cube of the fraction of it that the predictor could not remove.
-
-    The duality gap is s'y + z'r, for the dual residual r. A z that grows far beyond its unit, as in
-    an SVM with a large box, would leave μ far below z'r, and each step would then be stopped by a
-    single limit. So for such a z, μ has a floor until a whole step has removed r.
     """
     old = progress.iterate
     pairs = _pairs(barriers, old)
@@ -92,10 +83,7 @@ def corrector_targets(
     )
     length = 1 / jnp.maximum(shrinkage, 1.0)
     left = jnp.clip((1 - length) + length**2 * second_order / (total + TINY), 0.0, 1.0)
-    outgrown = (progress.z_size > _OUTGROWN) & (progress.infeasibility > 0)
-    [gap_term] = max_norms(where(outgrown, old.z * dual_residual, 0.0))
-    mean = jnp.maximum(total / jnp.maximum(count, 1.0), _OVER_GAP_TERM * gap_term)
-    centring = jnp.maximum(left**3 * mean, barriers.kappa)
+    centring = jnp.maximum(left**3 * total / jnp.maximum(count, 1.0), barriers.kappa)
     is_first = progress.z_size == 0  # The first step is far too long for a second-order term.
     targets = [centring - where(is_first, 0.0, pair.primal * pair.dual) for pair in changes]
     return Targets(targets[0], targets[-1])

@@ -178,8 +178,7 @@ def _two_solves(problem: Search, barriers: Barriers, state: _State, plan: Plan) 
     )
     first = towards(Targets(0.0, 0.0), None)
     # The targets are for barriers, so the corrector of a polishing example only refines its step.
-    targets = interior.corrector_targets(barriers, progress, first.end, terms.dual_residual.value)
-    second = towards(targets, first.end)
+    second = towards(interior.corrector_targets(barriers, progress, first.end), first.end)
     return _Solves(first, second, least_pivot, delta, damping)
 
 

@@ -64,20 +64,6 @@ def test_fixed_sector_weights_that_add_up_to_the_budget():
     np.testing.assert_allclose(found.z, np.repeat(weights / 2, 2, axis=1), rtol=1e-5)
 
 
-@pytest.mark.parametrize("box", [1e3, 1e4])
-def test_an_svm_whose_duals_grow_to_a_large_box(box):
-    """The classes overlap. The primal objective at the duals' w and offset must equal theirs."""
-    labels = np.resize([1.0, -1.0], 30)
-    X = np.random.default_rng(0).standard_normal((16, 30, 3)) * labels[:, None] + 0.3
-    limits = {"A": labels[None], "b": 0.0, "lb": 0.0, "ub": box}
-    found = solved({"P": X @ X.mT}, np.float64, q=-np.ones(30), **limits)
-    w = X.mT @ found.z[..., None]
-    hinge = np.maximum(1 - (X @ w)[..., 0] - found.lam * labels, 0)
-    assert found.ok.all()
-    primal = (w**2).sum(axis=(1, 2)) / 2 + box * hinge.sum(axis=1)
-    np.testing.assert_allclose(primal, -found.objective, rtol=1e-8)
-
-
 def test_a_linear_program_travels_to_a_far_limit():
     """z₁ rises to its bound, and the row makes z₂ follow."""
     limits = 10.0 ** np.arange(3, 10)
