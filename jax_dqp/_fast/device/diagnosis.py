@@ -70,10 +70,14 @@ def _examined(
     kept = (vectors.upper < ABSENT) & (speed > -bounded_z)
     kept |= (vectors.lower > -ABSENT) & (speed < bounded_z)
     kept = where(passed, (y != 0) | vectors.hard_equality, kept & vectors.hard)
-    ray, proof = null_spaces.certificates_near(matrices, PrimalDual(z, diverging_y), kept)
+    # A ray must start at a feasible point, and steps that were cut short have not reached one.
+    violation = speed - jnp.clip(speed, vectors.lower, vectors.upper)
+    ray, origin, proof = null_spaces.certificates_near(
+        matrices, PrimalDual(z, diverging_y), kept, violation
+    )
 
     flat_part, allowed = max_norms(ray, _FLAT_PART * z)
-    unbounded = certificates.proves_unbounded(matrices, vectors, z, ray, plan.options)
+    unbounded = certificates.proves_unbounded(matrices, vectors, origin, ray, plan.options)
     infeasible = certificates.proves_infeasible(matrices, vectors, proof, plan.options)
     failure = where(unbounded, Status.UNBOUNDED.value, _INACCURATE)
     failure = where(infeasible, Status.INFEASIBLE.value, failure)

@@ -28,6 +28,9 @@ _NEAR_KAPPA = 3.0
 # This fraction of its unit stands for the size of a z, or of multipliers, that tend to zero. The
 # error is relative to those sizes, so with less it would fall later, and with more too early.
 _LEAST_SIZE = 1e-6
+# Long steps need a mean product μ of at least about ‖z‖ times the residual that is left. The start
+# is made anew once μ is this many times smaller. Sooner would add steps to ordinary problems.
+_OUTGROWN = 8.0
 
 
 class Progress(NamedTuple):
@@ -37,6 +40,7 @@ class Progress(NamedTuple):
     error: jax.Array  # The larger of that, and the mean product beyond κ over ‖z‖‖y‖.
     z_size: jax.Array  # ‖z‖∞, or zero before the first step. It diverges if the QP is unbounded.
     y_size: jax.Array  # ‖y‖∞ of the hard constraints. It diverges if the QP is infeasible.
+    restart_size: jax.Array  # The ‖z‖ that the next step must make room for, or zero.
 
 
 class _Pair(NamedTuple):
@@ -64,7 +68,7 @@ def start(matrices: ScaledMatrices, vectors: ScaledVectors, barriers: Barriers) 
     s = where(barriers.inequality, product / y, 1.0)
     ones = jnp.ones_like(vectors.q[..., :1])
     iterate = Iterate(0 * vectors.q, s, where(barriers.equality, 0.0, y), t, u)
-    return Progress(iterate, largest_limit, ones, ones, 0 * ones, 0 * ones)
+    return Progress(iterate, largest_limit, ones, ones, 0 * ones, 0 * ones, 0 * ones)
 
 
 def corrector_targets(barriers: Barriers, progress: Progress, predicted: Iterate) -> Targets:
@@ -96,8 +100,10 @@ def advance(barriers: Barriers, hard: jax.Array, progress: Progress, full: Itera
     length = jnp.minimum(_TO_BOUNDARY / (shrinkage + TINY), 1.0)
     partway = jax.tree.map(lambda start, end: start + length * (end - start), old, full)
     new = select(is_first, _resized(barriers, old, full), partway)
+    new = _with_room(barriers, new, progress.restart_size)
 
-    infeasibility = where(is_first, 1.0, (1 - length) * progress.infeasibility)
+    starts = is_first | (progress.restart_size > 0)
+    infeasibility = where(starts, 1.0, (1 - length) * progress.infeasibility)
     y, pairs = barriers.net(new.multiplier), _pairs(barriers, new)
     z_norm, *y_norms = max_norms(new.z, y, y * hard)
     z_size = z_norm + _LEAST_SIZE * _unit_of_z(progress.largest_limit)
@@ -106,8 +112,13 @@ def advance(barriers: Barriers, hard: jax.Array, progress: Progress, full: Itera
     kappa = barriers.kappa.max(axis=2, keepdims=True, initial=0.0)
     beyond = total / jnp.maximum(count, 1.0) - _NEAR_KAPPA * kappa
     error = jnp.maximum(infeasibility, beyond / (z_size * y_size))
+    # Beyond the largest limit z is diverging, and a restart would only hold it back.
+    travelled = jnp.minimum(z_size, progress.largest_limit)
+    restart_size = where(infeasibility * travelled * count > _OUTGROWN * total, travelled, 0.0)
+    moved = Progress(
+        new, progress.largest_limit, infeasibility, error, z_size, hard_size, restart_size
+    )
     # After a breakdown the last finite iterate stands, with an error of NaN.
-    moved = Progress(new, progress.largest_limit, infeasibility, error, z_size, hard_size)
     return select(error < np.inf, moved, progress)._replace(error=error)
 
 
@@ -165,3 +176,15 @@ def _resized(barriers: Barriers, old: Iterate, full: Iterate) -> Iterate:
     sized = jax.tree.map(lambda start, end: jnp.maximum(start, jnp.abs(end)), old, full)
     multiplier = where(barriers.equality, full.multiplier, sized.multiplier)
     return sized._replace(z=full.z, multiplier=multiplier)
+
+
+def _with_room(barriers: Barriers, iterate: Iterate, size: jax.Array) -> Iterate:
+    """With every product at least `size`, as in a start that had expected a z so large."""
+
+    def raised(pair: _Pair) -> list[jax.Array]:
+        primal = jnp.maximum(pair.primal, size / jnp.maximum(pair.dual, 1.0))
+        dual = jnp.maximum(pair.dual, size / primal)
+        return [where(pair.exists, primal, pair.primal), where(pair.exists, dual, pair.dual)]
+
+    s, y, *soft = (part for pair in _pairs(barriers, iterate) for part in raised(pair))
+    return Iterate(iterate.z, s, y, *(soft or (None, None)))

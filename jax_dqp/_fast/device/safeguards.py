@@ -64,11 +64,12 @@ def regularisation(
         return where(wants_least, least, usual).min(keepdims=True)
     for_z = where(progress.z_size > 0, _MOST_GIVE * progress.z_size / progress.y_size, usual)
     delta = where(wants_least, least, jnp.clip(for_z, factor.LEAST_REGULARISATION, usual))
-    # δ has the units of z over y. A linear program's z may have to travel to a far limit, and with
-    # the usual δ the damping of H, 4e-15/δ, would allow only steps of about a million.
+    # δ has the units of z over y, and z may have to travel to a far limit. The damping of H,
+    # 4e-15/δ, allows steps of only about a million with the usual δ, and of thirty with the least.
+    # Beside a P of one, refinement needs a small δ, so only a linear program's exceeds the usual.
     travelled = jnp.minimum(progress.z_size, progress.largest_limit) / (1 + progress.y_size)
-    stretch = where(matrices.curved, 1.0, jnp.maximum(travelled, 1.0))
-    return power_of_two_below(delta * stretch)
+    stretched = delta * jnp.maximum(travelled, 1.0)
+    return power_of_two_below(where(matrices.curved, jnp.minimum(stretched, usual), stretched))
 
 
 def damping(

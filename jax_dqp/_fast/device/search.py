@@ -234,7 +234,8 @@ def _after_polish_step(
     # With the least δ the pivots cannot show slight curvature, so the last pass's verdict stands.
     stands = before.cancels_ridge & polishing & (before.candidate.remedy == polish.LEAST_DELTA)
     determined = stands | on_candidate & (solves.least_pivot > flat_curvature(options))
-    cancels_ridge = any_entry(determined & (matrices.ridge > 0))
+    # If the given P has defeated a polish, its rounding decides the active set, so the ridge stays.
+    cancels_ridge = any_entry(determined & (before.attempt <= 0) & (matrices.ridge > 0))
     checked = vectors._replace(q=q - where(cancels_ridge, matrices.ridge * point.z, 0.0))
 
     at = newton.evaluate(matrices, checked, point, precise=options.rounding <= FLOAT64_ROUNDING)

@@ -28,28 +28,39 @@ class _Equations(NamedTuple):
     ridge: jax.Array
 
 
+class Certificates(NamedTuple):
+    """Candidates for the proofs of `certify/certificates.py`."""
+
+    ray: jax.Array  # The nearest direction to z that has no curvature and moves no kept constraint.
+    origin: jax.Array  # The nearest point to z that does not violate those constraints.
+    multipliers: jax.Array  # The nearest to y that have G'y = 0.
+
+
 def cancelling_part(matrices: ScaledMatrices, y: jax.Array, weights: jax.Array) -> jax.Array:
     """y - WGx with G'WGx = G'y: the nearest multipliers that have G'y = 0, in the norm of W⁻¹."""
     return y - weights * matrices.product(_solve(_for_multipliers(matrices, y, weights))).value
 
 
-def certificates_near(matrices: ScaledMatrices, point: PrimalDual, kept: jax.Array) -> PrimalDual:
-    """The nearest z with no curvature that moves no `kept` constraint, and y's cancelling part.
+def certificates_near(
+    matrices: ScaledMatrices, point: PrimalDual, kept: jax.Array, violation: jax.Array
+) -> Certificates:
+    """From a diverging point, the constraints that a ray must not move, and their violation at z.
 
-    Each entry of y moves in proportion to its size. The two are solved as one stack of twice the
-    length, which takes half the kernels.
+    Each entry of y moves in proportion to its size. The three projections are solved as one stack
+    of three times the length, which takes a third of the kernels.
     """
     (z, y), H = point, factor.normal_matrix(matrices, kept * 1.0)
     # Each G'WG needs a weighted copy of G. On a GPU, XLA would make both copies at once.
     H, y = jax.lax.optimization_barrier((H, y))
-    for_z = _Equations(H, multiply(H, z), jnp.full(z.shape, _CURVATURE_RIDGE))
-    both = jax.tree.map(
+    for_ray = _Equations(H, multiply(H, z), jnp.full(z.shape, _CURVATURE_RIDGE))
+    stack = jax.tree.map(
         lambda *parts: jnp.concatenate([broadcast(x, (len(z), *x.shape[1:])) for x in parts]),
-        for_z,
+        for_ray,
+        for_ray._replace(c=matrices.transposed_product(kept * violation).value),
         _for_multipliers(matrices, y, jnp.abs(y)),
     )
-    dz, x = jnp.split(_solve(both), 2)
-    return PrimalDual(z - dz, y - jnp.abs(y) * matrices.product(x).value)
+    bounded, infeasible, x = jnp.split(_solve(stack), 3)
+    return Certificates(z - bounded, z - infeasible, y - jnp.abs(y) * matrices.product(x).value)
 
 
 def _for_multipliers(matrices: ScaledMatrices, y: jax.Array, weights: jax.Array) -> _Equations:

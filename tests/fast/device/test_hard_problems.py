@@ -64,6 +64,38 @@ def test_fixed_sector_weights_that_add_up_to_the_budget():
     np.testing.assert_allclose(found.z, np.repeat(weights / 2, 2, axis=1), rtol=1e-5)
 
 
+def test_an_svm_whose_duals_grow_to_a_large_box():
+    """The classes overlap. The primal objective at the duals' w and offset must equal theirs."""
+    labels, boxes = np.resize([1.0, -1.0], 30), np.geomspace(30, 1e5, 48)
+    X = np.random.default_rng(0).standard_normal((48, 30, 3)) * labels[:, None] + 0.3
+    limits = {"A": labels[None], "b": 0.0, "lb": 0.0}
+    found = solved({"P": X @ X.mT, "ub": boxes}, np.float64, q=-np.ones(30), **limits)
+    w = X.mT @ found.z[..., None]
+    hinge = np.maximum(1 - (X @ w)[..., 0] - found.lam * labels, 0)
+    assert found.ok.all()
+    primal = (w**2).sum(axis=(1, 2)) / 2 + boxes * hinge.sum(axis=1)
+    np.testing.assert_allclose(primal, -found.objective, rtol=1e-7)
+
+
+def test_a_float32_fit_with_more_nonnegative_weights_than_samples():
+    """Rounding leaves P indefinite, and decides which of many equally good fits is the solution."""
+    rng = np.random.default_rng(0)
+    X = rng.uniform(0, 1, (64, 8, 20))
+    y = np.einsum("eij,ej->ei", X, rng.uniform(0, 1, (64, 20)) * (rng.random((64, 20)) < 0.3))
+    found = solved({"P": X.mT @ X, "q": -np.einsum("eij,ei->ej", X, y)}, np.float32, lb=0.0)
+    assert found.ok.all()
+    np.testing.assert_allclose(np.einsum("eij,ej->ei", X, found.z), y, atol=1e-4)
+
+
+def test_a_ray_along_some_of_the_rows_is_proved_unbounded():
+    """Steps towards it are cut short, so the last iterate still violates those rows."""
+    rng = np.random.default_rng(0)
+    rays, C, q = rng.uniform(0.1, 1, (48, 8, 1)), *np.split(rng.normal(size=(48, 7, 8)), [6], 1)
+    C, q = -np.sign(C @ rays) * C, (-np.sign(q @ rays) * q)[:, 0]
+    found = solved({"q": q, "C": C, "d": rng.uniform(0, 1, (48, 6))}, np.float64, lb=0.0)
+    assert (found.status == Status.UNBOUNDED).all()
+
+
 def test_a_linear_program_travels_to_a_far_limit():
     """z₁ rises to its bound, and the row makes z₂ follow."""
     limits = 10.0 ** np.arange(3, 10)
