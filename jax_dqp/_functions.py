@@ -265,9 +265,11 @@ def _flattened(name: str, prefix: Any, shapes: Any, absent: float, dtype: Any) -
     try:
         parts = jax.tree.map(broadcast, prefix, shapes, is_leaf=lambda x: x is None)
     except ValueError as error:
+        other = "a Solution" if name == "warm_start" else "a scalar"
         raise ValueError(
-            f"{name} must be a scalar, or a prefix of a tree with the shapes "
-            f"{jax.tree.map(jnp.shape, shapes)}. Use jax.vmap for a batch. {error}"
+            f"{name} must be {other}, or a prefix of a tree with the shapes "
+            f"{jax.tree.map(jnp.shape, shapes)}. A list counts as a tree, so wrap its numbers in "
+            f"jnp.array. Use jax.vmap for a batch. {error}"
         ) from None
     return join([jnp.zeros(0, dtype), *jax.tree.leaves(parts)])
 

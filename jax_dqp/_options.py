@@ -146,7 +146,8 @@ def _check_for_device(fields: dict[str, Any]) -> None:
             raise ValueError(f"max_iter must be positive and fit 32 bits, not {value}.")
     if not fields["all_dense"]:
         n, p, m, _ = fields["layout"]
-        _refuse_above_limit("solver='device'", n * (n + p + m), "'auto'", DEVICE_LIMIT)
+        remedy = "'auto', or write P, A and C out as dense matrices"
+        _refuse_above_limit("solver='device'", n * (n + p + m), remedy, DEVICE_LIMIT)
 
 
 def _refuse_if_too_large(layout: Layout, solver: Any, linear_solver: str) -> None:

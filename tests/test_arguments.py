@@ -167,6 +167,7 @@ def test_changed_solver_options_take_effect():
     [
         ({"P": P[:3]}, ValueError, "P must have shape"),
         ({"P": np.ones(5)}, ValueError, r"diagonal of shape \(6,\)"),
+        ({"P": jnp.sum}, TypeError, "minimize_quadratic"),
         ({"q": None}, TypeError, "q is required"),
         ({"P": P + 0j}, TypeError, "P must be an array of real numbers"),
         ({"q": np.ones((2, 6))}, ValueError, "jax.vmap"),

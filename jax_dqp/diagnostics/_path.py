@@ -78,8 +78,8 @@ class PathReport(Report):
         if self.path == "general":
             return f"The call takes the general path: {self.reason}."
         if self.path == "device":
-            counts = f"{min(self.iterations, default=0)} to {max(self.iterations, default=0)}"
-            return f"The call runs wholly in XLA, in {counts} iterations, and nothing falls back."
+            most = max(self.iterations, default=0)
+            return f"The call runs wholly in XLA, and nothing falls back. Most iterations: {most}."
         total = sum(row.count for row in self.rows)
         return f"The call takes the fast path, and {len(self.fallbacks)} of {total} fall back."
 

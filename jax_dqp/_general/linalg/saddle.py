@@ -213,11 +213,10 @@ class Saddle:
     def inverse_iteration(self, steps: int) -> Array:
         """A random vector, turned towards the direction of z that K resists least."""
         needs_finer_level = self.near_null_part.any() and len(self._slots) == 1
-        inverse = self._inverse(self._resolving_level if needs_finer_level else 0)
-        x = self._random_vectors()
-        for _ in range(steps if x.size else 0):
+        level, x = self._resolving_level if needs_finer_level else 0, self._random_vectors()
+        for _ in range(steps if x.size else 0):  # LAPACK prints an error for an empty matrix.
             x[self._primal :] = 0.0
-            x = inverse(x / (peak(x) + TINY))
+            x = self._inverse(level)(x / (peak(x) + TINY))
         return x
 
     def _random_vectors(self) -> Array:

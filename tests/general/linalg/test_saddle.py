@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from tests.problems import solve_with_gradient, weights
+from jax_dqp import clear_caches, solve_qp
+from tests.problems import count_calls, solve_with_gradient, weights
 
 
 @pytest.mark.parametrize("linear_solver", ["lapack", "qdldl"])
@@ -16,3 +17,13 @@ def test_a_small_curvature_beside_a_flat_direction_keeps_its_derivative(linear_s
         expected = -np.linalg.pinv(P, rcond=1e-13) @ weights(4)
         error = np.abs(gradient - expected).max() / np.abs(expected).max()
         assert error < 1e-12 / small, small  # The condition number times the residual allowed.
+
+
+def test_a_solution_with_every_variable_at_a_bound_gives_lapack_no_empty_matrix(monkeypatch):
+    """LAPACK would print an error."""
+    clear_caches()
+    factorised, X = count_calls(monkeypatch, scipy.linalg.lapack, "dgetrf"), np.ones((1, 3))
+    P, q = np.float32(X.T @ X), np.float32([2, 1, 3])
+    solution, _ = solve_with_gradient(P, q, lb=0.0, linear_solver="lapack")
+    assert solve_qp(P, -q, lb=0.0, linear_solver="lapack").z.any() and not solution.z.any()
+    assert factorised and all(matrix.size for matrix, *_ in factorised)
