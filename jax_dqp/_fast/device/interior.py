@@ -54,7 +54,7 @@ def start(matrices: ScaledMatrices, vectors: ScaledVectors, barriers: Barriers) 
     gap = broadcast(barriers.sign * barriers.limit, (len(vectors.q), *barriers.limit.shape[1:]))
     finite_gap = where(barriers.inequality | barriers.equality, jnp.abs(gap), 0.0)
     [largest_limit] = sums_and_max(greatest=finite_gap)
-    z_unit = _unit_of_z(largest_limit)
+    z_unit = unit_of_z(largest_limit)
     least_slack = z_unit * jnp.maximum(matrices.row_norm, 1.0)
     slack = where(barriers.inequality, jnp.maximum(gap, least_slack), 1.0)
     product, y, t, u = z_unit, z_unit / slack, None, None
@@ -106,7 +106,7 @@ def advance(barriers: Barriers, hard: jax.Array, progress: Progress, full: Itera
     infeasibility = where(starts, 1.0, (1 - length) * progress.infeasibility)
     y, pairs = barriers.net(new.multiplier), _pairs(barriers, new)
     z_norm, *y_norms = max_norms(new.z, y, y * hard)
-    z_size = z_norm + _LEAST_SIZE * _unit_of_z(progress.largest_limit)
+    z_size = z_norm + _LEAST_SIZE * unit_of_z(progress.largest_limit)
     y_size, hard_size = (norm + _LEAST_SIZE for norm in y_norms)
     count, total = sums_and_max(_ones(pairs), _products(pairs))
     kappa = barriers.kappa.max(axis=2, keepdims=True, initial=0.0)
@@ -137,7 +137,7 @@ def likely_sides(barriers: Barriers, old: Iterate, full: Iterate) -> jax.Array:
     return where(both, sign * side.max(axis=1, keepdims=True), barriers.net(side))
 
 
-def _unit_of_z(largest_limit: jax.Array) -> jax.Array:
+def unit_of_z(largest_limit: jax.Array) -> jax.Array:
     """One, or the largest limit if slight curvature has made all of them tiny."""
     return where(largest_limit > 0, jnp.minimum(largest_limit, 1.0), 1.0)
 

@@ -13,7 +13,7 @@ from jax_dqp._core.plan import Options, Plan
 from jax_dqp._core.rounding import FLOAT32_ROUNDING, FLOAT64_ROUNDING
 from jax_dqp._core.tolerances import FAR_OUT, ROUGH
 from jax_dqp._fast.certify import check
-from jax_dqp._fast.device.interior import Progress
+from jax_dqp._fast.device.interior import Progress, unit_of_z
 from jax_dqp._fast.device.polish import Candidate
 from jax_dqp._fast.linalg import factor
 from jax_dqp._fast.linalg.ops import diagonal_of, max_norms, where
@@ -63,7 +63,9 @@ def regularisation(
         # stack.
         return where(wants_least, least, usual).min(keepdims=True)
     for_z = where(progress.z_size > 0, _MOST_GIVE * progress.z_size / progress.y_size, usual)
-    delta = where(wants_least, least, jnp.clip(for_z, factor.LEAST_REGULARISATION, usual))
+    # Where all limits are tiny, so is Pz, and an interior step loses little if H forgets P.
+    floor = factor.LEAST_REGULARISATION * where(polishing, 1.0, unit_of_z(progress.largest_limit))
+    delta = jnp.clip(for_z, floor, where(wants_least, least, usual))
     # δ has the units of z over y, and z may have to travel to a far limit. The damping of H,
     # 4e-15/δ, allows steps of only about a million with the usual δ, and of thirty with the least.
     # Beside a P of one, refinement needs a small δ, so only a linear program's exceeds the usual.
