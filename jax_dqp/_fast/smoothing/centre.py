@@ -17,7 +17,7 @@ from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import HARD
 from jax_dqp._core.tolerances import TINY, WEAK
 from jax_dqp._fast.certify import check, degeneracy
-from jax_dqp._fast.linalg import factor
+from jax_dqp._fast.linalg import equalities, factor, lapack
 from jax_dqp._fast.linalg.ops import any_example, loop, max_norms, select, where
 from jax_dqp._fast.linalg.products import multiply
 from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors
@@ -50,10 +50,22 @@ class _Centre(NamedTuple):
     steps: jax.Array
 
 
+class _Remainder(NamedTuple):
+    """The part of a soft equality's multiplier that its two limits' multipliers cannot hold.
+
+    Both are near ρ/2, so their difference is only as fine as the rounding of ρ. For a large ρ that
+    is too coarse for stationarity, and so what each step loses to rounding is kept here.
+    """
+
+    value: jax.Array
+    most: jax.Array  # As a fraction of those multipliers.
+
+
 class _State(NamedTuple):
     steps: jax.Array  # Of the stack.
     own_steps: jax.Array  # Of each example.
     iterate: Iterate
+    remainder: _Remainder | None  # None unless rows of A are soft.
     error: jax.Array  # Relative to what is allowed. Zero once converged, and NaN once failed.
 
 
@@ -93,17 +105,18 @@ def _find_centre(
     first_error = where(vectors.smoothing > 0, 1 + 0 * start.point.z[..., :1], np.nan)
     # Equalities that depend on each other only up to rounding part again as z moves.
     leeway = where(start.shift != 0, options.rounding, 0.0)
-    _, own_steps, end, error = loop(
+    _, own_steps, end, remainder, error = loop(
         lambda state: (state.steps < most_steps) & any_example(state.error > 0),
         partial(_step, matrices, vectors, barriers, leeway, plan.hard_rows),
         _State(
             jnp.int32(0),
             jnp.zeros(first_error.shape, np.int32),
             _first_iterate(matrices, barriers, start.point),
+            _first_remainder(matrices, vectors, start.point.y, plan),
             first_error,
         ),
     )
-    point, row_scales = (barriers.point_of(end), matrices.product(end.z).scale)
+    point, row_scales = _point_of(barriers, end, remainder), matrices.product(end.z).scale
 
     # Where the feasible set has no interior, rounding alone can open a slack. That takes dependent
     # limits, of which an active-set solver leaves at least one without a multiplier. A constraint's
@@ -159,6 +172,18 @@ def _first_iterate(matrices: ScaledMatrices, barriers: Barriers, start: PrimalDu
     return Iterate(start.z, s, y, where(barriers.soft, t, 0.0), where(barriers.soft, u, 1.0))
 
 
+def _first_remainder(
+    matrices: ScaledMatrices, vectors: ScaledVectors, y: jax.Array, plan: Plan
+) -> _Remainder | None:
+    """Dependent rows may keep none. With such a ρ these steps cannot share their multipliers."""
+    if plan.lifting is None or not plan.lifting.on_A:
+        return None
+    p = plan.options.layout.p
+    gram = equalities.gram_less_margin(matrices.M[:, :p], matrices.row_norm[:, 0, :p] > 0)
+    independent = lapack.cholesky(gram).least_pivot > 0
+    return _Remainder(0 * y, where(independent & vectors.in_A, ZERO, 0.0))
+
+
 def _with_product(difference: jax.Array, kappa: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The positive a and b with a - b = difference and ab = κ, without cancellation."""
     larger = (jnp.abs(difference) + jnp.sqrt(difference**2 + 4 * kappa)) / 2
@@ -171,27 +196,38 @@ def _step(
     vectors: ScaledVectors,
     barriers: Barriers,
     leeway: jax.Array,
-    equalities: int,
+    hard_rows: int,
     state: _State,
 ) -> _State:
     """Checks the iterate, and takes a Newton step for the examples that have not converged."""
     old = state.iterate
-    at = newton.evaluate(matrices, vectors, barriers.point_of(old))
+    at = newton.evaluate(matrices, vectors, _point_of(barriers, old, state.remainder))
     terms = newton.linear_terms(barriers, old, at)
     error = _error(barriers, old, terms, leeway)
     error = where(state.error > 0, where(error <= 1, 0.0, error), state.error)
     early = state.steps < _USUAL_STEPS
     regularisation = where(early, factor.REGULARISATION, factor.LEAST_REGULARISATION)
-    towards = newton.stepper(matrices, barriers, old, terms, equalities, regularisation).towards
-    full = towards(Targets(barriers.kappa, barriers.kappa), None).end
+    towards = newton.stepper(matrices, barriers, old, terms, hard_rows, regularisation).towards
+    step = towards(Targets(barriers.kappa, barriers.kappa), None)
+    full = step.end
     clipped = jax.tree.map(lambda old, new: jnp.maximum(new, _LEAST_KEPT * old), old, full)
     multiplier = where(barriers.equality, full.multiplier, clipped.multiplier)
     new = clipped._replace(z=full.z, multiplier=multiplier)
     # After a breakdown the last finite iterate stands.
     error = where((error > 0) & ~(max_norms(new.z)[0] < FAR_GAP), np.nan, error)
-    return _State(
-        state.steps + 1, state.own_steps + (error > 0), select(error > 0, new, old), error
-    )
+    remainder = state.remainder
+    if remainder is not None:
+        lost = barriers.net(step.multiplier_change - (new.multiplier - old.multiplier))
+        most = remainder.most * jnp.abs(new.multiplier).min(axis=1, keepdims=True)
+        value = jnp.clip(remainder.value + lost, -most, most)
+        remainder = remainder._replace(value=where(error > 0, value, remainder.value))
+    iterate = select(error > 0, new, old)
+    return _State(state.steps + 1, state.own_steps + (error > 0), iterate, remainder, error)
+
+
+def _point_of(barriers: Barriers, iterate: Iterate, remainder: _Remainder | None) -> PrimalDual:
+    z, y = barriers.point_of(iterate)
+    return PrimalDual(z, y if remainder is None else y + remainder.value)
 
 
 def _error(

@@ -96,6 +96,7 @@ class Targets(NamedTuple):
 class Step(NamedTuple):
     end: Iterate  # Of the full step.
     values_change: Product  # G times the step in z.
+    multiplier_change: jax.Array  # Before adding it to y has rounded it.
 
 
 class Stepper(NamedTuple):
@@ -203,9 +204,9 @@ def stepper(
             dy = weights * ((missing + sign * target) + sign * (cap * (G_dz.value - target)))
         new_s = where(barriers.inequality, (targets.slack_product - s * dy) / y, 1.0)
         if t is None:
-            return Step(Iterate(z + dz, new_s, y + dy, None, None), G_dz)
+            return Step(Iterate(z + dz, new_s, y + dy, None, None), G_dz, dy)
         du = where(barriers.soft, terms.penalty_residual - dy, 0.0)
         new_t = where(barriers.soft, (targets.violation_product - t * du) / u, 0.0)
-        return Step(Iterate(z + dz, new_s, y + dy, new_t, u + du), G_dz)
+        return Step(Iterate(z + dz, new_s, y + dy, new_t, u + du), G_dz, dy)
 
     return Stepper(towards, least_pivot)
