@@ -80,11 +80,12 @@ def on_gpu() -> jax.sharding.Sharding:
 
 
 def size_of(case: Case) -> Size:
-    def loss(problem: dict[str, jax.Array]) -> jax.Array:
-        found = solve_qp(
-            jnp.eye(VARIABLES), **problem, **case.options, solver="device", throw=False
-        )
-        return jnp.sum(found.z**3)
+    def layer(problem: dict[str, jax.Array]) -> jax.Array:
+        options = case.options | {"solver": "device", "throw": False}
+        return solve_qp(jnp.eye(VARIABLES), **problem, **options).z
+
+    def loss(batch: dict[str, jax.Array]) -> jax.Array:
+        return jnp.sin(jax.vmap(layer)(batch)).sum()
 
     jax.config.update("jax_enable_x64", case.dtype == "float64")
     shapes = {"q": (VARIABLES,), "C": (case.rows, VARIABLES), "d": (case.rows,)}
@@ -92,7 +93,7 @@ def size_of(case: Case) -> Size:
         name: jax.ShapeDtypeStruct((case.examples, *shape), case.dtype, sharding=on_gpu())
         for name, shape in shapes.items()
     }
-    program = jax.jit(jax.vmap(jax.grad(loss))).lower(batch).compile()
+    program = jax.jit(jax.grad(loss)).lower(batch).compile()
     text = program.as_text()
     if "gesvd" in text:
         raise SystemExit("The program has an SVD, which CUDA takes one large matrix at a time.")

@@ -50,10 +50,11 @@ def status_of(
     far &= not plan.only_smoothed  # That point is only a start.
 
     passed = found.best.error < 0
+    unexamined = where(passed, _SOLVED, _INACCURATE)
     return only_if(
         ~(passed & ~far | skipped),
         lambda: _examined(matrices, vectors, found, far, plan),
-        lambda: where(passed, _SOLVED, _INACCURATE),
+        lambda: unexamined,
     )
 
 

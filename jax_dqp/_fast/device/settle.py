@@ -59,9 +59,10 @@ def _share_equally(matrices: ScaledMatrices, options: Options, tied: Ties) -> Ac
     marks, factor = ties.fingerprints(matrices.M, matrices.row_norm[:, 0], matrices.column_scale)
     labels = ties.parallel_sets(marks, tolerances.parallel(options))[:, None]
     contact = where(matrices.row_norm > 0, tied.contact, 0)
-    places = jnp.arange(len(contact))[:, None, None], 0, labels
+    # Each example's sets get labels of their own, so that one flat sum serves the whole stack.
+    sets = labels + contact.shape[2] * jnp.arange(len(contact))[:, None, None]
 
     def total(values: jax.Array) -> jax.Array:
-        return jnp.zeros(contact.shape).at[places].add(where(contact > 0, values, 0.0))[places]
+        return jnp.zeros(contact.size).at[sets].add(where(contact > 0, values, 0.0))[sets]
 
     return ties.share_equally(tied._replace(contact=contact), factor[:, None], total)

@@ -25,8 +25,8 @@ def solve_in_xla(stack: SingularStack, x: jax.Array, wanted: jax.Array, plan: Pl
 
     def solve_some(progress: _Progress) -> _Progress:
         indices = jnp.arange(len(x), dtype=np.int32)
-        first = jax.lax.sort((~progress.waiting, indices))[1][:_GROUP]
-        examples = where(progress.waiting[first], first, first[0])
+        last = jax.lax.sort((progress.waiting, indices))[1][-_GROUP:]
+        examples = where(progress.waiting[last], last, last[-1])
         systems = least_squares.some_systems(stack, examples)
         solve = partial(least_squares.solve, plan.options)
         z, y = lapack.with_decompositions(solve, x.shape[-1], systems)

@@ -138,7 +138,7 @@ def row_space(options: Options, G: Any, column_scale: Any) -> RowSpace:
     balanced = G / column_norm
     left, sigma = _left_singular(balanced)
     # G'u is σv, so this is σ times the bound above.
-    noise = tolerance * (abs(left) * ((1.0 * (G != 0)) @ abs(balanced.mT @ left))).sum(axis=1)
+    noise = tolerance * (((1.0 * (G != 0)).mT @ abs(left)) * abs(balanced.mT @ left)).sum(axis=1)
     small_but_real = (sigma**2 > noise) & (sigma > NOISE * sigma[:, :1])
     independent = ((sigma > tolerance * sigma[:, :1]) | small_but_real)[:, None]
     return RowSpace(left * independent, independent)

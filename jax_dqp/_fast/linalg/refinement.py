@@ -66,7 +66,7 @@ class Refined(NamedTuple):
 
 
 class _State(NamedTuple):
-    steps: jax.Array
+    steps: jax.Array  # One count for each system, since a single number would need its own kernels.
     point: PrimalDual
     residual: Blocks
     error: jax.Array
@@ -106,11 +106,11 @@ def refine(
         start = PrimalDual(0 * residual.top, 0 * residual.bottom)
     else:
         residual = residuals_at(system, start).value
-    infinite = jnp.abs(residual.top[..., :1]) + np.inf
+    zero = 0 * residual.top[..., :1]
     end = loop(
-        lambda state: (state.steps < _MOST_STEPS) & any_example(state.going),
+        lambda state: any_example(state.going),
         partial(_step, system, thorough),
-        _State(jnp.int32(0), start, residual, infinite, infinite, broadcast(wanted, shape)),
+        _State(zero, start, residual, zero + np.inf, zero + np.inf, broadcast(wanted, shape)),
     )
     return Refined(end.point, end.error)
 
@@ -149,4 +149,5 @@ def _step(system: System, thorough: jax.Array, state: _State) -> _State:
 
     gaining = (error > _GOAL) & (error < _SLOWEST_RATE * state.error)
     gaining |= thorough & (remainder > 0) & (remainder < _SLOWEST_RATE * state.remainder)
-    return _State(state.steps + 1, point, residual, error, remainder, going & gaining)
+    steps = state.steps + 1
+    return _State(steps, point, residual, error, remainder, going & gaining & (steps < _MOST_STEPS))
