@@ -67,9 +67,7 @@ def apply_inverse(
         _Vectors(at.side, at.softness, at.usable, whole_rhs), batch, classes
     )
 
-    inequalities, own_entries = constraints - plan.hard_rows, n * (n + layout.p + layout.m)
-    by_rows = factor.eliminates_z_first(n, inequalities, shared=True)
-    shared_entries = inequalities**2 if by_rows else own_entries
+    shared_entries, own_entries = factor.shared_entries(plan), n * (n + layout.p + layout.m)
     rhs_entries = vectors.rhs.shape[2] * (n + constraints)
     work = stacks.Work(shared_entries + rhs_entries, own_entries + rhs_entries)
 

@@ -27,10 +27,6 @@ from jax_dqp._fast.proposer import Prepared, Proposed, Proposer, ScaledOutcome
 from jax_dqp._fast.smoothing.centre import smoothed_outcome
 from jax_dqp._status import Status
 
-# An example with its own matrices counts as at most this many entries of a chunk. Counting them
-# all would leave a chunk of large problems too few examples to share among DAQP's threads.
-_MOST_COUNTED_ENTRIES = 2**11
-
 _SOLVED, _INACCURATE = Status.SOLVED.value, Status.INACCURATE.value
 
 
@@ -63,7 +59,7 @@ def solve(
     without_matrices = problem._replace(matrices=None)  # type: ignore[arg-type]
     vectors, start = stacks.merge_axes((without_matrices, guess), batch, [*classes, []])
     vectors = vectors._replace(q=broadcast(vectors.q, (*grid, 1, layout.n)))
-    own_entries = min(layout.n * (layout.n + layout.p + layout.m), _MOST_COUNTED_ENTRIES)
+    own_entries = min(layout.n * (layout.n + layout.p + layout.m), proposer.most_counted_entries)
     work = stacks.Work(layout.n + layout.constraints, own_entries)
 
     def solved() -> FastOutcome:

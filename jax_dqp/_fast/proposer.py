@@ -56,8 +56,10 @@ class ScaledOutcome(NamedTuple):
 
 
 class Proposer(NamedTuple):
-    """The functions that differ between DAQP and the device, in the order of their use."""
+    """What differs between DAQP and the device, in the order of its use."""
 
+    # An example with its own matrices counts as at most this many entries of a chunk.
+    most_counted_entries: int
     # Whether to try a whole batch at all, or None for always.
     accepts: Callable[[Matrices, Plan], jax.Array | None]
     # Tests P, and scales the vectors.

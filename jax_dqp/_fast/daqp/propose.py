@@ -232,6 +232,8 @@ def _settle(
 
 
 DAQP = Proposer(
+    # Counting them all would leave a chunk of large problems too few to share among the threads.
+    most_counted_entries=2**11,
     accepts=_accepts,
     prepare=_prepare,
     propose=_propose,

@@ -5,6 +5,8 @@ its z if it is unbounded. Projecting out the part that stays bounded leaves a pr
 `certify/certificates.py` checks. All this runs only if some example needs it.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 
@@ -15,6 +17,7 @@ from jax_dqp._fast.device.search import Searched
 from jax_dqp._fast.linalg import null_spaces
 from jax_dqp._fast.linalg.ops import any_entry, max_norms, only_if, select, where
 from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors
+from jax_dqp._fast.prepare.stacks import in_smaller_chunks
 from jax_dqp._fast.tolerances import ABSENT
 from jax_dqp._status import Status
 
@@ -53,15 +56,16 @@ def status_of(
     unexamined = where(passed, _SOLVED, _INACCURATE)
     return only_if(
         ~(passed & ~far | skipped),
-        lambda: _examined(matrices, vectors, found, far, plan),
+        lambda: in_smaller_chunks(partial(_examined, plan), matrices, (vectors, found, far), plan),
         lambda: unexamined,
     )
 
 
 def _examined(
-    matrices: ScaledMatrices, vectors: ScaledVectors, found: Searched, far: jax.Array, plan: Plan
+    plan: Plan, matrices: ScaledMatrices, own: tuple[ScaledVectors, Searched, jax.Array]
 ) -> jax.Array:
     """Looks for a ray along the solution if there is one, and else along the last iterate."""
+    vectors, found, far = own
     passed = found.best.error < 0
     z, y = select(passed, found.best.point, found.last)
     y = where(vectors.hard, y, 0.0)

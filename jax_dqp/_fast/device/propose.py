@@ -5,6 +5,7 @@ dependent equalities agree. `search.py` solves the problem that results, and `di
 if it could not.
 """
 
+import sys
 from functools import partial
 
 import jax
@@ -16,7 +17,7 @@ from jax_dqp._core.problem import Guess, Problem
 from jax_dqp._fast import tolerances
 from jax_dqp._fast.certify import active_set, certificates, degeneracy
 from jax_dqp._fast.device import diagnosis, search, settle, singular
-from jax_dqp._fast.linalg import equalities, lapack
+from jax_dqp._fast.linalg import equalities, factor, lapack
 from jax_dqp._fast.linalg.equalities import Projector
 from jax_dqp._fast.linalg.ops import broadcast, concatenate, max_norms, only_if, where
 from jax_dqp._fast.linalg.products import multiply
@@ -98,24 +99,21 @@ def _solved(
     def of_chunk(
         shared: tuple[ScaledMatrices, jax.Array],
         own: tuple[ScaledVectors, PrimalDual | None, jax.Array],
-    ) -> tuple[PrimalDual, jax.Array, jax.Array]:
+    ) -> search.Searched:
         (matrices, pivot), (vectors, start, skipped) = shared, own
-        found = search.search(search.Search(matrices, vectors, pivot, start), skipped, plan)
-        return (
-            found.best.point,
-            diagnosis.status_of(matrices, vectors, found, skipped, plan),
-            found.iterations,
-        )
+        return search.search(search.Search(matrices, vectors, pivot, start), skipped, plan)
 
     skipped = infeasible | jnp.isnan(vectors.q[..., :1])
-    point, status, iterations = in_smaller_chunks(
-        of_chunk, (matrices, pivot), (vectors, start, skipped), plan
+    found = in_smaller_chunks(
+        of_chunk, (matrices, pivot), (vectors, start, skipped), plan, factor.shared_entries(plan)
     )
+    point, status = found.best.point, diagnosis.status_of(matrices, vectors, found, skipped, plan)
     status = where(infeasible, Status.INFEASIBLE.value, status)
     z = point.z if plan.only_smoothed else within_bounds(matrices, vectors, point.z)
     # With NaN, smoothing does not keep the batch waiting for a problem that has no solution.
     point = point._replace(z=where(status > _INACCURATE, np.nan, z))
-    return Proposed(point, status, jnp.zeros((1, 1, 1)), jnp.zeros((1, 1, 1), bool), iterations)
+    no_shift, independent = jnp.zeros((1, 1, 1)), jnp.zeros((1, 1, 1), bool)
+    return Proposed(point, status, no_shift, independent, found.iterations)
 
 
 def _projector(matrices: ScaledMatrices, hard: jax.Array, plan: Plan) -> Projector:
@@ -157,6 +155,7 @@ def _final_status(
 
 
 DEVICE = Proposer(
+    most_counted_entries=sys.maxsize,  # Every pass reads all of them, so they must stay in cache.
     accepts=lambda matrices, plan: None,
     prepare=_prepare,
     propose=_propose,

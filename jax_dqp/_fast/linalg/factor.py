@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jax_dqp._core.plan import Plan
 from jax_dqp._fast.linalg import lapack
 from jax_dqp._fast.linalg.ops import concatenate, diagonal_of, plus_diagonal, where
 from jax_dqp._fast.linalg.products import multiply, weighted_gram
@@ -87,6 +88,14 @@ def normal_matrix(matrices: ScaledMatrices, weights: jax.Array, first: int = 0) 
 def eliminates_z_first(n: int, inequalities: int, shared: bool) -> bool:
     """Whether examples that share P are better served by a factor of their inequalities' size."""
     return shared and n >= _LEAST_VARIABLES and 0 < inequalities <= _MOST_ROWS_PER_VARIABLE * n
+
+
+def shared_entries(plan: Plan) -> int:
+    """The size of the largest array that `factorise` makes for each example of shared matrices."""
+    layout, inequalities = plan.options.layout, plan.options.layout.constraints - plan.hard_rows
+    if eliminates_z_first(layout.n, inequalities, shared=True):
+        return max(inequalities**2, layout.n)
+    return layout.n * (layout.n + layout.p + layout.m)
 
 
 def shares_a_factor(matrices: ScaledMatrices, examples: int, equalities: int) -> bool:

@@ -119,14 +119,19 @@ def by_chunks(
 
 
 def in_smaller_chunks(
-    function: Callable[[Any, Any], Any], matrices: Any, vectors: Any, plan: Plan
+    function: Callable[[Any, Any], Any],
+    matrices: Any,
+    vectors: Any,
+    plan: Plan,
+    entries: int | None = None,
 ) -> Any:
     """`function(matrices, vectors)` on one stack, for a step that forms an H for each example.
 
     A stack that shares its matrices was sized for vectors only, so it may have to be cut again.
+    A step that needs a smaller matrix than H can give its `entries`.
     """
     n, p, m, _ = plan.options.layout
-    count, entries = max(len(x) for x in jax.tree.leaves(vectors)), n * (n + p + m)
+    count, entries = max(len(x) for x in jax.tree.leaves(vectors)), entries or n * (n + p + m)
     if count * entries <= _chunk_entries(plan) or max(map(len, jax.tree.leaves(matrices))) > 1:
         return function(matrices, vectors)
     one_line = jax.tree.map(lambda x: x[None], vectors)
