@@ -15,6 +15,7 @@ steps run out far from the goal. A warm start begins with the polish, as attempt
 smoothed point is wanted, there is no polish, and reaching the goal is enough.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -27,7 +28,16 @@ from jax_dqp._core.rounding import FLOAT64_ROUNDING
 from jax_dqp._fast.certify import active_set, check
 from jax_dqp._fast.device import interior, polish, safeguards
 from jax_dqp._fast.linalg import factor
-from jax_dqp._fast.linalg.ops import any_entry, any_example, max_norms, packed_loop, select, where
+from jax_dqp._fast.linalg.ops import (
+    State,
+    any_entry,
+    any_example,
+    max_norms,
+    only_if,
+    packed_loop,
+    select,
+    where,
+)
 from jax_dqp._fast.linalg.products import Product
 from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors
 from jax_dqp._fast.smoothing import newton
@@ -221,8 +231,13 @@ def _after_polish_step(
     """
     (matrices, vectors, *_), options, polishing = problem, plan.options, before.phase == _POLISHING
     iterate = barriers.point_of(state.progress.iterate)
-    candidate = _next_candidate(problem, barriers, solves, before, iterate)
     on_candidate = polishing | (state.phase == _POLISHING)
+    candidate = _if_needed(
+        on_candidate,
+        partial(_next_candidate, problem, barriers, solves, before, iterate),
+        before.candidate._replace(stalled=jnp.zeros_like(polishing)),
+        plan,
+    )
     point = select(on_candidate, candidate.point, iterate)
 
     # q may be shifted by the slope that the ridge and the damping give. That shrinks with z.
@@ -239,7 +254,8 @@ def _after_polish_step(
     checked = vectors._replace(q=q - where(cancels_ridge, matrices.ridge * point.z, 0.0))
 
     at = newton.evaluate(matrices, checked, point, precise=options.rounding <= FLOAT64_ROUNDING)
-    passed = polishing & check.passes(matrices, checked, point, 0.0, options, at.dual_residual)
+    passes = partial(check.passes, matrices, checked, point, 0.0, options, at.dual_residual)
+    passed = polishing & _if_needed(polishing, passes, polishing, plan)
     if problem.guess is not None:
         unique = safeguards.is_plainly_unique(vectors, candidate, solves.least_pivot, options)
         passed &= (before.attempt != _FROM_GUESS) | unique
@@ -260,6 +276,11 @@ def _after_polish_step(
         best=best,
     )
     return _with_next_phase(state, polishing, passed, solves.least_pivot, plan)
+
+
+def _if_needed(needed: jax.Array, compute: Callable[[], State], unused: State, plan: Plan) -> State:
+    """On a CPU, most passes skip the polish's work. On a GPU, a branch would make the host wait."""
+    return only_if(needed, compute, lambda: unused) if plan.for_cpu else compute()
 
 
 def _next_candidate(
