@@ -232,7 +232,7 @@ def _settle(
 
 
 DAQP = Proposer(
-    # Counting them all would leave a chunk of large problems too few to share among the threads.
+    # At their true size, a chunk of large problems would have too few to share among the threads.
     most_counted_entries=2**11,
     accepts=_accepts,
     prepare=_prepare,

@@ -28,8 +28,8 @@ _NEAR_KAPPA = 3.0
 # This fraction of its unit stands for the size of a z, or of multipliers, that tend to zero. The
 # error is relative to those sizes, so with less it would fall later, and with more too early.
 _LEAST_SIZE = 1e-6
-# Long steps need a mean product μ of at least about ‖z‖ times the residual that is left. The start
-# is made anew once μ is this many times smaller. Sooner would add steps to ordinary problems.
+# Long steps need a mean product μ of at least about ‖z‖ times the residual that is left. Once μ is
+# this many times smaller, a *restart* raises the products. Sooner would slow ordinary problems.
 _OUTGROWN = 8.0
 
 

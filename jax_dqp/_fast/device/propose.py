@@ -155,7 +155,8 @@ def _final_status(
 
 
 DEVICE = Proposer(
-    most_counted_entries=sys.maxsize,  # Every pass reads all of them, so they must stay in cache.
+    # Every pass reads the whole of each matrix, so a chunk's matrices must fit in the cache.
+    most_counted_entries=sys.maxsize,
     accepts=lambda matrices, plan: None,
     prepare=_prepare,
     propose=_propose,

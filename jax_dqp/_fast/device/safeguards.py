@@ -27,9 +27,9 @@ _DIVERGED = 1e9
 # The regularisation lets a row give way by δ times its multiplier. It is lowered where that would
 # be more than this fraction of z, as when slight curvature has set too large a unit for z.
 _MOST_GIVE = 1e-4
-# The least δ of an interior step on float32 data. Rows that conflict by their rounding get
-# multipliers of that conflict over δ, and from a smaller δ those never come back. A larger one no
-# longer tells apart the rows of a problem whose data span twelve decades.
+# On float32 data, this stands for the least δ in interior steps. Rows that conflict by their
+# rounding get multipliers of that conflict over δ, and from a smaller δ those rarely come back. A
+# larger one no longer tells apart the rows of a problem whose data span twelve decades.
 _LEAST_FOR_FLOAT32 = 2.0**-38
 
 
@@ -63,12 +63,12 @@ def regularisation(
         # stack.
         return where(wants_least, least, usual).min(keepdims=True)
     for_z = where(progress.z_size > 0, _MOST_GIVE * progress.z_size / progress.y_size, usual)
-    # Where all limits are tiny, so is Pz, and an interior step loses little if H forgets P.
+    # With tiny limits Pz is tiny too, so an interior step can afford to lose P in H's rounding.
     floor = factor.LEAST_REGULARISATION * where(polishing, 1.0, unit_of_z(progress.largest_limit))
     delta = jnp.clip(for_z, floor, where(wants_least, least, usual))
     # δ has the units of z over y, and z may have to travel to a far limit. The damping of H,
     # 4e-15/δ, allows steps of only about a million with the usual δ, and of thirty with the least.
-    # Beside a P of one, refinement needs a small δ, so only a linear program's exceeds the usual.
+    # Refinement needs δP to be small, so only a linear program's δ may exceed the usual one.
     travelled = jnp.minimum(progress.z_size, progress.largest_limit) / (1 + progress.y_size)
     stretched = delta * jnp.maximum(travelled, 1.0)
     return power_of_two_below(where(matrices.curved, jnp.minimum(stretched, usual), stretched))

@@ -249,7 +249,7 @@ def _after_polish_step(
     # With the least δ the pivots cannot show slight curvature, so the last pass's verdict stands.
     stands = before.cancels_ridge & polishing & (before.candidate.remedy == polish.LEAST_DELTA)
     determined = stands | on_candidate & (solves.least_pivot > flat_curvature(options))
-    # If the given P has defeated a polish, its rounding decides the active set, so the ridge stays.
+    # After the first attempt the ridge stays, as P's rounding may keep an active set from settling.
     cancels_ridge = any_entry(determined & (before.attempt <= 0) & (matrices.ridge > 0))
     checked = vectors._replace(q=q - where(cancels_ridge, matrices.ridge * point.z, 0.0))
 
@@ -278,9 +278,11 @@ def _after_polish_step(
     return _with_next_phase(state, polishing, passed, solves.least_pivot, plan)
 
 
-def _if_needed(needed: jax.Array, compute: Callable[[], State], unused: State, plan: Plan) -> State:
+def _if_needed(
+    needed: jax.Array, compute: Callable[[], State], otherwise: State, plan: Plan
+) -> State:
     """On a CPU, most passes skip the polish's work. On a GPU, a branch would make the host wait."""
-    return only_if(needed, compute, lambda: unused) if plan.for_cpu else compute()
+    return only_if(needed, compute, lambda: otherwise) if plan.for_cpu else compute()
 
 
 def _next_candidate(

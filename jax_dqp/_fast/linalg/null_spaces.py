@@ -32,7 +32,7 @@ class Certificates(NamedTuple):
     """Candidates for the proofs of `certify/certificates.py`."""
 
     ray: jax.Array  # The nearest direction to z that has no curvature and moves no kept constraint.
-    origin: jax.Array  # The nearest point to z that does not violate those constraints.
+    origin: jax.Array  # z less its violation of those constraints, by least squares.
     multipliers: jax.Array  # The nearest to y that have G'y = 0.
 
 
@@ -49,26 +49,28 @@ def certificates_near(
     Each entry of y moves in proportion to its size. The three projections are solved as one stack
     of three times the length, which takes a third of the kernels.
     """
-    (z, y), H = point, factor.normal_matrix(matrices, kept * 1.0)
+    (z, y), gram = point, _gram(matrices, kept * 1.0)
     # Each G'WG needs a weighted copy of G. On a GPU, XLA would make both copies at once.
-    H, y = jax.lax.optimization_barrier((H, y))
-    for_ray = _Equations(H, multiply(H, z), jnp.full(z.shape, _CURVATURE_RIDGE))
+    gram, y = jax.lax.optimization_barrier((gram, y))
+    H, ridge = matrices.P + gram, jnp.full(z.shape, _CURVATURE_RIDGE)
     stack = jax.tree.map(
         lambda *parts: jnp.concatenate([broadcast(x, (len(z), *x.shape[1:])) for x in parts]),
-        for_ray,
-        for_ray._replace(c=matrices.transposed_product(kept * violation).value),
+        _Equations(H, multiply(H, z), ridge),
+        _Equations(gram, matrices.transposed_product(kept * violation).value, ridge),
         _for_multipliers(matrices, y, jnp.abs(y)),
     )
-    bounded, infeasible, x = jnp.split(_solve(stack), 3)
-    return Certificates(z - bounded, z - infeasible, y - jnp.abs(y) * matrices.product(x).value)
+    bounded, correction, x = jnp.split(_solve(stack), 3)
+    return Certificates(z - bounded, z - correction, y - jnp.abs(y) * matrices.product(x).value)
 
 
 def _for_multipliers(matrices: ScaledMatrices, y: jax.Array, weights: jax.Array) -> _Equations:
-    rows_only, c = (
-        matrices._replace(P=jnp.zeros_like(matrices.P[:1])),
-        matrices.transposed_product(y).value,
-    )
-    return _Equations(factor.normal_matrix(rows_only, weights), c, jnp.full(c.shape, _ROW_RIDGE))
+    c = matrices.transposed_product(y).value
+    return _Equations(_gram(matrices, weights), c, jnp.full(c.shape, _ROW_RIDGE))
+
+
+def _gram(matrices: ScaledMatrices, weights: jax.Array) -> jax.Array:
+    """G'WG."""
+    return factor.normal_matrix(matrices._replace(P=jnp.zeros_like(matrices.P[:1])), weights)
 
 
 def _solve(equations: _Equations) -> jax.Array:

@@ -58,7 +58,7 @@ class _Remainder(NamedTuple):
     """
 
     value: jax.Array
-    most: jax.Array  # As a fraction of those multipliers.
+    most_fraction: jax.Array  # Of those multipliers.
 
 
 class _State(NamedTuple):
@@ -175,7 +175,10 @@ def _first_iterate(matrices: ScaledMatrices, barriers: Barriers, start: PrimalDu
 def _first_remainder(
     matrices: ScaledMatrices, vectors: ScaledVectors, y: jax.Array, plan: Plan
 ) -> _Remainder | None:
-    """Dependent rows may keep none. With such a ρ these steps cannot share their multipliers."""
+    """It must stay zero if any rows of A depend on each other.
+
+    With a large ρ the steps cannot split a multiplier between such rows. The check must then fail.
+    """
     if plan.lifting is None or not plan.lifting.on_A:
         return None
     p = plan.options.layout.p
@@ -218,7 +221,7 @@ def _step(
     remainder = state.remainder
     if remainder is not None:
         lost = barriers.net(step.multiplier_change - (new.multiplier - old.multiplier))
-        most = remainder.most * jnp.abs(new.multiplier).min(axis=1, keepdims=True)
+        most = remainder.most_fraction * jnp.abs(new.multiplier).min(axis=1, keepdims=True)
         value = jnp.clip(remainder.value + lost, -most, most)
         remainder = remainder._replace(value=where(error > 0, value, remainder.value))
     iterate = select(error > 0, new, old)
