@@ -40,6 +40,9 @@ _LARGE_PIVOT = 10
 # DAQP computes z = -P⁻¹(q + G'y), so an entry's error is up to this number / (P's least pivot). If
 # the true z is zero, that error is all of z and fails the relative check, so it is snapped away.
 _DAQPS_ROUNDING = 1e-15
+# An example's matrices count as at most this many entries of a chunk. At their true size, a chunk
+# of large problems would have too few examples to share among DAQP's threads.
+_MOST_COUNTED_ENTRIES = 2**11
 
 
 def _accepts(matrices: Matrices, plan: Plan) -> jax.Array | None:
@@ -232,8 +235,7 @@ def _settle(
 
 
 DAQP = Proposer(
-    # At their true size, a chunk of large problems would have too few to share among the threads.
-    most_counted_entries=2**11,
+    most_counted_entries=_MOST_COUNTED_ENTRIES,
     accepts=_accepts,
     prepare=_prepare,
     propose=_propose,

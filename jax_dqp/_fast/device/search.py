@@ -232,6 +232,7 @@ def _after_polish_step(
     (matrices, vectors, *_), options, polishing = problem, plan.options, before.phase == _POLISHING
     iterate = barriers.point_of(state.progress.iterate)
     on_candidate = polishing | (state.phase == _POLISHING)
+    # If no example needs a candidate, the old ones stay. Their stalls must not be repaired again.
     candidate = _if_needed(
         on_candidate,
         partial(_next_candidate, problem, barriers, solves, before, iterate),
@@ -281,7 +282,10 @@ def _after_polish_step(
 def _if_needed(
     needed: jax.Array, compute: Callable[[], State], otherwise: State, plan: Plan
 ) -> State:
-    """On a CPU, most passes skip the polish's work. On a GPU, a branch would make the host wait."""
+    """`compute()`, or on a CPU `otherwise` if no example needs it.
+
+    On a GPU a branch would make the host wait, so there it is always computed.
+    """
     return only_if(needed, compute, lambda: otherwise) if plan.for_cpu else compute()
 
 

@@ -175,9 +175,10 @@ def _first_iterate(matrices: ScaledMatrices, barriers: Barriers, start: PrimalDu
 def _first_remainder(
     matrices: ScaledMatrices, vectors: ScaledVectors, y: jax.Array, plan: Plan
 ) -> _Remainder | None:
-    """It must stay zero if any rows of A depend on each other.
+    """A remainder of zero, which may grow only if the rows of A are independent.
 
-    With a large ρ the steps cannot split a multiplier between such rows. The check must then fail.
+    With a large ρ the steps cannot split a multiplier between dependent rows. Their check
+    must then fail.
     """
     if plan.lifting is None or not plan.lifting.on_A:
         return None

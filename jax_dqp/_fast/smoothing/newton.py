@@ -96,7 +96,7 @@ class Targets(NamedTuple):
 class Step(NamedTuple):
     end: Iterate  # Of the full step.
     values_change: Product  # G times the step in z.
-    multiplier_change: jax.Array  # Before adding it to y has rounded it.
+    multiplier_change: jax.Array  # Δy, with the digits that y + Δy rounds away.
 
 
 class Stepper(NamedTuple):
