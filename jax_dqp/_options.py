@@ -145,16 +145,15 @@ def _check_for_device(fields: dict[str, Any]) -> None:
         if not 0 < int(value) < 2**31 - 1:
             raise ValueError(f"max_iter must be positive and fit 32 bits, not {value}.")
     if not fields["all_dense"]:
-        n, p, m, _ = fields["layout"]
         remedy = "'auto', or write P, A and C out as dense matrices"
-        _refuse_above_limit("solver='device'", n * (n + p + m), remedy, DEVICE_LIMIT)
+        _refuse_above_limit("solver='device'", fields["layout"].dense_entries, remedy, DEVICE_LIMIT)
 
 
 def _refuse_if_too_large(layout: Layout, solver: Any, linear_solver: str) -> None:
     """For a sparse problem: refuses a named solver or factorisation that needs it dense."""
     n, p, m, _ = layout
     if isinstance(solver, str) and solver != "auto" and registry.is_dense_only(solver):
-        _refuse_above_limit(f"solver={solver!r}", n * (n + p + m), "'auto' or 'piqp'")
+        _refuse_above_limit(f"solver={solver!r}", layout.dense_entries, "'auto' or 'piqp'")
     if linear_solver == "lapack":  # It factorises the reduced system, with up to n rows of C.
         _refuse_above_limit("linear_solver='lapack'", (n + p + min(m, n)) ** 2, "'auto'")
 

@@ -46,10 +46,15 @@ class Layout(NamedTuple):
         """The number of rows of G."""
         return self.p + self.m + self.n * self.boxed
 
+    @property
+    def dense_entries(self) -> int:
+        """The number of entries in P, A and C, if they are written out."""
+        return self.n * (self.n + self.p + self.m)
+
 
 def is_small(layout: Layout) -> bool:
     """Whether dense storage is as cheap as sparse, whatever the pattern."""
-    return layout.n * (layout.n + layout.p + layout.m) <= _SMALL_ENTRIES
+    return layout.dense_entries <= _SMALL_ENTRIES
 
 
 class Matrix(NamedTuple):

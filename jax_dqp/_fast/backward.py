@@ -67,7 +67,7 @@ def apply_inverse(
         _Vectors(at.side, at.softness, at.usable, whole_rhs), batch, classes
     )
 
-    shared_entries, own_entries = factor.shared_entries(plan), n * (n + layout.p + layout.m)
+    shared_entries, own_entries = factor.shared_entries(plan), layout.dense_entries
     rhs_entries = vectors.rhs.shape[2] * (n + constraints)
     work = stacks.Work(shared_entries + rhs_entries, own_entries + rhs_entries)
 

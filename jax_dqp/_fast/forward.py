@@ -59,7 +59,7 @@ def solve(
     without_matrices = problem._replace(matrices=None)  # type: ignore[arg-type]
     vectors, start = stacks.merge_axes((without_matrices, guess), batch, [*classes, []])
     vectors = vectors._replace(q=broadcast(vectors.q, (*grid, 1, layout.n)))
-    own_entries = min(layout.n * (layout.n + layout.p + layout.m), proposer.most_counted_entries)
+    own_entries = min(layout.dense_entries, proposer.most_counted_entries)
     work = stacks.Work(layout.n + layout.constraints, own_entries)
 
     def solved() -> FastOutcome:

@@ -98,8 +98,8 @@ class Solver:
 
     def __init__(self, plan: Plan) -> None:
         options, soft = plan.options, plan.lifting is not None  # Only soft rows need lifting.
-        (n, p, m, boxed), constraints = options.layout, options.layout.constraints
-        self._options, self._entries = options, n * (n + p + m)
+        (n, p, _, boxed), constraints = options.layout, options.layout.constraints
+        self._options, self._entries = options, options.layout.dense_entries
         self._rows_of_A = slice(n * boxed, n * boxed + p)
         self._large, self._start_only = n > LARGE and not soft, plan.only_smoothed
         self._proves = plan.on_failure == "nothing"  # An error's text comes from the general path.

@@ -95,7 +95,7 @@ def shared_entries(plan: Plan) -> int:
     layout, inequalities = plan.options.layout, plan.options.layout.constraints - plan.hard_rows
     if eliminates_z_first(layout.n, inequalities, shared=True):
         return max(inequalities**2, layout.n)
-    return layout.n * (layout.n + layout.p + layout.m)
+    return layout.dense_entries
 
 
 def shares_a_factor(matrices: ScaledMatrices, examples: int, equalities: int) -> bool:

@@ -130,8 +130,8 @@ def in_smaller_chunks(
     A stack that shares its matrices was sized for vectors only, so it may have to be cut again.
     A step that needs a smaller matrix than H can give its `entries`.
     """
-    n, p, m, _ = plan.options.layout
-    count, entries = max(len(x) for x in jax.tree.leaves(vectors)), entries or n * (n + p + m)
+    count = max(len(x) for x in jax.tree.leaves(vectors))
+    entries = entries or plan.options.layout.dense_entries
     if count * entries <= _chunk_entries(plan) or max(map(len, jax.tree.leaves(matrices))) > 1:
         return function(matrices, vectors)
     one_line = jax.tree.map(lambda x: x[None], vectors)
