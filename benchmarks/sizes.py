@@ -15,6 +15,7 @@ from benchmarks.peers.layers import OURS
 from benchmarks.problems.application_workloads import filters
 
 COUNT, SIZES, ROUNDS = 32, (4, 8, 16, 32, 64, 128, 256), 3
+LABELS = {OURS: 'jax-dqp, "auto"', DEVICE: 'jax-dqp, "device"'}
 
 
 def main() -> None:
@@ -34,7 +35,7 @@ def main() -> None:
     figure = Figure(figsize=(6, 4), layout="constrained")
     axes = figure.subplots()
     for layer, column in zip(layers, times.T, strict=True):
-        axes.loglog(sizes, column, "o-", color=COLOURS[layer], label=layer)
+        axes.loglog(sizes, column, "o-", color=COLOURS[layer], label=LABELS.get(layer, layer))
     axes.set(xlabel="variables, with twice as many rows", ylabel="value and gradients, ms")
     axes.set_xticks(sizes, map(str, sizes))
     axes.set_xticks([], minor=True)

@@ -3,6 +3,7 @@
 import argparse
 import importlib.util
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -88,7 +89,7 @@ def _ours(family: Family) -> Callable[[Arrays], jax.Array]:
     return lambda own: solve_qp(**family.arguments(own)).z
 
 
-def _moreau(family: Family) -> Callable[[Arrays], jax.Array]:
+def _moreau(family: Family, method: str = "auto") -> Callable[[Arrays], jax.Array]:
     """It is told the pattern once. The finite bounds become rows."""
     import moreau
     import moreau.jax
@@ -101,9 +102,9 @@ def _moreau(family: Family) -> Callable[[Arrays], jax.Array]:
     rows = sp.vstack([*(family.patterns[name] for name in names), box], format="csr")
     p = family.patterns["A"].shape[0] if "A" in names else 0
     cones = moreau.Cones(num_zero_cones=p, num_nonneg_cones=rows.shape[0] - p)
-    solver = moreau.jax.Solver(
-        n, rows.shape[0], P.indptr, P.indices, rows.indptr, rows.indices, cones
-    )
+    structure = P.indptr, P.indices, rows.indptr, rows.indices
+    settings = moreau.Settings(solver=method)
+    solver = moreau.jax.Solver(n, rows.shape[0], *structure, cones, settings=settings)
 
     def solve(own: Arrays) -> jax.Array:
         given = {**family.fixed, **own}
@@ -114,8 +115,7 @@ def _moreau(family: Family) -> Callable[[Arrays], jax.Array]:
     return solve
 
 
-LAYERS = {OURS: _ours, "Moreau": _moreau}
-# Each with the least lead that we accept.
+LAYERS = {OURS: _ours, "Moreau": _moreau, "Moreau IPM": partial(_moreau, method="ipm")}
 FAMILIES = {
     "control": control,
     "control, 256 examples": lambda: control(256),
@@ -174,14 +174,20 @@ def measure_closed_loop(warm: bool) -> tuple[float, np.ndarray]:
     return _median_call(closed_loop(family, warm), family, 0.0)
 
 
-def _compared(ours: Any, other: Any) -> list[Any]:
-    """Both times, and the other's over ours if the results agree."""
+def _compared(ours: Any, *others: Any) -> list[Any]:
+    """All the times, and the lead over the fastest other whose result agrees with ours."""
     if isinstance(ours, str):
         raise SystemExit(f"{OURS} did not finish: {ours}")
-    if isinstance(other, str):
-        return [ours[0], other, None]
-    same = np.linalg.norm(other[1] - ours[1]) <= AGREEMENT * np.linalg.norm(ours[1])
-    return [ours[0], other[0], other[0] / ours[0] if same else "results differ"]
+    cells, leads = [], []
+    for other in others:
+        if isinstance(other, str):
+            cells.append(other)
+        elif np.linalg.norm(other[1] - ours[1]) <= AGREEMENT * np.linalg.norm(ours[1]):
+            cells.append(other[0])
+            leads.append(other[0] / ours[0])
+        else:
+            cells.append(f"{other[0]:.3g} (results differ)")
+    return [ours[0], *cells, min(leads, default=None)]
 
 
 def main() -> None:
@@ -193,12 +199,11 @@ def main() -> None:
         runs = [isolated(300.0, measure_closed_loop, warm) for warm in (True, False)]
         print_table(["warm, ms", "cold, ms", "lead"], [_compared(*runs)])
         return
-    rows, has_peer = [], importlib.util.find_spec("moreau") is not None
+    rows, layers = [], list(LAYERS) if importlib.util.find_spec("moreau") else [OURS]
     for name in FAMILIES:
-        ours = isolated(60.0, measure, name, OURS, options.seconds)
-        peer = isolated(60.0, measure, name, "Moreau", options.seconds) if has_peer else "absent"
-        rows.append([name, *_compared(ours, peer)])
-    print_table(["workload", f"{OURS}, ms", "Moreau, ms", "lead"], rows)
+        runs = [isolated(60.0, measure, name, layer, options.seconds) for layer in layers]
+        rows.append([name, *_compared(*runs)])
+    print_table(["workload", *(f"{layer}, ms" for layer in layers), "lead"], rows)
 
 
 if __name__ == "__main__":
