@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
 
 from benchmarks.common import isolated, print_table, timed
-from benchmarks.peers.layers import OURS
+from benchmarks.peers.layers import OURS, moreau_solver
 from benchmarks.problems.workloads import slope_vectors
 from jax_dqp import solve_qp
 
@@ -91,9 +91,6 @@ def _ours(family: Family) -> Callable[[Arrays], jax.Array]:
 
 def _moreau(family: Family, method: str = "auto") -> Callable[[Arrays], jax.Array]:
     """It is told the pattern once. The finite bounds become rows."""
-    import moreau
-    import moreau.jax
-
     P, n = family.patterns["P"].tocsr(), family.patterns["P"].shape[0]
     names = [name for name in "AC" if name in family.patterns]
     ub = family.fixed.get("ub", np.full(n, np.inf))  # The bounds are symmetric.
@@ -101,10 +98,7 @@ def _moreau(family: Family, method: str = "auto") -> Callable[[Arrays], jax.Arra
     box, limits = sp.vstack([box, -box], format="csr"), np.tile(ub[ub < np.inf], 2)
     rows = sp.vstack([*(family.patterns[name] for name in names), box], format="csr")
     p = family.patterns["A"].shape[0] if "A" in names else 0
-    cones = moreau.Cones(num_zero_cones=p, num_nonneg_cones=rows.shape[0] - p)
-    structure = P.indptr, P.indices, rows.indptr, rows.indices
-    settings = moreau.Settings(solver=method)
-    solver = moreau.jax.Solver(n, rows.shape[0], *structure, cones, settings=settings)
+    solver = moreau_solver(P, rows, p, method)
 
     def solve(own: Arrays) -> jax.Array:
         given = {**family.fixed, **own}

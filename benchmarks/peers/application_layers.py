@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from benchmarks.peers.layers import OURS, TOL
+from benchmarks.peers.layers import OURS, TOL, moreau_solver
 from benchmarks.problems.application_workloads import Arrays
 from jax_dqp import solve_qp
 
@@ -65,17 +65,11 @@ def _qpax(_: Arrays) -> Solve:
 
 def _moreau(sample: Arrays, method: str = "auto") -> Solve | None:
     """It is told the pattern of `sample`. It has neither soft rows nor smoothing."""
-    import moreau
-    import moreau.jax
-
     if "elastic" in sample or "smoothing" in sample:
         return None
-    P, q, A, b, C, d = _standard_form(sample, np)
+    P, _, A, b, C, _ = _standard_form(sample, np)
     patterns = [sp.csr_matrix(P), sp.csr_matrix(np.vstack([A, C]))]
-    structure = [array for pattern in patterns for array in (pattern.indptr, pattern.indices)]
-    cones = moreau.Cones(num_zero_cones=len(b), num_nonneg_cones=len(d))
-    settings = moreau.Settings(solver=method)
-    solver = moreau.jax.Solver(len(q), len(b) + len(d), *structure, cones, settings=settings)
+    solver = moreau_solver(*patterns, len(b), method)
     in_P, in_rows = (pattern.nonzero() for pattern in patterns)
 
     def solve(given: Arrays) -> jax.Array:

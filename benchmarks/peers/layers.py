@@ -73,10 +73,18 @@ def _qpax(workload: Workload) -> Layer:
     return _jax_layer(solve, [jnp.asarray(_dense(array)) for array in workload[:5]], workload)
 
 
-def _moreau(workload: Workload) -> Layer:
+def moreau_solver(P: Any, rows: Any, equalities: int, method: str = "auto") -> Any:
+    """Moreau's solver for the CSR patterns of P and of the rows, whose equalities come first."""
     import moreau
     import moreau.jax
 
+    count, n = rows.shape
+    cones = moreau.Cones(num_zero_cones=equalities, num_nonneg_cones=count - equalities)
+    structure = P.indptr, P.indices, rows.indptr, rows.indices
+    return moreau.jax.Solver(n, count, *structure, cones, settings=moreau.Settings(solver=method))
+
+
+def _moreau(workload: Workload) -> Layer:
     P, A, b, C, d, _ = workload
     n, p, m = P.shape[-1], b.shape[-1], d.shape[-1]
     if workload.sparse:
@@ -85,9 +93,7 @@ def _moreau(workload: Workload) -> Layer:
     else:
         patterns = [sp.csr_matrix(np.ones((rows, n))) for rows in (n, p + m)]
         values = [x.reshape(*x.shape[:-2], -1) for x in (P, np.concatenate([A, C], axis=-2))]
-    structure = [array for pattern in patterns for array in (pattern.indptr, pattern.indices)]
-    cones = moreau.Cones(num_zero_cones=p, num_nonneg_cones=m)
-    solver = moreau.jax.Solver(n, p + m, *structure, cones)
+    solver = moreau_solver(*patterns, p)
 
     def solve(q: jax.Array, P: jax.Array, rows: jax.Array, limits: jax.Array) -> Any:
         solution = solver.solve(P, rows, q, limits)
