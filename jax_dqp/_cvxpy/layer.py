@@ -6,7 +6,6 @@ that out as a `Program`. Every call then builds the QP, calls `solve_qp`, and re
 
 import dataclasses
 import inspect
-import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -25,10 +24,6 @@ from jax_dqp._cvxpy.values import check_signs, check_values
 from jax_dqp._solution import Solution
 from jax_dqp._solve import solve_qp
 
-# We use CVXPY's reductions, which change between minor versions. Before 1.9.3 they misplace the
-# entries of a matrix that is made of parameters.
-_FIRST_CVXPY, _UNTESTED_CVXPY = (1, 9, 3), (1, 10)
-_INSTALL = "pip install 'jax-dqp[cvxpy]'"
 # The arguments of `solve_qp` that state the problem. All its others are options of a layer too.
 _PROBLEM_ARGUMENTS = {*QPData._fields, "d_lower"}
 
@@ -72,11 +67,13 @@ def from_cvxpy(
         ValueError: If the problem is not DPP, needs a cone or has integer variables, or if the
             lists do not match it.
         TypeError: If an option is unknown, or an argument is of the wrong kind.
-        ImportError: If CVXPY is missing, or its version is not supported.
+        ImportError: If CVXPY is missing.
     """
     _check_option_names(options)
-    _require_cvxpy()
-    from jax_dqp._cvxpy.extraction import extract  # It imports CVXPY, which is optional.
+    try:
+        from jax_dqp._cvxpy.extraction import extract  # It imports CVXPY, which is optional.
+    except ImportError as error:
+        raise ImportError("from_cvxpy needs CVXPY: pip install 'jax-dqp[cvxpy]'") from error
 
     if "elastic" in options:
         options["elastic"] = without_cvxpy_objects(options["elastic"])
@@ -211,16 +208,3 @@ def _check_option_names(options: Mapping[str, Any]) -> None:
 def _option_names() -> list[str]:
     arguments = inspect.signature(solve_qp).parameters
     return [name for name in arguments if name not in _PROBLEM_ARGUMENTS]
-
-
-def _require_cvxpy() -> None:
-    try:
-        import cvxpy
-    except ImportError as error:
-        raise ImportError(f"from_cvxpy needs CVXPY: {_INSTALL}") from error
-    version = tuple(map(int, re.findall(r"\d+", cvxpy.__version__)[:3]))
-    if not _FIRST_CVXPY <= version < _UNTESTED_CVXPY:
-        first, untested = (".".join(map(str, x)) for x in (_FIRST_CVXPY, _UNTESTED_CVXPY))
-        raise ImportError(
-            f"from_cvxpy needs cvxpy>={first},<{untested}, not {cvxpy.__version__}: {_INSTALL}"
-        )

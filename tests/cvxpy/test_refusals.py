@@ -116,13 +116,6 @@ def test_what_cvxpy_leaves_outside_the_rows_is_not_dropped(monkeypatch):
         from_cvxpy(cp.Problem(cp.Minimize(signed)), [], [signed])
 
 
-@pytest.mark.parametrize("version", ["1.8.2", "1.9.2", "1.10.0.dev0"])
-def test_an_untested_cvxpy_is_refused(monkeypatch, version):
-    monkeypatch.setattr(cp, "__version__", version)
-    with pytest.raises(ImportError, match=rf"not {version}.*jax-dqp\[cvxpy\]"):
-        from_cvxpy(problem, [y, gain], [x])
-
-
 def test_cvxpy_is_an_extra():
     script = (
         "import sys; sys.modules['cvxpy'] = None; import jax_dqp; jax_dqp.from_cvxpy(0, [], [])"
