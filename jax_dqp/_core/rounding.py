@@ -23,6 +23,7 @@ from jax_dqp._core.tolerances import FLOOR, WEAK
 # differences would be repaired away.
 FLOAT64_ROUNDING = 1e-14
 FLOAT32_ROUNDING = 5e-7
+_SEVERAL = 4  # Fewer long numbers than this may be exact by design, as 1 + 2⁻²⁰ is.
 
 # A negative eigenvalue up to this fraction of P's norm still counts as convex. It covers a product
 # such as L @ L.T formed in float32, whatever type it arrives in.
@@ -52,6 +53,17 @@ def rounding_of(dtype: np.dtype[Any]) -> float:
     # place, which is the first step from 1 that the type can hold.
     steps = 2.0 ** -np.arange(24)
     return float(steps[(1 + steps).astype(dtype).astype(float) == 1 + steps].min())
+
+
+def rounding_in(values: Any, rounding: float) -> float:
+    """`rounding`, or float32's if the values have evidently been widened from that type.
+
+    Then all of them fit in it, and several need more than the 16 bits of any number that one types.
+    """
+    if rounding >= FLOAT32_ROUNDING or (values.astype(np.float32) != values).any():
+        return rounding
+    long = np.frexp(values)[0] * 2**16 % 1 != 0
+    return FLOAT32_ROUNDING if len(np.unique(np.abs(values[long]))) >= _SEVERAL else rounding
 
 
 def resolution(rounding: float) -> float:

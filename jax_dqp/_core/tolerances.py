@@ -58,6 +58,9 @@ WEAK = 1e-10
 # The KKT error allowed to a point from the reduced system. With less, the right active set would
 # fail on an ill-conditioned problem. With more, a wrong one could pass.
 EXACT = 1e-9
+# A point is confirmed if the next correction, of it or of its active set, moves it by less than
+# this fraction of its size. It is float32's resolution, so no coarser result could show the rest.
+NEAR = 1e-7
 # The noise in a solve of the reduced system that was not refined. With less, that noise would
 # change the active set. With more, real changes would wait for a costlier round.
 ROUGH = 1e-7
@@ -103,11 +106,6 @@ WIDENING = 1e-6
 
 # The reduced system.
 
-# The regularisations δ of the first level and the last, beside entries of about 1. Refinement
-# removes them. Without pivoting, a smaller first δ magnifies rounding, and a larger one converges
-# slowly. An eigenvalue well below the second counts as zero, and a smaller δ would drown in
-# rounding.
-REGULARISATION, LEAST_REGULARISATION = 1e-9, 1e-12
 # Rows whose largest entries are within this factor of 1 need no further scaling. With less, most
 # systems would pay for it. With more, δ would be too large for the small rows.
 EVEN = 16

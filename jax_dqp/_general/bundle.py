@@ -17,7 +17,7 @@ from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array, Guess, Problem, peak
 from jax_dqp._core.rounding import resolution
 from jax_dqp._core.tolerances import WEAK
-from jax_dqp._general.certify import active_set
+from jax_dqp._general.certify import active_set, polish
 from jax_dqp._general.certify.active_set import Candidate
 from jax_dqp._general.certify.answer import result_at, with_residuals
 from jax_dqp._general.certify.optimality import Check, allowed_multipliers
@@ -68,7 +68,7 @@ def solve(
     if guess is not None:
         start, finite = _as_start(qp, to_scaled(qp.structure, *guess))
         side = active_set.sides_of_guess(Check(qp, start))
-        polished = active_set.quick_polish(qp, start, side, factoriser, finite)
+        polished = polish.quick_polish(qp, start, side, factoriser, finite)
         _record(polished, np.arange(count), found)
     waiting = np.flatnonzero(found.to_kink == 0)
     proposals = _from_solver(qp, waiting, options, factoriser, found) if waiting.size else {}
@@ -102,7 +102,7 @@ def _from_solver(
     solved[[place for place, reply in replies.items() if reply.verdict is Verdict.SOLVED]] = True
     start, finite = _as_start(qp, Point(proposed.z.clip(qp.lower[:n], qp.upper[:n]), proposed.y))
     side = active_set.sides_by_multiplier(Check(qp, start))
-    polished = active_set.quick_polish(qp, start, side, factoriser.of(examples), solved & finite)
+    polished = polish.quick_polish(qp, start, side, factoriser.of(examples), solved & finite)
     _record(polished, examples, found)
 
     unfinished = [place for place in replies if not found.to_kink[examples[place]]]

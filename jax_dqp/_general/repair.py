@@ -13,7 +13,7 @@ import numpy as np
 from jax_dqp._core import runaway
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array, Guess, Matrix, Problem, is_smoothed, largest
-from jax_dqp._core.rounding import SWAMPED
+from jax_dqp._core.rounding import SUSPECT, SWAMPED
 from jax_dqp._general import single
 from jax_dqp._general.certify.answer import Answer, with_residuals
 from jax_dqp._general.differentiate.inverse import deciding_system
@@ -27,6 +27,10 @@ from jax_dqp._status import Status
 _SWAMPED_ROWS = (
     "z is so large, along a direction that the rows hardly see, that rounding it breaks them. "
     "Fix that direction, as a reference node does in a network, or use float64"
+)
+_SWAMPED_CURVATURE = (
+    "P is indefinite by its rounding, and z depends on curvature that is just as slight. Build P "
+    "in float64, or write its squares with variables of their own, tied to z by equalities"
 )
 
 
@@ -75,8 +79,20 @@ def _with_sound_curvature(
     softness = answer.result.softness if is_smoothed(problem) else None
     active = answer.result.side != 0
     if deciding_system(problem.matrices, active, softness, options, factoriser).structure.repaired:
+        return _unless_held_by_ridge(answer, problem)
+    nearby = single.from_nearby_answer(answer, problem, given, options, factoriser)
+    return nearby or _unless_held_by_ridge(answer, problem)
+
+
+def _unless_held_by_ridge(answer: Answer, problem: Problem) -> Answer:
+    """The answer for a repaired P. It is inaccurate if the ridge bears a real part of the load."""
+    qp, result, _ = answer
+    assert qp.structure.flats is not None
+    z = result.x[: qp.structure.n]
+    load = max(largest(problem.q), largest(qp.structure.given_P @ z))
+    if largest(qp.structure.flats.ridge * z) <= SUSPECT * load:
         return answer
-    return single.from_nearby_answer(answer, problem, given, options, factoriser) or answer
+    return Answer(qp, result._replace(status=Status.INACCURATE), _SWAMPED_CURVATURE)
 
 
 def _only_rounding_stopped(answer: Answer) -> bool:

@@ -1,11 +1,16 @@
 """Finds a checked solution of one example: from its warm start, or else from solvers in turn.
 
-After each solver, `from_solvers` polishes the proposal, keeps the best point so far, and decides:
+After each solver, `from_solvers` polishes the proposal. If that does not end soon, and the solver
+has given what it can, interior-point steps of our own go on from there, once (`interior.py`). It
+keeps the best point so far, and decides:
 
-- to stop, if that point is good enough or the user's limit on the solver was reached;
+- to stop, if that point is exact or the user's limit on the solver was reached;
 - to repeat the solver, if a far limit turned out to matter or the diagnosis corrected the limits;
 - to raise, if the diagnosis finds that there is no solution;
 - or else to go on to the next solver.
+
+Only an exact point is SOLVED. With `refine=False` none is sought, and the solver's point is judged
+by `tol`.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -18,11 +23,12 @@ import numpy as np
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array, is_small
 from jax_dqp._core.rounding import FLOAT32_ROUNDING
-from jax_dqp._core.tolerances import EXACT, HOPELESS, LEAST_ALLOWED, SOLVER_ALLOWANCE
-from jax_dqp._general.certify import active_set
+from jax_dqp._core.tolerances import HOPELESS, LEAST_ALLOWED, SOLVER_ALLOWANCE, TIGHT
+from jax_dqp._general.certify import active_set, confirmation, interior, polish
 from jax_dqp._general.certify.active_set import Candidate
 from jax_dqp._general.certify.diagnosis import diagnose, raise_if_rows_conflict
 from jax_dqp._general.certify.optimality import Check, allowed_multipliers
+from jax_dqp._general.certify.polish import Effort
 from jax_dqp._general.certify.settle import Settled, settle
 from jax_dqp._general.linalg.factor import Factoriser
 from jax_dqp._general.linalg.kkt import reduced_system
@@ -32,6 +38,13 @@ from jax_dqp._general.solvers.choice import calls_for
 from jax_dqp._general.solvers.form import Verdict
 from jax_dqp._general.solvers.handoff import Proposal, call_named, guarded
 from jax_dqp._status import Status
+
+# How long a polish goes on. A round costs about as much as two interior steps, and a solver's call
+# as much as ten rounds.
+_HASTY = Effort(rounds=2, cheaply=True)
+_BEFORE_STEPS = Effort(rounds=4, shrinking=True)
+_AFTER_STEPS = Effort(rounds=4)
+_THOROUGH = Effort(rounds=25)
 
 
 class Found(NamedTuple):
@@ -46,15 +59,14 @@ class Attempt(NamedTuple):
 
     solver: str  # How an error message refers to it.
     run: Callable[[ScaledQP], Proposal]
-    last_resort: bool = False  # It is skipped once there is a robust point.
     hasty: bool = False  # Its iterations are few, and the next attempt beats a long polish.
+    loose: bool = False  # A later attempt asks the same solver for more digits.
 
 
 class _Standing(NamedTuple):
     """How good the best point so far is."""
 
-    passed: bool = False  # It is exact, or its error is within what `tol` allows.
-    robust: bool = False  # It has passed, and does not hinge on the rounding in the rows.
+    passed: bool = False  # It is exact or, with no polish, its error is within what `tol` allows.
     trusted: bool = False  # It shows that the problem has a solution, so no diagnosis is needed.
     final: bool = False  # No further solver would be worth its cost.
 
@@ -62,9 +74,8 @@ class _Standing(NamedTuple):
 class _Rank(NamedTuple):
     """Candidates are compared by these fields in turn, and the least is the best."""
 
-    imprecise: bool  # It is not exact, and its error is above the rounding in the data.
-    fragile: bool  # It is precise, but only by huge multipliers.
     inexact: bool
+    fragile: bool  # It is exact, but only by huge multipliers.
     error: float
 
 
@@ -72,7 +83,7 @@ def from_warm_start(qp: ScaledQP, guess: Point, factoriser: Factoriser) -> Settl
     """The solution, if a quick polish of the guess's active set finds it."""
     start = Point(guess.z, allowed_multipliers(qp, guess.y))
     side = active_set.sides_of_guess(Check(qp, start))
-    for _, candidate in active_set.quick_polish(qp, start, side, factoriser):
+    for _, candidate in polish.quick_polish(qp, start, side, factoriser):
         return settle(candidate, factoriser)
     return None
 
@@ -81,7 +92,7 @@ def named_attempts(qp: ScaledQP, options: Options, guess: Array | None) -> Itera
     """The attempts of a named solver or "auto". Only the first starts from `guess`, a scaled z."""
     for call in calls_for(qp.structure, options):
         run = partial(call_named, call=call, options=options.solver_options, guess=guess)
-        yield Attempt(call.solver, run, call.last_resort, hasty=call.patience is not None)
+        yield Attempt(call.solver, run, call.hasty, loose=call.tol > TIGHT)
         guess = None
 
 
@@ -97,25 +108,31 @@ def from_solvers(
     `first` is the proposal of the first attempt, if a bundle has made that already.
     """
     best: Candidate | None = None
-    success_reported = diagnosed = False
-    pending = list(attempts)
+    success_reported = diagnosed = stepped = False
+    pending, conflict = list(attempts), 0.0
     while pending:
         attempt = pending[0]
-        proposal, report = _run(attempt, qp, first)
+        proposal, report = _run(attempt, qp, first, options)
         first = None
         success_reported |= proposal.verdict is Verdict.SOLVED
         capped = proposal.verdict is Verdict.CAPPED
         crossed = _largest_crossed_limit(qp, proposal)
         if proposal.point is not None and not crossed:
-            candidate = _candidate_from(qp, proposal, options, factoriser, attempt.hasty)
+            effort = _HASTY if attempt.hasty else _THOROUGH if stepped else _BEFORE_STEPS
+            proposed = _as_candidate(qp, proposal, options, factoriser)
+            candidate = proposed
+            if not proposed.exact and _worth_polishing(proposed, proposal, options, effort):
+                candidate = _polished(
+                    proposed, proposed.check.point, proposed.side, factoriser, effort
+                )
+            may_step = options.refine and effort is _BEFORE_STEPS and not capped
+            if may_step and not (candidate.exact or _can_do_better(attempt, proposal, proposed)):
+                candidate, stepped = _after_steps(candidate, proposed.check, factoriser), True
             if candidate.check.fragile:
                 raise_if_rows_conflict(qp, candidate.check.point.y)
             best = candidate if best is None else min(best, candidate, key=_rank)
 
-        standing = _standing_of(best, proposal, success_reported, options)
-        later = pending[1:]
-        if standing.robust and later and later[0].last_resort:
-            later = []
+        standing, later = _standing_of(best, success_reported, options), pending[1:]
         ending = capped or standing.final or not later
 
         # More attempts cannot help a problem that has no solution, so that is asked first.
@@ -123,43 +140,49 @@ def from_solvers(
         if crossed:
             revised, diagnosed = replace(qp, limits=qp.limits.admitting(crossed)), False
         elif in_doubt and not (standing.trusted or diagnosed):
-            revised, diagnosed = diagnose(qp)
+            revised, diagnosed, moved_by = diagnose(qp, factoriser)
+            conflict = max(conflict, moved_by)
 
         if revised is not qp and not capped:
-            qp, best = revised, None  # The same attempt is repeated.
+            qp, best, stepped = revised, None, False  # The same attempt is repeated.
         else:
             pending = [] if ending else later
 
     if best is None:
         raise SolveError(Status.SOLVER_ERROR, report)
+    if not (standing.passed or capped) and conflict > max(TIGHT, qp.structure.row_rounding):
+        cause = f"no point satisfies all the constraints, though one comes within {conflict:.0e}"
+        raise SolveError(Status.INFEASIBLE, cause)
     settled = settle(best, factoriser)
-    if options.refine and not best.exact:
-        settled = settled._replace(degenerate=True)  # The active set could not be confirmed.
     if standing.passed:
         return Found(settled)
     error = f"the best point has a relative KKT error of {best.check.loose_error:.1e}"
+    if options.refine and best.check.loose_error <= _allowed_error(qp, options):
+        error += (
+            ", but its active set could not be confirmed, so it may still be far from the "
+            "solution. The problem may be too ill-conditioned for float64"
+        )
     return Found(settled, f"{report}, and {error}")
 
 
 def _allowed_error(qp: ScaledQP, options: Options) -> float:
-    """The largest `loose_error` with which a point that is not exact still counts as solved."""
+    """The largest `loose_error` with which a solver's own point has met `tol`."""
     return max(SOLVER_ALLOWANCE * options.tol, LEAST_ALLOWED, qp.structure.rounding)
 
 
-def _standing_of(
-    best: Candidate | None, latest: Proposal, success_reported: bool, options: Options
-) -> _Standing:
+def _standing_of(best: Candidate | None, success_reported: bool, options: Options) -> _Standing:
     """Judges the best point. `success_reported` says whether any solver so far has claimed one."""
     if best is None:
         return _Standing()
-    check, exact = best.check, bool(best.exact)
-    passed = exact or bool(check.loose_error <= _allowed_error(check.qp, options))
-    robust = passed and not check.fragile
-    trusted = (exact or (passed and success_reported)) and not check.far_out
-    # No solver improves on an exact point or on the simplex method. Without a polish none is
-    # sought.
-    final = (robust and (exact or latest.is_vertex)) or (passed and not options.refine)
-    return _Standing(passed, robust, trusted, final)
+    check, _, exact, system = best
+    if not options.refine:
+        passed = bool(exact or check.loose_error <= _allowed_error(check.qp, options))
+        return _Standing(passed, passed and success_reported and not check.far_out, passed)
+    if not exact:
+        return _Standing()
+    # A regular system has one solution, however large it is, and every solver would lead to that.
+    determined = (check.far_out or check.fragile) and system is not None and system.regular
+    return _Standing(True, determined or not check.far_out, determined or not check.fragile)
 
 
 def _casts_doubt(proposal: Proposal, attempt: Attempt, qp: ScaledQP) -> bool:
@@ -168,6 +191,12 @@ def _casts_doubt(proposal: Proposal, attempt: Attempt, qp: ScaledQP) -> bool:
     cut_short_by_us = attempt.hasty and proposal.verdict is Verdict.STOPPED
     half_precision = qp.structure.rounding > FLOAT32_ROUNDING  # Its limits often conflict.
     return half_precision or not (complete or cut_short_by_us)
+
+
+def _can_do_better(attempt: Attempt, proposal: Proposal, proposed: Candidate) -> bool:
+    """Whether the solver is doing well. More of its steps are then cheaper than ours."""
+    converged = proposal.verdict is Verdict.SOLVED and proposed.check.loose_error <= HOPELESS
+    return attempt.loose and bool(converged)
 
 
 def _largest_crossed_limit(qp: ScaledQP, proposal: Proposal) -> float:
@@ -179,53 +208,78 @@ def _largest_crossed_limit(qp: ScaledQP, proposal: Proposal) -> float:
 
 
 def _rank(candidate: Candidate) -> _Rank:
-    check = candidate.check
-    precise = bool(candidate.exact or check.error <= check.qp.structure.rounding)
-    fragile = precise and bool(check.fragile)
-    return _Rank(not precise, fragile, not candidate.exact, float(check.error))
+    check, exact = candidate.check, bool(candidate.exact)
+    return _Rank(not exact, exact and bool(check.fragile), float(check.error))
 
 
-def _run(attempt: Attempt, qp: ScaledQP, known: Proposal | None) -> tuple[Proposal, str]:
+def _run(
+    attempt: Attempt, qp: ScaledQP, known: Proposal | None, options: Options
+) -> tuple[Proposal, str]:
     """The proposal, with no point unless that is finite, and a clause for an error message."""
     proposal = known or guarded(partial(attempt.run, qp), Proposal)
     if proposal.verdict is Verdict.RAISED:
         return proposal, f"{attempt.solver} raised {proposal.detail}"
     report = f"{attempt.solver} {proposal.verdict.value} ({proposal.detail})"
-    if proposal.point is not None and not all(np.isfinite(part).all() for part in proposal.point):
+    if proposal.point is None:
+        return proposal, report
+    finite = all(np.isfinite(part).all() for part in proposal.point)
+    gave_up = proposal.verdict in (Verdict.STOPPED, Verdict.NO_SOLUTION)
+    if gave_up and options.refine and (not finite or Check(qp, proposal.point).far_out):
+        # The solver has diverged, and zero is the better start for the polish.
+        return proposal._replace(point=Point(*map(np.zeros_like, proposal.point))), report
+    if not finite:
         return proposal._replace(point=None), f"{report} with NaN or infinity in its point"
     return proposal, report
 
 
-def _candidate_from(
-    qp: ScaledQP, proposal: Proposal, options: Options, factoriser: Factoriser, hasty: bool
+def _as_candidate(
+    qp: ScaledQP, proposal: Proposal, options: Options, factoriser: Factoriser
 ) -> Candidate:
-    """The proposed point with its active set, or the polish of it if that is better."""
+    """The proposed point with its active set. Only a vertex can be exact as it is."""
     assert proposal.point is not None
     check = _within_bounds(qp, proposal.point)
     side = _first_sides(check, proposal.has_multipliers, options)
     if not proposal.has_multipliers:
         check = Check(qp, _with_multipliers(qp, check.point, side, factoriser))
-    if proposal.is_vertex and check.error <= EXACT and options.active_tol is None:
-        return Candidate(check, side, exact=True)
-    unpolished = Candidate(check, side)
-    if not _worth_polishing(check, proposal.verdict, options):
-        return unpolished
-    polished = active_set.polish(qp, check.point, side, factoriser, hasty)
-    if polished.exact:
-        return polished
-    clipped = polished._replace(check=_within_bounds(qp, polished.check.point))
-    return min(clipped, unpolished, key=_rank)
+    if proposal.is_vertex and options.active_tol is None:
+        return confirmation.of_vertex(check, side, factoriser)
+    return Candidate(check, side)
 
 
-def _worth_polishing(check: Check, verdict: Verdict, options: Options) -> bool:
+def _worth_polishing(
+    proposed: Candidate, proposal: Proposal, options: Options, effort: Effort
+) -> bool:
     """Whether to polish a solver's point. Far from a solution, that is slow and seldom succeeds."""
+    check = proposed.check
     if not options.refine:
         return False
-    if verdict is Verdict.CAPPED:  # The user limited the work, so a polish must not take it over.
+    if (
+        proposal.verdict is Verdict.CAPPED
+    ):  # The user limited the work, so we must not take it over.
         return bool(check.loose_error <= _allowed_error(check.qp, options))
-    if verdict is Verdict.SOLVED or is_small(options.layout):
-        return True
-    return bool(check.loose_error <= HOPELESS)
+    last_chance = proposal.verdict is Verdict.SOLVED and effort is not _BEFORE_STEPS
+    cheap = is_small(options.layout) or not check.qp.has_inequalities
+    return last_chance or cheap or bool(check.loose_error <= HOPELESS)
+
+
+def _polished(
+    best: Candidate, start: Point, side: Array, factoriser: Factoriser, effort: Effort
+) -> Candidate:
+    """The polish of a point and its active set, unless `best` is better."""
+    qp = best.check.qp
+    found = polish.polish(qp, start, side, factoriser, effort)
+    if found.exact:
+        return found
+    return min(found._replace(check=_within_bounds(qp, found.check.point)), best, key=_rank)
+
+
+def _after_steps(best: Candidate, start: Check, factoriser: Factoriser) -> Candidate:
+    """`best`, or a better point from interior steps that begin at a solver's."""
+    for point, side in interior.likely_active_sets(start, factoriser):
+        best = _polished(best, point, side, factoriser, _AFTER_STEPS)
+        if best.exact:
+            break
+    return best
 
 
 def _within_bounds(qp: ScaledQP, point: Point) -> Check:

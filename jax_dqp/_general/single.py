@@ -16,7 +16,7 @@ import numpy as np
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Guess, Matrices, Problem, is_smoothed
 from jax_dqp._general import search, smoothing
-from jax_dqp._general.certify import active_set
+from jax_dqp._general.certify import active_set, rays
 from jax_dqp._general.certify.answer import Answer, answer_at, result_at
 from jax_dqp._general.certify.optimality import Check
 from jax_dqp._general.differentiate.inverse import system_of
@@ -58,6 +58,8 @@ def solve(
     if is_smoothed(problem):
         return Answer(qp, _smoothed(qp, problem, guess, options, factoriser))
     found = _find(qp, problem, guess, options, factoriser, first)
+    if found.complaint is None:
+        rays.raise_if_only_rounding_stops(found.settled.candidate, factoriser)
     return answer_at(found.settled, found.complaint, options)
 
 
@@ -147,7 +149,9 @@ def _smoothed(
     if centre is None:
         # `qp` has a barrier for each row, but the solvers and the polish need merged rows.
         merged = prepare_qp(problem, options, repair=structure.repaired)
-        check, side, exact, _ = _find(merged, problem, None, options, factoriser).settled.candidate
+        unsmoothed = _find(merged, problem, None, options, factoriser).settled.candidate
+        rays.raise_if_only_rounding_stops(unsmoothed, factoriser)
+        check, side, exact, _ = unsmoothed
         x = result_at(check, side, exact, options).x
         start = to_scaled(structure, x[:n], x[n:])
         centre = smoothing.centre_from_solution(qp, start, kappa, factoriser)

@@ -18,7 +18,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jax_dqp._core.problem import Array, Operator, largest
-from jax_dqp._core.rounding import FLOAT32_ROUNDING
+from jax_dqp._core.rounding import FLOAT32_ROUNDING, FLOAT64_ROUNDING
 from jax_dqp._core.tolerances import (
     FLOOR,
     HARMLESS,
@@ -28,6 +28,8 @@ from jax_dqp._core.tolerances import (
     TIGHT,
     TINY,
 )
+from jax_dqp._general.certify import rays
+from jax_dqp._general.linalg.factor import Factoriser
 from jax_dqp._general.prepare.scaled_qp import ScaledQP
 from jax_dqp._general.result import SolveError
 from jax_dqp._general.solvers.choice import AUXILIARY_CALLS
@@ -43,21 +45,26 @@ class Diagnosis(NamedTuple):
     # moved, or a far limit turned out to be all that stops a ray.
     qp: ScaledQP
     conclusive: bool  # Nothing was found against it, and a second diagnosis would find no more.
+    conflict: float  # The most that a limit was moved, relative to its size plus the unit of z.
 
 
-def diagnose(qp: ScaledQP) -> Diagnosis:
+def diagnose(qp: ScaledQP, factoriser: Factoriser) -> Diagnosis:
     """Raises `SolveError` if the problem is infeasible or unbounded."""
-    feasible = _made_feasible(qp)
-    limits, ray = feasible.limits, _descent_ray(feasible)
+    feasible, conflict = _made_feasible(qp)
+    limits, ray = feasible.limits, rays.translation(feasible, feasible.limits.near)
+    if ray is None:
+        ray = rays.downhill(feasible, limits.near, factoriser)
+    if ray is None:
+        ray = _descent_ray(feasible)
     if ray is not None:
         # A far limit that the ray moves towards would stop it. The nearest of those is taken in.
         speed = qp.structure.product(ray)
         stops = limits.far_sizes(speed < -SIGNIFICANT, speed > SIGNIFICANT)
         if stops.size:
             admitted = replace(feasible, limits=limits.admitting(stops.min()))
-            return Diagnosis(admitted, conclusive=False)
+            return Diagnosis(admitted, False, conflict)
     if ray is None and np.isfinite(feasible.lone_values).all():
-        return Diagnosis(feasible, conclusive=True)
+        return Diagnosis(feasible, True, conflict)
     if limits.far.any():  # If they leave no feasible point, this raises that instead.
         _made_feasible(replace(feasible, limits=limits.admitting(np.inf)))
     raise SolveError(Status.UNBOUNDED, "the objective falls without end along a feasible ray")
@@ -104,19 +111,20 @@ def lacks_interior(qp: ScaledQP) -> bool:
     return solution is not None and bool(solution[-1] < thinnest)
 
 
-def _made_feasible(qp: ScaledQP) -> ScaledQP:
-    """`qp`, or a copy whose rows' limits are moved just enough to agree. Raises if that is too far.
+def _made_feasible(qp: ScaledQP) -> tuple[ScaledQP, float]:
+    """`qp`, or a copy whose rows' limits are moved just enough to agree, and the `conflict`.
 
     With u for how far a row falls short of its lower limit, and v for its excess over the upper:
 
         min Σ (u + v)   subject to   lower ≤ Mz + u - v ≤ upper,   0 ≤ u, v ≤ allowed,
 
-    and the bounds on z. `allowed` is the violation that rounding in the data can explain.
+    and the bounds on z. `allowed` is the violation that rounding in the data can explain. If more
+    is needed, it raises.
     """
     n, unit, M = qp.structure.n, qp.modest_units.primal, sp.csr_array(qp.structure.M)
     rows, rounding = M.shape[0], qp.structure.rounding
     if not rows:
-        return qp
+        return qp, 0.0
     lower, upper = (limit / unit for limit in qp.limits.near)
     lower[qp.structure.lone] = upper[qp.structure.lone] = 0.0  # They are in no row.
     sizes = np.abs(np.concatenate([lower[n:], upper[n:]]))
@@ -146,10 +154,11 @@ def _made_feasible(qp: ScaledQP) -> ScaledQP:
     if infeasible:
         raise SolveError(Status.INFEASIBLE, "no point satisfies all the constraints")
     if solution is None or largest(solution[n:]) <= HARMLESS:
-        return qp
+        return qp, 0.0
     shortfall, excess = np.split(solution[n:], 2)
     shift = np.concatenate([np.zeros(n), unit * (excess - shortfall)])
-    return replace(qp, limits=replace(qp.limits, lower=qp.lower + shift, upper=qp.upper + shift))
+    moved = replace(qp.limits, lower=qp.lower + shift, upper=qp.upper + shift)
+    return replace(qp, limits=moved), largest(solution[n:] / (1 + sizes))
 
 
 def _descent_ray(qp: ScaledQP) -> Array | None:
@@ -176,6 +185,10 @@ def _descent_ray(qp: ScaledQP) -> Array | None:
     )
     ray = minimiser(program)
     if ray is None or round(largest(ray)) == 0:  # ‖d‖∞ is 1 for a true ray, and else about 0.
+        return None
+    # The program's tolerance lets through a direction as stiff as a long beam's.
+    flat = max(FLOAT64_ROUNDING, structure.curvature_rounding)
+    if ray @ (structure.P @ ray) > flat * (np.abs(ray) @ (structure.abs_P @ np.abs(ray)) + flat):
         return None
     noise = max(SIGNIFICANT, structure.curvature_rounding) * (np.abs(slope) @ np.abs(ray))
     return ray if slope @ ray < -noise - LEAST_SLOPE else None

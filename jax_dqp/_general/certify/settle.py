@@ -21,7 +21,7 @@ import scipy.sparse as sp
 from jax_dqp._core.problem import Array, largest
 from jax_dqp._core.rounding import resolution
 from jax_dqp._core.tolerances import HARMLESS, NOISE, NULL_PART, ROUGH, WEAK
-from jax_dqp._general.certify.active_set import Candidate, sides, sides_by_slack, with_allowed_signs
+from jax_dqp._general.certify.active_set import Candidate, sides, with_allowed_signs
 from jax_dqp._general.certify.diagnosis import flat_rows, linear_program, minimiser
 from jax_dqp._general.certify.optimality import Check
 from jax_dqp._general.linalg.factor import Factoriser
@@ -45,9 +45,6 @@ def settle(candidate: Candidate, factoriser: Factoriser) -> Settled:
     """Takes the four steps above. A candidate that is not exact gets only the second."""
     check, side, exact, system = candidate
     qp = check.qp
-    if exact and ((check.relative_slack <= WEAK) & (side == 0)).any():
-        side = np.where(side != 0, side, sides_by_slack(check, WEAK * check.primal_scale))
-
     check, side = _into_relative_interior(check, side, factoriser)
     moved = check is not candidate.check
     if system is None or not np.array_equal(system.active, side != 0):
@@ -55,15 +52,11 @@ def settle(candidate: Candidate, factoriser: Factoriser) -> Settled:
     unique = not moved and bool(distance_to_kink(check, side) > WEAK)
     null = system.null_direction() if unique and exact else None
 
-    # Along a faint curvature, even a residual at rounding leaves the point far from the solution.
-    faint = unique and exact and null is None and system.loose_direction() is not None
-    if faint or (exact and check.error > NOISE > qp.structure.rounding):
+    if exact and check.error > NOISE > qp.structure.rounding:
         point = system.refine_fully(-qp.q, qp.limits.at(side), check.point)
         refined = Check(qp, with_allowed_signs(qp, point, side))
-        if _is_no_worse(refined, check, HARMLESS * faint):
+        if refined.error < check.error:
             check = refined
-        elif faint:
-            unique = False
 
     to_kink = distance_to_kink(check, side)
     unique &= bool(to_kink > WEAK)

@@ -1,8 +1,7 @@
 """The factorisations of K + diag(shift) that `linear_solver` can name, behind one signature.
 
 K is the reduced KKT matrix, and the shift is the regularisation ±δ of `saddle.py`, which checks and
-refines every solve. `levels_for` says which factorisations it tries, in which order and with what
-δ.
+refines every solve. `levels_for` says which factorisations it tries, with what δ and in what order.
 """
 
 import threading
@@ -18,11 +17,11 @@ import scipy.sparse.linalg
 from scipy.linalg import lapack
 
 from jax_dqp._core.problem import Array, Operator, largest, to_dense
+from jax_dqp._core.rounding import FLOAT64_ROUNDING
 from jax_dqp._core.runtime import cache
-from jax_dqp._core.tolerances import LEAST_REGULARISATION, REGULARISATION
 from jax_dqp._general.linalg.fill import THICK, Fill
 from jax_dqp._general.linalg.ldl import LDL, Slots
-from jax_dqp._general.operators import BundledMatrix, Sparsity, csr_from_entries, is_dense
+from jax_dqp._general.operators import BundledMatrix, Sparsity, csr_from_entries, is_dense, scaled
 
 # Applies the inverse to the columns of a matrix. After a breakdown it returns garbage, so callers
 # check residuals. Each states its size for the cache in `nbytes`.
@@ -42,12 +41,42 @@ _DENSE_ROW, _DENSE_LEAD = 1000, 20
 _DENSE_ROW_WEIGHT, _PIVOT_THRESHOLD = 2.0**-20, 1e-3
 _PARDISO_LOCK = threading.RLock()
 
+# The regularisations δ, beside entries of about 1. Factors without pivoting have a rounding error
+# of ε/δ, so the first keeps seven digits. The second is 10⁴ roundings, and needs pivoting.
+_CHEAP_DELTA, _STABLE_DELTA = 1e-9, 1e-12
+# The rows' δ at finer levels, which resolve singular values from about 1e-7 and 1e-9 on. Below
+# that, a dependent row's rounding over δ would swamp the solution.
+_FINE_DELTAS = 1e-16, 1e-20
+# For Newton's steps: δ₁ is a few roundings, and δ₂ is that of σ = 1e-12.
+_STEP_DELTAS = 1e-15, 1e-24
+# This δ changes no entry that is not zero. It only keeps the pattern from being singular.
+_NO_DELTA = 1e-60
+# The weight of P's rows in the choice of pivots, at the levels for ill-conditioned rows. A pivot
+# from P forms GP⁻¹G', which squares the rows' condition, so P gives one only where G has none. It
+# is about √ε, as in the scaled augmented system of Björck (1967).
+_WEIGHT_OF_P = 2.0**-26
+
 
 class Level(NamedTuple):
     """One way to factorise K."""
 
     factorise: Factorisation
-    delta: float  # The size of the shift, beside entries of about 1.
+    primal_delta: float  # δ₁, which is added to the diagonal of P.
+    dual_delta: float  # δ₂, which is subtracted from that of the rows.
+
+    @property
+    def regularises(self) -> bool:
+        """If not, it serves only a regular K, but resolves all that float64 can."""
+        return self.dual_delta > _NO_DELTA
+
+
+class Levels(NamedTuple):
+    """All the ways to factorise one K. Only the first may do without pivoting."""
+
+    first: Level
+    stable: Level  # For when the first is inaccurate, or no level resolves K.
+    others: tuple[Level, ...]  # To try in turn, if the first does not resolve K.
+    for_steps: tuple[Level, ...]  # To try in turn for Newton's steps, which decide no rank.
 
 
 class Factoriser(NamedTuple):
@@ -199,14 +228,51 @@ FACTORISATIONS: dict[str, Factorisation] = {
 }
 
 
-def levels_for(name: str, K: Operator, fill: Fill | None) -> list[Level]:
-    """The levels to try in turn for this `linear_solver`. `fill` is None if K is dense."""
-    if name == "lstsq" and (fill is None or K.shape[0] <= _DENSE_LSTSQ_SIZE):
-        return [Level(_Pseudoinverse, LEAST_REGULARISATION)]
-    if name == "qdldl" or (name == "auto" and fill is not None):
-        thick = name == "auto" and fill is not None and fill.column_length >= THICK
-        first = _Supernodal if thick and not isinstance(K, BundledMatrix) else _qdldl
-        # Neither of those pivots, so the smaller shift needs a factorisation that does.
-        return [Level(first, REGULARISATION), Level(_SuperLU, LEAST_REGULARISATION)]
-    factorise = FACTORISATIONS[{"auto": "lapack", "lstsq": "superlu"}.get(name, name)]
-    return [Level(factorise, REGULARISATION), Level(factorise, LEAST_REGULARISATION)]
+def levels_for(name: str, K: Operator, primal: int, fill: Fill | None, rounding: float) -> Levels:
+    """For this `linear_solver`, and data of this `rounding`. `fill` is None if K is dense."""
+    pivoted: Factorisation = _Lapack if fill is None and name != "superlu" else _SuperLU
+    if name == "auto" and fill is not None:
+        thick = fill.column_length >= THICK and not isinstance(K, BundledMatrix)
+        first = Level(_Supernodal if thick else _qdldl, _CHEAP_DELTA, _CHEAP_DELTA)
+    elif name == "lstsq" and (fill is None or K.shape[0] <= _DENSE_LSTSQ_SIZE):
+        first = Level(_Pseudoinverse, _STABLE_DELTA, _STABLE_DELTA)
+    else:
+        factorise = pivoted if name in ("auto", "lstsq") else FACTORISATIONS[name]
+        first = Level(factorise, _CHEAP_DELTA, _CHEAP_DELTA)
+        pivoted = _Lapack if name == "lapack" else pivoted
+
+    stable, fine, finest = (
+        Level(pivoted, _STABLE_DELTA, x) for x in (_STABLE_DELTA, *_FINE_DELTAS)
+    )
+    steps = first, Level(pivoted, *_STEP_DELTAS), Level(pivoted, _NO_DELTA, _NO_DELTA)
+    # More rows than variables are surely dependent.
+    exact = (Level(pivoted, _NO_DELTA, _NO_DELTA),) * (K.shape[0] <= 2 * primal)
+    # In a coarser type, rows that only rounding keeps apart must be found before they are resolved.
+    if rounding > FLOAT64_ROUNDING:
+        return Levels(first, stable, (stable, fine, *exact, finest), steps)
+    return Levels(first, stable, (*exact, stable, fine, finest), steps)
+
+
+def factorised(K: Operator, primal: int, level: Level, slots: Slots) -> Inverse:
+    """The function that applies K_δ⁻¹. It gives NaN if the factorisation broke down."""
+    sizes = primal, K.shape[0] - primal
+    shift = np.repeat([level.primal_delta, -level.dual_delta], sizes)[:, None]
+    try:
+        if level.dual_delta >= _STABLE_DELTA:
+            return level.factorise(K, shift, slots)
+        scaling = np.repeat([_WEIGHT_OF_P**0.5, _WEIGHT_OF_P**-0.5], sizes)
+        inverse = level.factorise(scaled(K, scaling, scaling), scaling[:, None] ** 2 * shift, slots)
+        return _Scaled(inverse, scaling[:, None])
+    except RuntimeError:  # A zero pivot.
+        return lambda b: np.full_like(b, np.nan)
+
+
+class _Scaled:
+    """The inverse of K, from that of diag(scaling) · K · diag(scaling)."""
+
+    def __init__(self, inverse: Inverse, scaling: Array) -> None:
+        self._inverse, self._scaling = inverse, scaling
+        self.nbytes = getattr(inverse, "nbytes", 0)
+
+    def __call__(self, rhs: Array) -> Array:
+        return self._scaling * self._inverse(self._scaling * rhs)

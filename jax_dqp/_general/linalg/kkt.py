@@ -25,11 +25,18 @@ import numpy as np
 from jax_dqp._core.problem import Array, Operator
 from jax_dqp._core.rounding import FLOAT32_ROUNDING, resolution
 from jax_dqp._core.runtime import cache
-from jax_dqp._core.tolerances import EVEN, NOISE, TINY
+from jax_dqp._core.tolerances import EVEN, TINY
 from jax_dqp._general.linalg.factor import Factoriser, levels_for
 from jax_dqp._general.linalg.fill import THICK, THIN, Fill
 from jax_dqp._general.linalg.saddle import RightHandSide, Saddle
-from jax_dqp._general.operators import absolute, add_to_entries, entry_rows, row_maxima, scaled
+from jax_dqp._general.operators import (
+    Sparsity,
+    absolute,
+    add_to_entries,
+    entry_rows,
+    row_maxima,
+    scaled,
+)
 from jax_dqp._general.prepare.scaled_qp import Point
 from jax_dqp._general.prepare.scaling import nearest_power_of_two
 from jax_dqp._general.prepare.structure import Structure
@@ -96,28 +103,32 @@ class ReducedSystem:
         if fill is not None and _keeps_pattern(live, fill, factoriser.name):
             self._rows: Array | slice = slice(None)
             K, primal = _blanked(structure, live, diagonal), n
+            sparsity: Sparsity | None = structure.pattern.kkt.sparsity
         else:
             self._rows = np.flatnonzero(live)
             K, primal = _compact(structure, self._rows, diagonal), int(live[:n].sum())
+            sparsity = None
 
         is_live = live[self._rows]
         scaling, abs_K = np.ones(is_live.shape), None
         if softness is not None:
             balance = _balance(softness)
             scaling[:primal], scaling[primal:] = balance, 1 / balance
-            K = scaled(K, scaling, scaling)
+            # Ruiz's iteration would find this too, but a pass later.
+            added = np.abs(diagonal[self._rows]) * scaling**2
+            scaling /= nearest_power_of_two(np.sqrt(np.maximum(added, 1.0)))
+            K = scaled(K, scaling, scaling, sparsity)
         still_balanced = structure.evenly_curved and softness is None and not self._fixed.any()
         if not still_balanced:
-            K, abs_K, further = _rescaled(K, scaling.shape)
+            K, abs_K, further = _rescaled(K, sparsity, scaling.shape)
             scaling *= further
         # Both are zero for a dead unknown, which thereby stays out of every solve.
         self._scaling = _as_columns(scaling * is_live)
         self._inverse_scaling = _as_columns(is_live / scaling)
 
-        # Rows that are dependent but for an angle θ leave K an eigenvalue of about θ².
-        noise = max(NOISE, resolution(min(structure.rounding, FLOAT32_ROUNDING)) ** 2)
-        levels = levels_for(factoriser.name, K, fill)
-        self._saddle = Saddle(K, abs_K, primal, levels, factoriser.slots, noise)
+        rounding = min(structure.row_rounding, FLOAT32_ROUNDING)
+        levels = levels_for(factoriser.name, K, primal, fill, rounding)
+        self._saddle = Saddle(K, abs_K, primal, resolution(rounding), levels, factoriser.slots)
 
     @property
     def nbytes(self) -> int:
@@ -151,6 +162,39 @@ class ReducedSystem:
             direction = self._direction(solution.leftover)
             drift = Point(direction.z, -direction.y)
         return ReducedSolution(self._solution(solution.x, top, target), drift, np.True_)
+
+    def confirm(self, top: Array, target: Array, start: Point, point: Point) -> Point | None:
+        """The `point` that `solve` found from `start`, or a better one. None if it is in doubt."""
+        if self.well_conditioned:
+            return point
+        given = self._unknowns(point)
+        rhs = self._right_hand_side(top, target)
+        x, confirmed = self._saddle.confirm(rhs, self._unknowns(start), given)
+        if not confirmed:
+            return None
+        return point if x is given else self._solution(x, top, target)
+
+    def solve_roughly(
+        self, top: Array, target: Array, goal: float, skipped: int
+    ) -> tuple[Point, int]:
+        """For a step of Newton's method, as `Saddle.solve_roughly`."""
+        x, level = self._saddle.solve_roughly(self._right_hand_side(top, target).b, goal, skipped)
+        return self._solution(x, top, target), level
+
+    @property
+    def well_conditioned(self) -> bool:
+        """Whether the system of one example is regular, with no small eigenvalue."""
+        return self._saddle.well_conditioned
+
+    @property
+    def resolved_cheaply(self) -> bool:
+        """The same, but the system may have a null space."""
+        return self._saddle.resolved_cheaply
+
+    @property
+    def regular(self) -> bool:
+        """Whether it surely has one solution, however ill-conditioned it is."""
+        return self._saddle.regular
 
     def estimate(self, top: Array, target: Array, start: Point | None) -> Point:
         """One unchecked step from `start`: about eight digits on a well-conditioned system."""
@@ -187,7 +231,8 @@ class ReducedSystem:
     def least_curvature(self) -> Array:
         """For each example, the least |v'Pv| / v'diag(P)v over the v that keep the active groups.
 
-        With R = √diag(P), it is 1 over the largest eigenvalue of R K⁻¹ R, by power iteration.
+        With R = √diag(P), it is 1 over the largest eigenvalue of R K⁻¹ R, by power iteration. It
+        is zero if a free variable has a negative curvature of its own, which can only be rounding.
         """
         structure = self._structure
         root, no_target = np.sqrt(np.abs(structure.P_diagonal)), np.zeros(structure.shape)
@@ -196,7 +241,8 @@ class ReducedSystem:
         for _ in range(_INVERSE_STEPS):
             vector /= np.linalg.norm(vector, axis=0) + TINY
             vector = root * self.estimate(root * vector, no_target, None).z
-        return 1 / (np.linalg.norm(vector, axis=0) + TINY)
+        curves_down = ((structure.P_diagonal < 0) & ~self._fixed).any(axis=0)
+        return ~curves_down / (np.linalg.norm(vector, axis=0) + TINY)
 
     def _right_hand_side(self, top: Array, target: Array) -> RightHandSide:
         """That of K, once the bounds are eliminated and the rows are scaled."""
@@ -322,7 +368,7 @@ def _balance(softness: Array) -> float:
     return float(nearest_power_of_two(np.sqrt(np.clip(centre, _MIN_CENTRE, 1.0))))
 
 
-def _rescaled(K: Operator, shape: tuple[int, ...]) -> _Rescaled:
+def _rescaled(K: Operator, sparsity: Sparsity | None, shape: tuple[int, ...]) -> _Rescaled:
     """Ruiz's iteration on K, whose vectors have this shape, but only on rows that are far off.
 
     The whole KKT matrix was equilibrated, but a row may have lost its large entries since.
@@ -343,6 +389,6 @@ def _rescaled(K: Operator, shape: tuple[int, ...]) -> _Rescaled:
         uneven = (too_small | too_large) & needs_pass
         wanted = nearest_power_of_two(np.where(uneven, maxima, 1.0) ** -0.5)
         step = np.minimum(wanted, _MAX_RESCALE / scaling)
-        K, scaling = scaled(K, step, step), scaling * step
+        K, scaling = scaled(K, step, step, sparsity), scaling * step
         abs_K = absolute(K)
     return _Rescaled(K, abs_K, scaling)

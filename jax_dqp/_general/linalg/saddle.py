@@ -1,16 +1,15 @@
 """Solves Kx = b for the symmetric saddle-point matrix K of `kkt.py`, even if K is singular.
 
-What is factorised is K_δ = K + δ·diag(I, -I), which is never singular. Iterative refinement,
+What is factorised is K_δ = K + diag(δ₁I, -δ₂I), which is never singular. Iterative refinement,
 
     x ← x + K_δ⁻¹(b - Kx),
 
 then removes δ. Along an eigenvalue λ of K, a step multiplies the error by about δ / (δ + |λ|). So
-it converges fast where |λ| ≫ δ, and leaves the null space alone. With b = 0 the same iteration
-therefore projects onto the null space, which is all that a least-squares solution needs.
+it converges fast where |λ| ≫ δ, and leaves the null space alone, as a least-squares solution must.
 
-What remains hard is an eigenvalue that is near δ or below it, but not zero. A *level* is one choice
-of factorisation and δ, and it *resolves* K if K has no such eigenvalue. A solve moves on to the
-next level, with a smaller δ, only if its residual says that it must. At the last it tries GMRES.
+That fails for an eigenvalue that is near δ or below it, but not zero. A *level* is one choice of
+factorisation and δ, and `rank.py` tells whether it *resolves* K, which then has no such eigenvalue.
+The first level is cheap and resolves most systems. The others are made only if it does not.
 
 Vectors have shape (size, columns). For one example the columns are right-hand sides. For a bundle
 they are its examples, each with its own K, and only the first level is used. An *error* is a
@@ -22,7 +21,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from jax_dqp._core.problem import Array, Operator, largest, peak
 from jax_dqp._core.runtime import cache
@@ -31,45 +29,26 @@ from jax_dqp._core.tolerances import (
     LEAST_SQUARES_CONVERGED,
     LINEAR_ACCEPTED,
     LINEAR_CONVERGED,
-    NOISE,
-    NULL_PART,
-    ROUGH,
+    NEAR,
     TINY,
 )
-from jax_dqp._general.linalg.factor import Inverse, Level
+from jax_dqp._general.linalg import rank
+from jax_dqp._general.linalg.factor import Inverse, Level, Levels, factorised
 from jax_dqp._general.linalg.ldl import Slots
 from jax_dqp._general.operators import absolute
 
-# The most steps of a refinement, of a projection or of one run of GMRES. They gain six digits along
-# an eigenvalue as small as δ. With fewer, more solves would need the next level's factorisation.
+# The most steps of a refinement. They gain six digits along an eigenvalue as small as δ.
 _STEPS = 20
-# How often GMRES or a least-squares solve starts again from its result. The first run gains most,
-# so more would only take longer, and with none its rounding would stay in the result.
+# How often a least-squares solve starts again from its result, to remove the first run's rounding.
 _RESTARTS = 3
-# Refinement stops once a step leaves more than this fraction of the error. A smaller value would
-# give up on eigenvalues near δ, and a larger one spends steps on rounding.
+# Refinement stops once a step leaves more than this fraction of the error. An eigenvalue of δ
+# leaves a half.
 _SLOW = 0.7
-# The same for a projection and for the steps in long double, which have no next level to turn to.
+# The same for the steps in long double, which have no next level to turn to.
 _STALLED = 0.9
 # Conflicting equations make x about 1/δ along the null space, which leaves an error of only δ. So
-# an error proves a solution if it is below this fraction of δ. With more, a conflict could pass.
-# With less, regular systems would be examined for a null space too.
+# an error proves that there is a solution only if it is well below δ, by this fraction.
 _BLOWN_UP = 0.02
-# A projection that turns a random vector, with entries of about 1, into one this large came from
-# unstable factors. With less, true null vectors would be refused. With more, garbage could pass.
-_UNSTABLE = 1e3
-# A projection ends once its step, or its result, is this fraction of its input. Less is below
-# rounding, and more would leave an error in least-squares solutions.
-_PROJECTED = 1e-15
-# The same for a first look at whether there is a null space, which needs only to pass NULL_PART.
-_PROBED = NULL_PART / 10
-# A run of GMRES ends once its residual has fallen to this fraction, so that two runs reach
-# rounding. One run cannot gain much more in float64, and with less gain the restarts would not
-# suffice.
-_GMRES_GAIN = 1e-8
-# It also ends at this error in each entry, which is the residual's own rounding. Below that it
-# would wander in the null space, and above that it would leave digits behind.
-_RESIDUAL_ROUNDING = 3e-17
 
 
 class RightHandSide(NamedTuple):
@@ -85,21 +64,14 @@ class SaddleSolution(NamedTuple):
     x: Array
     leftover: Array | None  # From a least-squares solve: the part of b that no x can meet.
     error: float  # The largest over the columns, for b less the leftover.
-    level: int = 0
-
-
-class _Spectrum(NamedTuple):
-    """What one level can tell about the small eigenvalues of K."""
-
-    null_vector: Array | None  # A random vector that the level cannot tell from K's null space.
-    resolved: bool  # There is no such vector, or it truly is a null vector.
+    level: Level | None = None
 
 
 class Saddle:
     """An equilibrated K with its factorisations, each made when it is first needed.
 
-    The first `primal` rows are the semidefinite block. An eigenvalue below `noise` is known to be a
-    zero. `abs_K` is |K|, if the caller has it already. Threads may share one `Saddle`.
+    The arguments are those of `rank.Blocks`, but `abs_K` is None unless the caller has it already.
+    Threads may share one `Saddle`.
     """
 
     def __init__(
@@ -107,14 +79,14 @@ class Saddle:
         K: Operator,
         abs_K: Operator | None,
         primal: int,
-        levels: list[Level],
+        row_rounding: float,
+        levels: Levels,
         slots: Slots,
-        noise: float = NOISE,
     ) -> None:
-        self._K, self._abs_K, self._primal = K, abs_K, primal
-        self._levels, self._slots, self._noise = levels, slots, noise
-        self._inverses: dict[int, Inverse] = {}
-        self._spectra: dict[int, _Spectrum] = {}
+        self._K, self._primal, self._row_rounding = K, primal, row_rounding
+        self._given_abs_K, self._levels, self._slots = abs_K, levels, slots
+        self._inverses: dict[Level, Inverse] = {}
+        self._spectra: dict[Level, rank.Spectrum] = {}
         self._lock = threading.RLock()
 
     @property
@@ -126,95 +98,126 @@ class Saddle:
     def solve(self, rhs: RightHandSide, start: Array, hasty: bool = False) -> SaddleSolution:
         """For one example, the least-squares solution that has the null-space part of `start`.
 
-        A `hasty` solve makes do with the first level, since the next can cost a hundred times more.
+        Its residual is small, but unless K is `well_conditioned` that says little of its error. A
+        `hasty` solve makes do with the first level, since the next can cost a hundred times more.
         """
         if not rhs.b.size:
             return SaddleSolution(rhs.b, None, 0.0)
-        best = SaddleSolution(start, None, np.inf)
-        for level, (_, delta) in enumerate(self._levels):
-            is_last = level == len(self._levels) - 1
-            refined = self._refine(level, rhs, start)
-            if refined.error <= min(LINEAR_ACCEPTED, _BLOWN_UP * delta):
-                return refined
+        first = self._levels.first
+        refined = self._refine(first, rhs, start)
+        if _proves_solution(refined) or (hasty and not self._spectrum(first).resolved):
+            return refined
+        found = self._finished(refined if self._level is first else None, self._level, rhs, start)
+        if found.error <= LINEAR_ACCEPTED or hasty or self._level is not first:
+            return found
+        # The first level resolves K, but it does not pivot, and its factors may be inaccurate.
+        stable = self._finished(None, self._levels.stable, rhs, start)
+        return min(found, stable, key=lambda solution: solution.error)
 
-            spectrum = self._spectrum(level)
-            if spectrum.null_vector is None:  # K is regular, so only accuracy can be lacking.
-                if refined.error <= LINEAR_ACCEPTED or is_last or hasty:
-                    return refined
-                continue
-            if not spectrum.resolved:  # K may be regular, with eigenvalues too small for this δ.
-                if hasty:
-                    return refined
-                if not is_last:
-                    continue
-                accelerated = self._refine_by_gmres(level, rhs, start)
-                if self._truly_solves(accelerated, rhs):
-                    return accelerated
+    def confirm(self, rhs: RightHandSide, start: Array, x: Array) -> tuple[Array, bool]:
+        """The result x of `solve`, corrected if its residual hid an error, and whether it is right.
 
-            least_squares = self._least_squares(level, rhs, start)
-            best = min(best, least_squares, key=lambda solution: solution.error)
-            if least_squares.error <= LINEAR_ACCEPTED or hasty:
-                break
-        return best
+        That takes a level that resolves K. If K is regular, the next correction must be small too.
+        """
+        if self.well_conditioned:
+            return x, True
+        level = self._level
+        _, resolved = spectrum = self._spectrum(level)
+        if spectrum.regular:
+            x, correction = self._refine_in_long_double(level, rhs.b, x)
+            return x, correction <= NEAR
+        if level is self._levels.first:
+            return x, resolved
+        found = self._finished(None, level, rhs, start)
+        return found.x, resolved and found.error <= LINEAR_ACCEPTED
 
     def solve_if_regular(self, rhs: RightHandSide, start: Array) -> tuple[Array, Array]:
         """For a bundle: x, and a mask of the examples that are regular and solved accurately.
 
         Only the first level is used. Another would factorise all again for the sake of a few.
         """
-        x, errors = self._refine_columns(0, rhs, start, LINEAR_ACCEPTED)
+        x, errors = self._refine_columns(self._levels.first, rhs, start, LINEAR_ACCEPTED)
         return x, (errors <= LINEAR_ACCEPTED) & ~self.near_null_part.any(axis=0)
 
     def estimate(self, rhs: RightHandSide, start: Array) -> Array:
         """One step of refinement from `start`, with no look at its error."""
-        return start + self._inverse(0)(rhs.b - self._K @ start) if rhs.b.size else start
+        inverse = self._inverse(self._levels.first) if rhs.b.size else np.copy
+        return start + inverse(rhs.b - self._K @ start)
+
+    def solve_roughly(self, b: Array, goal: float, skipped: int) -> tuple[Array, int]:
+        """An x whose residual is `goal` times b, or else the best one, and the number of its level.
+
+        It tries the levels for Newton's steps in turn, after those that are `skipped`.
+        """
+        tried = []
+        for number, level in list(enumerate(self._levels.for_steps))[skipped:]:
+            inverse, x, residual, size = self._inverse(level), 0 * b, b, np.inf
+            while True:
+                x = x + inverse(residual)
+                residual, previous = b - self._K @ x, size
+                size = largest(residual)
+                if size <= goal * largest(b):
+                    return x, number
+                if not size < previous / 10:
+                    break
+            tried.append((np.nan_to_num(size, nan=np.inf), number, x))
+        _, number, x = min(tried)
+        return x, number
 
     def solve_least_norm(self, rhs: RightHandSide) -> Array:
         """K⁺b, for the pseudoinverse K⁺ of one example."""
-        solution = self.solve(rhs, np.zeros_like(rhs.b))
-        if not self.near_null_part.any():
-            return solution.x
-        if self.null_vector() is None:
-            return self._refine_in_long_double(self._resolving_level, rhs.b, solution.x)
+        zero = np.zeros_like(rhs.b)
+        if self.resolved_cheaply:
+            found = self.solve(rhs, zero)
+        else:
+            found = self._finished(None, self._level, rhs, zero)
+        if self.well_conditioned:
+            return found.x
+        null_vector, resolved = self._spectrum(self._level)
+        if not resolved:  # A small eigenvalue may be a true one, and then its part of x matters.
+            return found.x
+        if null_vector is None:
+            return self._refine_in_long_double(self._level, rhs.b, found.x)[0]
         # A level that could not converge to x cannot converge to its projection either.
-        level = max(solution.level, self._resolving_level)
-        # An unresolved small eigenvalue may be a true one, and then its part of x matters.
-        if not self._spectrum(level).resolved:
-            return solution.x
-        return solution.x - self._null_part(level, solution.x)
+        return found.x - self._null_part(found.level or self._level, found.x)
 
     def refine_fully(self, rhs: RightHandSide, x: Array) -> Array:
-        """Drives the error of a nearly exact x down to rounding, with every means there is."""
-        if not rhs.b.size:
-            return x
-        level = self._resolving_level
-        return self._refine_in_long_double(level, rhs.b, self._refine_by_gmres(level, rhs, x).x)
+        """Drives the error of a nearly exact x down to rounding."""
+        return self._refine_in_long_double(self._level, rhs.b, x)[0] if rhs.b.size else x
 
     @cached_property
     def near_null_part(self) -> Array:
-        """For each example, a random vector's part along eigenvalues that are not well above δ.
-
-        It is exactly zero if there are none, which makes it a cheap proof that K is regular.
-        """
+        """For each example, `rank.first_look` at the first level."""
         probe = self._random_vectors()
-        for _ in range(_RESTARTS + 1):
-            if not probe.any():
-                break
-            probe -= self._inverse(0)(self._K @ probe)
-            probe *= peak(probe) > NULL_PART
-        return probe
+        if not probe.size:  # LAPACK prints an error for an empty matrix.
+            return probe
+        return rank.first_look(self._step(self._levels.first), probe)
+
+    @property
+    def well_conditioned(self) -> bool:
+        """Whether every eigenvalue of one example's K is well above the first level's δ."""
+        return not self.near_null_part.any()
+
+    @property
+    def resolved_cheaply(self) -> bool:
+        """Whether every eigenvalue of one example's K is zero, or not below the first level's δ."""
+        return self._spectrum(self._levels.first).resolved
+
+    @property
+    def regular(self) -> bool:
+        """Whether one example's K is surely not singular."""
+        return self._spectrum(self._level).regular
 
     def null_vector(self) -> Array | None:
         """A random vector of the numerical null space of one example's K, or else None."""
-        if not self.near_null_part.any():
-            return None
-        return self._spectrum(self._resolving_level).null_vector
+        return self._spectrum(self._level).null_vector
 
     def inverse_iteration(self, steps: int) -> Array:
         """A random vector, turned towards the direction of z that K resists least."""
-        needs_finer_level = self.near_null_part.any() and len(self._slots) == 1
-        level, x = self._resolving_level if needs_finer_level else 0, self._random_vectors()
-        for _ in range(steps if x.size else 0):  # LAPACK prints an error for an empty matrix.
+        level, x = self._levels.first, self._random_vectors()
+        if len(self._slots) == 1:
+            level = self._level
+        for _ in range(steps if x.size else 0):
             x[self._primal :] = 0.0
             x = self._inverse(level)(x / (peak(x) + TINY))
         return x
@@ -228,49 +231,74 @@ class Saddle:
         return column.repeat(len(self._slots), axis=1)
 
     @cached_property
-    def _resolving_level(self) -> int:
-        """The first level that resolves K, or else the last."""
-        last = len(self._levels) - 1
-        return next((level for level in range(last) if self._spectrum(level).resolved), last)
+    def _abs_K(self) -> Operator:
+        return absolute(self._K) if self._given_abs_K is None else self._given_abs_K
 
-    def _inverse(self, level: int) -> Inverse:
-        """The function that applies K_δ⁻¹. It gives NaN if the factorisation broke down."""
+    @cached_property
+    def _level(self) -> Level:
+        """The first level that resolves K. If none does, the stable one."""
+        first, stable, others, _ = self._levels
+        chosen = next((x for x in (first, *others) if self._spectrum(x).resolved), stable)
+        with self._lock:  # The levels that failed are not used again, and their factors are large.
+            self._inverses = {x: f for x, f in self._inverses.items() if x in (first, chosen)}
+        return chosen
+
+    def _inverse(self, level: Level) -> Inverse:
         with self._lock:
             if level not in self._inverses:
-                factorise, delta = self._levels[level]
-                shift = np.repeat([delta, -delta], [self._primal, self._K.shape[0] - self._primal])
-                try:
-                    self._inverses[level] = factorise(self._K, shift[:, None], self._slots)
-                except RuntimeError:  # A zero pivot.
-                    self._inverses[level] = lambda b: np.full_like(b, np.nan)
+                self._inverses[level] = factorised(self._K, self._primal, level, self._slots)
             return self._inverses[level]
+
+    def _spectrum(self, level: Level) -> rank.Spectrum:
+        is_first = level is self._levels.first
+        if is_first and self.well_conditioned:
+            return rank.Spectrum(None, resolved=True)
+        with self._lock:
+            if level not in self._spectra:
+                inverse, near_null = self._inverse(level), self.near_null_part
+                if not is_first:
+                    near_null = rank.first_look(self._step(level), self._random_vectors())
+                blocks = rank.Blocks(self._K, self._abs_K, self._primal, self._row_rounding)
+                self._spectra[level] = rank.spectrum(blocks, level, inverse, near_null)
+            return self._spectra[level]
+
+    def _step(self, level: Level) -> rank.Step:
+        return rank.step_for(self._K, self._primal, level, self._inverse(level))
+
+    def _null_part(self, level: Level, vectors: Array) -> Array:
+        return rank.null_part(self._step(level), vectors)
 
     def _residual_scale(self, x: Array, rhs: RightHandSide) -> Array:
         """|K||x| + the scale of b + a floor: what each entry of the residual is divided by.
 
         z and y may differ in size by many orders, so each block of equations has its own floor.
         """
-        if self._abs_K is None:
-            self._abs_K = absolute(self._K)
         scale = self._abs_K @ np.abs(x) + rhs.scale
         common_floor = LINEAR_ACCEPTED * scale.max(axis=0) + TINY
         for block in (scale[: self._primal], scale[self._primal :]):
             block += FLOOR * block.max(axis=0, initial=0.0) + common_floor
         return scale
 
-    def _truly_solves(self, solution: SaddleSolution, rhs: RightHandSide) -> bool:
-        """Whether the error is small, and not just because a huge x has inflated its scale."""
-        residual = np.abs(rhs.b - self._K @ solution.x).max(axis=0)
-        small_beside_b = (residual <= ROUGH * rhs.scale.max(axis=0)).all()
-        return bool(solution.error <= LINEAR_ACCEPTED and small_beside_b)
+    def _finished(
+        self, refined: SaddleSolution | None, level: Level, rhs: RightHandSide, start: Array
+    ) -> SaddleSolution:
+        """The best solution at one level. `refined` is that of `_refine`, if the caller has it."""
+        if level is not self._levels.first and self._spectrum(level).regular:
+            x, _ = self._refine_in_long_double(level, rhs.b, start)
+            error = largest((rhs.b - self._K @ x) / self._residual_scale(x, rhs))
+            return SaddleSolution(x, None, error, level)
+        refined = refined or self._refine(level, rhs, start)
+        if _proves_solution(refined) or self._spectrum(level).null_vector is None:
+            return refined
+        return self._least_squares(level, rhs, start)
 
-    def _refine(self, level: int, rhs: RightHandSide, start: Array) -> SaddleSolution:
+    def _refine(self, level: Level, rhs: RightHandSide, start: Array) -> SaddleSolution:
         """Iterative refinement for one example, as far as it will go."""
         x, errors = self._refine_columns(level, rhs, start, LINEAR_CONVERGED)
         return SaddleSolution(x, None, float(errors.max()), level)
 
     def _refine_columns(
-        self, level: int, rhs: RightHandSide, start: Array, goal: float
+        self, level: Level, rhs: RightHandSide, start: Array, goal: float
     ) -> tuple[Array, Array]:
         """Refines each column until it reaches `goal` or slows down. Gives its best x and error.
 
@@ -293,57 +321,25 @@ class Saddle:
             x = x + inverse(residual if running.all() else residual * running)
         return best_x, best_errors
 
-    def _refine_in_long_double(self, level: int, b: Array, x: Array) -> Array:
-        """Refines with residuals in extended precision, until the steps stop shrinking.
+    def _refine_in_long_double(self, level: Level, b: Array, x: Array) -> tuple[Array, float]:
+        """Refines with residuals in extended precision. Gives x, and its last step over its size.
 
         A small eigenvalue hides x's error from the residual, and magnifies the residual's rounding.
-        So the size of a step is the measure here, and not the residual.
+        So the size of a step is the measure here, for z and for y apart.
         """
         long_K, previous = self._K.astype(np.longdouble), np.inf
         for _ in range(2 * _STEPS):
             step = self._inverse(level)((b - long_K @ x).astype(float))
-            change = largest(step / (peak(x) + TINY))
             x = x + step
+            floor = LINEAR_ACCEPTED * peak(x) + TINY
+            blocks = slice(self._primal), slice(self._primal, None)
+            change = largest(np.array([peak(step[i]) / (peak(x[i]) + floor) for i in blocks]))
             if not LINEAR_CONVERGED < change < _STALLED * previous:
                 break
             previous = change
-        return x
+        return x, change
 
-    def _refine_by_gmres(self, level: int, rhs: RightHandSide, start: Array) -> SaddleSolution:
-        """Refinement, and then GMRES, which also converges along a few eigenvalues below δ."""
-        best = self._refine(level, rhs, start)
-        for _ in range(_RESTARTS):
-            if not np.isfinite(best.error):
-                break
-            residual, scale = rhs.b - self._K @ best.x, self._residual_scale(best.x, rhs)
-            steps = [self._gmres(level, *pair) for pair in zip(residual.T, scale.T, strict=True)]
-            x = best.x + np.array(steps).T
-            error = largest((rhs.b - self._K @ x) / self._residual_scale(x, rhs))
-            if not error < best.error:
-                break
-            best = SaddleSolution(x, None, error, level)
-        return best
-
-    def _gmres(self, level: int, residual: Array, scale: Array) -> Array:
-        """The step that one run of GMRES finds for one column.
-
-        For S = diag(scale) it solves S⁻¹ K K_δ⁻¹ S v = S⁻¹ residual, and the step is K_δ⁻¹ S v. So
-        it minimises the same relative residual that the error measures.
-        """
-
-        def step_for(v: Array) -> Array:
-            return self._inverse(level)((scale * v)[:, None])[:, 0]
-
-        operator = LinearOperator(
-            self._K.shape, lambda v: self._K @ step_for(v) / scale, dtype=float
-        )
-        noise = _RESIDUAL_ROUNDING * np.sqrt(len(scale))
-        v, _ = gmres(
-            operator, residual / scale, rtol=_GMRES_GAIN, atol=noise, restart=_STEPS, maxiter=1
-        )
-        return step_for(v)
-
-    def _least_squares(self, level: int, rhs: RightHandSide, start: Array) -> SaddleSolution:
+    def _least_squares(self, level: Level, rhs: RightHandSide, start: Array) -> SaddleSolution:
         """Solves Kx = b - leftover, where the leftover is b's projection onto the null space.
 
         K is symmetric, so the rest of b is in its range. What a solve leaves unmet then corrects
@@ -363,37 +359,8 @@ class Saddle:
             leftover = leftover + self._null_part(level, in_range - self._K @ best.x)
         return best._replace(x=best.x - self._null_part(level, best.x - start))
 
-    def _null_part(self, level: int, vectors: Array) -> Array:
-        """The projection onto the null space. One pass is off by rounding / δ, so it takes two."""
-        part = self._project(level, vectors)
-        return part + self._project(level, vectors - part)
 
-    def _project(self, level: int, vectors: Array, negligible: float = _PROJECTED) -> Array:
-        """Repeats v ← v - K_δ⁻¹Kv, which removes from v all but its part in the null space."""
-        inverse = self._inverse(level)
-        size, previous = peak(vectors) + TINY, np.inf
-        for _ in range(_STEPS):
-            step = inverse(self._K @ vectors)
-            vectors = vectors - step
-            change = largest(step / size)
-            stalled = not change < _STALLED * previous
-            if stalled or min(change, largest(vectors / size)) <= negligible:
-                break
-            previous = change
-        return vectors
-
-    def _spectrum(self, level: int) -> _Spectrum:
-        """Projects a random vector at this level, and tests whether K maps the result to zero."""
-        with self._lock:
-            if level not in self._spectra:
-                probe = self._random_vectors() if level else self.near_null_part
-                probe = self._project(level, probe, _PROBED)
-                if largest(probe) > NULL_PART:
-                    probe = self._project(level, probe)
-                size = largest(probe)
-                if size <= NULL_PART:
-                    self._spectra[level] = _Spectrum(None, resolved=True)
-                else:
-                    is_null = size < _UNSTABLE and largest(self._K @ probe) <= self._noise * size
-                    self._spectra[level] = _Spectrum(probe / size, resolved=is_null)
-            return self._spectra[level]
+def _proves_solution(refined: SaddleSolution) -> bool:
+    """Whether the error is so small that the equations cannot be in conflict."""
+    assert refined.level is not None
+    return refined.error <= min(LINEAR_ACCEPTED, _BLOWN_UP * refined.level.dual_delta)

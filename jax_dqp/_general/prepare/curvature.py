@@ -5,6 +5,11 @@ float32. A solver would follow a negative one to the nearest limit. A positive o
 derivative, where float64 gives the least-squares one. *Repairing* P sets those eigenvalues to zero,
 which makes their directions flat. `repair.py` decides when the repaired P is used.
 
+That needs eigenvectors, which would make a large sparse block of P dense. Such a block only gets
+the least ridge that makes it convex, and `certify/rays.py` looks for its flat directions later.
+
+A float64 P that is slightly indefinite was rounded before it was widened, and is repaired alike.
+
 The tests of definiteness try a Cholesky or LDL' factorisation. Only the repair needs eigenvalues.
 """
 
@@ -16,7 +21,13 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from jax_dqp._core.problem import FILLED, Array, Operator, has_cholesky_factor, largest
-from jax_dqp._core.rounding import ABOVE_NOISE, CONVEXITY, FLOAT64_ROUNDING, curvature_noise
+from jax_dqp._core.rounding import (
+    ABOVE_NOISE,
+    CONVEXITY,
+    FLOAT32_ROUNDING,
+    FLOAT64_ROUNDING,
+    curvature_noise,
+)
 from jax_dqp._core.tolerances import DEFINITE, NOISE
 from jax_dqp._general.linalg.ldl import LDL
 from jax_dqp._general.operators import Sparsity, is_dense, sparsity_of
@@ -29,7 +40,12 @@ _POWER_STEPS = 8
 _SMALL_BLOCK = 128
 # The largest angle, as a multiple of the rounding, by which a flat direction is taken to be turned.
 # With more, a real slope of q would pass for rounding. With less, a false one would be followed.
-_MAX_TILT = 30
+MAX_TILT = 30
+# Slight curvatures are rounding only if the next one is this many times larger. The least two of a
+# cantilever, which are real, are a factor of 39 apart.
+_GAP = 100
+# The ridges that are tried on an indefinite P, relative to its diagonal, a factorisation each.
+_RIDGES = np.logspace(-11, 0, 12)
 
 
 class Flats(NamedTuple):
@@ -39,6 +55,7 @@ class Flats(NamedTuple):
     tilt: Array  # For each, the angle by which rounding may have turned it.
     scaling: Array  # diag(scaling) · P · diag(scaling) has the unit diagonal.
     noise: float  # The largest curvature that would have been taken for rounding along any of them.
+    ridge: Array  # What the diagonal of the large sparse blocks has gained, in the caller's units.
 
     def levelled(self, q: Array) -> Array:
         """q less its slope v'q along each flat direction v where |v'q| ≤ tilt · |v|'|q|.
@@ -79,7 +96,7 @@ def examine(sparsity: Sparsity, values: Array, rounding: float, repair: bool) ->
 
     # Usually P + diag(shift) is definite, and that one test settles everything. In a coarse type
     # the shift is negative, so that passing also rules out a curvature as small as the rounding.
-    shift = (-ABOVE_NOISE * rounding if coarse else allowance) * diagonal
+    shift = -ABOVE_NOISE * rounding * diagonal if coarse else NOISE * row_sums
     if (2 * diagonal + shift >= row_sums).all():  # It is diagonally dominant.
         return Curvature(sparsity, values, convex=True)
     sparse_P = sparsity.matrix(values).joined.tocsr() if bundled else sparsity.matrix(values)
@@ -90,8 +107,10 @@ def examine(sparsity: Sparsity, values: Array, rounding: float, repair: bool) ->
 
     # The allowance of `is_convex` depends on each example's norm, so a bundle gets a stricter one.
     convex = is_definite(P, allowance * diagonal + unused) if bundled else is_convex(P, allowance)
-    if not (convex and coarse):
+    if not convex:
         return Curvature(sparsity, values, convex)
+    if not coarse:
+        rounding = min(_least_ridge(P), FLOAT32_ROUNDING)
     if not repair:
         return Curvature(sparsity, values, convex, rounding=rounding)
     excess, flats = _false_curvature(sparse_P, rounding)
@@ -133,6 +152,12 @@ def is_definite_as_given(P: Operator) -> bool:
     return is_definite(P, unused - DEFINITE * P.diagonal())
 
 
+def _least_ridge(P: Operator) -> float:
+    """The first of `_RIDGES` that makes P definite, on the variables that it involves."""
+    diagonal, unused = P.diagonal(), abs(P) @ np.ones(P.shape[0]) == 0
+    return float(next((x for x in _RIDGES if is_definite(P, x * diagonal + unused)), _RIDGES[-1]))
+
+
 def _norm_estimate(P: Operator, scaling: Array) -> float:
     """Roughly the 2-norm of diag(scaling) · P · diag(scaling), by power iteration."""
     vector = np.random.default_rng(0).standard_normal(P.shape[0])
@@ -164,26 +189,42 @@ def _false_curvature(P: Operator, rounding: float) -> tuple[Operator, Flats | No
     n, diagonal = P.shape[0], P.diagonal()
     scaling = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
     scale, unscale = sp.diags_array(scaling), sp.diags_array(1 / scaling)
-    parts, directions, tilts, most_noise = [], [], [], 0.0
-    for variables, blocks in _diagonal_blocks(scale @ P @ scale):
+    unit_P, large = sp.csr_array(scale @ P @ scale), in_large_blocks(P)
+    ridge, large_part = 0.0, unit_P[large][:, large]
+    if large.any() and not is_definite(large_part, np.full(large.sum(), NOISE)):
+        ridge = 2 * _least_ridge(large_part)
+    parts, most_noise = [sp.diags_array(-ridge * large)], ridge
+    directions, tilts = [sp.csr_array((0, n))], [np.zeros(0)]
+    for variables, blocks in _diagonal_blocks(unit_P):
         eigenvalues, vectors = np.linalg.eigh(blocks)
         noise = curvature_noise(blocks, vectors, eigenvalues, rounding)
-        flat = eigenvalues <= noise
+        flat = _only_rounding(eigenvalues, noise)
         most_noise = noise[flat].max(initial=most_noise)
 
         # An error turns an eigenvector by about its size over the gap to the other eigenvalues.
         block, column = np.nonzero(flat)
         gap = np.where(flat, np.inf, eigenvalues).min(axis=1)[block]
-        tilts.append(2 * rounding + np.minimum(2 * noise[flat] / gap, _MAX_TILT * rounding))
+        tilts.append(2 * rounding + np.minimum(2 * noise[flat] / gap, MAX_TILT * rounding))
         directions.append(_sparse_rows(vectors[block, :, column], variables[block], n))
 
         removed = eigenvalues * (flat & (np.abs(eigenvalues) > NOISE))
         parts.append(_embedded((vectors * removed[:, None]) @ vectors.mT, variables, n))
-    if not sum(map(len, tilts)):
+    if not (ridge or sum(map(len, tilts))):
         return sp.coo_array(P.shape), None
     excess = sp.coo_array(unscale @ sum(parts) @ unscale)
-    flats = Flats(sp.vstack(directions, format="csr"), np.concatenate(tilts), scaling, most_noise)
-    return excess, flats
+    rows, tilt = sp.vstack(directions, format="csr"), np.concatenate(tilts)
+    return excess, Flats(rows, tilt, scaling, most_noise, ridge * large / scaling**2)
+
+
+def _only_rounding(eigenvalues: Array, noise: Array) -> Array:
+    """Marks the eigenvalues within the noise, unless they are the start of a smooth spectrum.
+
+    Each row has those of one block, in ascending order.
+    """
+    slight = eigenvalues <= noise
+    most_slight = np.where(slight, eigenvalues, 0.0).max(axis=1, keepdims=True)
+    least_other = np.where(slight, np.inf, eigenvalues).min(axis=1, keepdims=True)
+    return slight & ((eigenvalues[:, :1] <= NOISE) | (least_other >= _GAP * most_slight))
 
 
 def _embedded(blocks: Array, variables: Array, n: int) -> Operator:
@@ -201,13 +242,20 @@ def _sparse_rows(values: Array, columns: Array, n: int) -> Operator:
     return sp.csr_array((values.ravel(), columns.ravel(), indptr), shape=(len(values), n))
 
 
+def in_large_blocks(P: Operator) -> Array:
+    """Marks the variables of the independent blocks of P that are too large to be made dense."""
+    _, block_of = connected_components(P, directed=False)
+    sizes = np.bincount(block_of)
+    entries = np.bincount(block_of, (P != 0) @ np.ones(len(block_of)))
+    return ((sizes > _SMALL_BLOCK) & (entries < FILLED * sizes**2))[block_of]
+
+
 def _diagonal_blocks(P: Operator) -> Iterator[_DiagonalBlocks]:
     """The independent blocks of P that may need repair and can afford it, one size at a time."""
     _, block_of = connected_components(P, directed=False)
     entries = P.tocoo()
     sizes = np.bincount(block_of)
-    filled = np.bincount(block_of[entries.row], minlength=len(sizes)) >= FILLED * sizes**2
-    affordable = (sizes <= _SMALL_BLOCK) | filled
+    affordable = np.bincount(block_of, in_large_blocks(P)) == 0
     # A block of one variable is its own eigenvalue, which is in doubt only if it is negative.
     in_doubt = (sizes > 1) | (np.bincount(block_of, P.diagonal()) < 0)
     wanted = affordable & in_doubt

@@ -64,6 +64,11 @@ class ScaledQP:
         """Marks the groups whose two limits are the same."""
         return self.limits.equality
 
+    @property
+    def has_inequalities(self) -> bool:
+        """If not, there is only one active set to try."""
+        return bool(((self.limits.exist.lower | self.limits.exist.upper) & ~self.equality).any())
+
     def of(self, examples: Array) -> "ScaledQP":
         """The problem of these examples of a bundle, which are in ascending order."""
         if len(examples) == self.q.shape[1]:

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from jax_dqp._core import runaway
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import FILLED, Array, Layout, Matrices, Operator, is_small, to_dense
-from jax_dqp._core.rounding import resolution
+from jax_dqp._core.rounding import resolution, rounding_in
 from jax_dqp._core.runtime import cache
 from jax_dqp._core.tolerances import DEFINITE, EVEN
 from jax_dqp._general.operators import (
@@ -26,6 +26,7 @@ from jax_dqp._general.operators import (
     scaled,
     some_examples,
 )
+from jax_dqp._general.prepare.balancing import better_units
 from jax_dqp._general.prepare.curvature import Flats, examine, is_definite
 from jax_dqp._general.prepare.merging import keep_rows, merge_rows
 from jax_dqp._general.prepare.pattern import GivenPattern, MergedPattern, merged_pattern, pattern_of
@@ -124,6 +125,12 @@ class Structure:
     def definite(self) -> bool:
         """Whether the scaled P is safely positive definite. This costs a factorisation."""
         return is_definite(self.P, np.full(self.n, -DEFINITE))
+
+    @cached_property
+    def row_rounding(self) -> float:
+        """The relative error in M, which is float32's if that is where its values came from."""
+        values = self.given_M.ravel() if self.dense else self.given_M.data.ravel()
+        return rounding_in(values, self.rounding)
 
     @cached_property
     def Mt(self) -> Operator:
@@ -248,7 +255,13 @@ def _analyse(
         group, ratio, kept = keep_rows(pattern.M, M_values)
     merged = merged_pattern(pattern, curvature.sparsity, kept)
     kept_values = M_values.take(merged.entries, axis=0)
-    scaling = equilibrate(merged.P.diagonal_of(curvature.values), merged.M, kept_values)
+    P_diagonal = merged.P.diagonal_of(curvature.values)
+    scaling = equilibrate(P_diagonal, merged.M, kept_values)
+    if (units := better_units(P_diagonal, pattern.M, M_values, layout.p, scaling)) is not None:
+        scaling = equilibrate(
+            P_diagonal * units**2, merged.M, kept_values * units[merged.M.columns]
+        )
+        scaling = scaling._replace(column=scaling.column * units)
     column, row, cost = scaling
 
     if layout.boxed:  # The bounds on a variable belong to that variable's group.

@@ -23,6 +23,8 @@ from jax_dqp._general.solvers.simplex import FEW_PIVOTS
 _SIMPLEX_MAX_ROWS = 5000
 # A large linear program that needs more interior-point steps is better left to the simplex method.
 _FEW_NEWTON_STEPS = 60
+# Our own interior steps cost about as much as this many of PIQP's, so they take over from there.
+_MANY_NEWTON_STEPS = 150
 # From this length on, QDLDL's one factorisation for OSQP costs half as much as all of Clarabel's.
 _DENSE_BLOCKS = 1100
 # A length below this fraction of the KKT matrix's size is typical of a mesh, where OSQP is slow.
@@ -50,18 +52,19 @@ def calls_for(structure: Structure, options: Options) -> list[SolverCall]:
         return list(dict.fromkeys(calls))
 
     calls += [SolverCall(other, tight), SolverCall(name, tol, widened=True)]
+    calls[:2] = (call._replace(patience=_MANY_NEWTON_STEPS) for call in calls[:2])
     rows = structure.M.shape[0]
     if not structure.curved.any():
         simplex = SolverCall(SIMPLEX, tight, "modest")
         calls.insert(1, simplex)
         # A small program starts with the interior-point solver, to end between tied vertices.
         if not is_small(structure.layout):
-            calls[0] = SolverCall(name, tol, patience=_FEW_NEWTON_STEPS)
+            calls[0] = SolverCall(name, tol, patience=_FEW_NEWTON_STEPS, hasty=True)
             if rows <= _SIMPLEX_MAX_ROWS:
-                calls.insert(0, simplex._replace(patience=FEW_PIVOTS))
+                calls.insert(0, simplex._replace(patience=FEW_PIVOTS, hasty=True))
     elif _suits_osqp(length, structure.n, rows):
         # It gets as many iterations as take about half of the others' time.
-        calls.insert(0, SolverCall("osqp", tol, patience=int(min(length, THICK))))
+        calls.insert(0, SolverCall("osqp", tol, patience=int(min(length, THICK)), hasty=True))
     elif structure.dense and structure.n <= MAX_DENSE_VARIABLES and structure.definite:
         calls.insert(0, SolverCall("daqp", tight))
     return list(dict.fromkeys(calls))

@@ -49,12 +49,8 @@ class SolverCall(NamedTuple):
     units: Literal["typical", "modest", "caller's"] = "typical"
     proximal: bool = False  # Solve a sequence of definite problems (`proximal.py`).
     widened: bool = False  # Relax the inequalities, in case rounding left no point between them.
-    patience: int | None = None  # After this many iterations, the next call is the better bet.
-
-    @property
-    def last_resort(self) -> bool:
-        """Whether it solves an altered problem, which is worthwhile only if no point has passed."""
-        return self.proximal or self.widened
+    patience: int | None = None  # After this many iterations, something else is the better bet.
+    hasty: bool = False  # The next call is cheap, so this one's point gets only a short polish.
 
 
 class _InSolverUnits(NamedTuple):

@@ -13,6 +13,9 @@ from jax_dqp._general.solvers.form import Form, Reply, one_sided, verdict_of
 # The most pivots in a first try. Beyond them, an interior-point method is likely to be quicker.
 # With fewer, programs that were nearly solved would start again.
 FEW_PIVOTS = 10_000
+# HiGHS takes no dual tolerance below 1e-10, which can leave a vertex just short of our check. A
+# cost that is this many times larger gains the digit.
+_COST_FACTOR = 16
 
 
 def solve(form: Form, settings: dict[str, Any]) -> Reply:
@@ -20,9 +23,9 @@ def solve(form: Form, settings: dict[str, Any]) -> Reply:
     from scipy.optimize import linprog
 
     rows = one_sided(sp.csr_array(form.C), form.lower, form.upper)
-    bounds = np.column_stack([form.lb, form.ub])
+    cost, bounds = _COST_FACTOR * form.q, np.column_stack([form.lb, form.ub])
     result = linprog(
-        form.q, rows.G, rows.h, sp.csr_array(form.A), form.b, bounds, "highs-ds", options=settings
+        cost, rows.G, rows.h, sp.csr_array(form.A), form.b, bounds, "highs-ds", options=settings
     )
     # SciPy gives a model that HiGHS rejects the same code as an infeasible one.
     no_solution = "infeasible" in result.message or "unbounded" in result.message
@@ -33,4 +36,4 @@ def solve(form: Form, settings: dict[str, Any]) -> Reply:
     y = np.concatenate(
         [result.eqlin.marginals, rows.multipliers(result.ineqlin.marginals), of_bounds]
     )
-    return Reply(verdict, "optimal", result.x, -y)
+    return Reply(verdict, "optimal", result.x, -y / _COST_FACTOR)
