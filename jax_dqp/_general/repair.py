@@ -65,13 +65,16 @@ def _with_sound_curvature(
     given = prepare_qp(problem, options, merge)
     if not given.structure.curvature_rounding:
         return single.solve(problem, given, guess, options, factoriser, first)
+    as_given = None
     if is_definite_as_given(given.structure.given_P):
         with suppress(SolveError):  # If the cause is real, the repaired problem raises it again.
-            answer = single.solve(problem, given, guess, options, factoriser, first)
-            if answer.complaint is None and not _only_rounding_stopped(answer):
-                return answer
+            as_given = single.solve(problem, given, guess, options, factoriser, first)
+            if as_given.complaint is None and not _only_rounding_stopped(as_given):
+                return as_given
 
     repaired = prepare_qp(problem, options, merge, repair=True)
+    if as_given is not None and repaired.structure.flats is None:
+        return as_given
     answer = single.solve(problem, repaired, guess, options, factoriser)
     if answer.complaint is not None or repaired.structure.flats is None:
         return answer

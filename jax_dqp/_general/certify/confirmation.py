@@ -10,7 +10,7 @@ import numpy as np
 
 from jax_dqp._core.problem import Array, largest
 from jax_dqp._core.rounding import resolution
-from jax_dqp._core.tolerances import EXACT, LINEAR_CONVERGED, NEAR, NOISE, WEAK
+from jax_dqp._core.tolerances import EXACT, HARMLESS, LINEAR_CONVERGED, NEAR, NOISE, WEAK
 from jax_dqp._general.certify.active_set import Candidate, with_ties
 from jax_dqp._general.certify.optimality import Check
 from jax_dqp._general.linalg.factor import Factoriser
@@ -67,13 +67,14 @@ def _with_ties_held(passed: Candidate, factoriser: Factoriser) -> tuple[Candidat
     If that moves z, the slacks were real. Then only those that are rounding count as none.
     """
     check, side, _, _ = passed
-    for no_slack in (WEAK, LINEAR_CONVERGED):
+    for no_slack, tolerance in ((WEAK, EXACT), (LINEAR_CONVERGED, NEAR)):
         held = with_ties(check, side, no_slack)
         if held is side:
             return passed, side
         system = _system(check, held, factoriser)
-        # With no singular value below 3e-5, a slack of WEAK cannot move z by much.
-        if system.resolved_cheaply or _stays(check, held, system, NEAR):
+        # With no singular value below 3e-5, slacks at the level of rounding cannot move z.
+        rounding = largest(check.relative_slack[held != side]) <= HARMLESS
+        if (rounding and system.resolved_cheaply) or _stays(check, held, system, tolerance):
             return passed._replace(side=held, system=system), held
     return Candidate(check, side, np.False_), held
 

@@ -7,6 +7,7 @@ number hardly depends on how many sides are wrong. They never give the answer, o
 polish.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -26,8 +27,9 @@ from jax_dqp._general.prepare.scaled_qp import Point, ScaledQP
 
 # The most steps. The stencils, splines and beams of the tests take 10 to 30.
 _STEPS = 60
-# The steps have jammed once this many in a row do not add up to half of a whole one.
-_PATIENCE = 12
+# The steps have jammed once this many in a row are shorter than this. They then start afresh, since
+# the multipliers may have to be orders larger. Problems with no solution jam every time.
+_JAMMED, _SHORT, _STARTS = 3, 0.1, 5
 # The solver's point is moved to this κ, relative to the sizes of z and the gradient. Its slacks are
 # then 1% of z or more, which frees the constraints that the solver got wrong.
 _FIRST_KAPPA = 1e-4
@@ -36,6 +38,7 @@ _FIRST_KAPPA = 1e-4
 _STEP_RESIDUAL = 1e-6
 # The most active sets that are suggested, and how far κ must fall between two. It takes two steps.
 _SUGGESTIONS, _KAPPA_FALL = 3, 1e3
+_REPEATS = 2  # An active set is steady once it has come this many more times. One can be chance.
 
 
 class _Stepped(NamedTuple):
@@ -45,7 +48,6 @@ class _Stepped(NamedTuple):
     active: Array  # Marks the limits whose slack the predictor cut by more than their multiplier.
     kappa: float  # The mean of sμ before the step.
     error: float  # The KKT error before the step.
-    length: float  # The fraction of the whole step that was taken.
 
 
 class _StepSolver:
@@ -65,21 +67,18 @@ def likely_active_sets(start: Check, factoriser: Factoriser) -> Iterator[tuple[P
     limits = barrier.inequality_limits(qp)
     if not limits.group.size:
         return
-    next_kappa, suggested, lengths = np.inf, 0, []
-    previous: _Stepped | None = None
-    for stepped in _steps(qp, limits, start, factoriser):
-        iterate, active, kappa, error, length = stepped
-        # Rounding may hold the error above the goal, while κ goes on falling.
-        at_floor = previous and previous.error / 2 < error < ROUGH and kappa < previous.kappa / 10
-        if (error < TIGHT or at_floor) and kappa < next_kappa:
+    next_kappa, suggested = np.inf, 0
+    last_sets: deque[Array] = deque(maxlen=_REPEATS)
+    for iterate, active, kappa, error in _steps(qp, limits, start, factoriser):
+        # Rounding may hold the error above TIGHT, long after the active set has stopped changing.
+        steady = sum(np.array_equal(active, x) for x in last_sets) == _REPEATS
+        if error < (ROUGH if steady else TIGHT) and kappa < next_kappa:
             point = barrier.point_of(qp, limits, iterate)
             yield point, _sides(start.qp, limits, active, point)
             next_kappa, suggested = kappa / _KAPPA_FALL, suggested + 1
-        lengths.append(length)
-        jammed = len(lengths) >= _PATIENCE and sum(lengths[-_PATIENCE:]) < 0.5
-        if suggested == _SUGGESTIONS or jammed or not np.isfinite(error):
+        last_sets.append(active)
+        if suggested == _SUGGESTIONS or not np.isfinite(error):
             return
-        previous = stepped
 
 
 def _steps(
@@ -88,13 +87,17 @@ def _steps(
     """The predictor aims at κ = 0. The corrector aims at κ times the cube of what that leaves."""
     first_kappa = _FIRST_KAPPA * float(start.primal_size * start.dual_size)
     iterate, solver = barrier.centred(qp, limits, start.point, first_kappa), _StepSolver()
-    for steps_taken in range(_STEPS):
+    starts, short_steps = 0, _JAMMED
+    for _ in range(_STEPS):
         check = Check(qp, barrier.point_of(qp, limits, iterate))
         softness = barrier.softness_of(qp, limits, iterate)
         solve = partial(solver, barrier.system_for(qp, softness, factoriser))
         residuals = barrier.residuals_of(check, limits, iterate, 0.0)
         predictor = barrier.newton_step(qp, limits, iterate, residuals, softness, solve)
-        if not steps_taken:
+        if short_steps == _JAMMED:
+            if starts == _STARTS:
+                return
+            starts, short_steps = starts + 1, 0
             iterate = _made_positive(Unknowns(*map(np.add, iterate, predictor)))
             continue
         kappa = _mean_product(iterate)
@@ -104,8 +107,9 @@ def _steps(
         step = barrier.newton_step(qp, limits, iterate, corrected, softness, solve)
         # Tapia's indicator. Unlike a comparison of s with μ, it does not depend on their units.
         active = predictor.slack / iterate.slack < predictor.multiplier / iterate.multiplier
-        length, iterate = barrier.step_length(iterate, step), barrier.advanced(iterate, step)
-        yield _Stepped(iterate, active, kappa, float(check.error), length)
+        short_steps = short_steps + 1 if barrier.step_length(iterate, step) < _SHORT else 0
+        iterate = barrier.advanced(iterate, step)
+        yield _Stepped(iterate, active, kappa, float(check.error))
 
 
 def _made_positive(whole_step: Unknowns) -> Unknowns:

@@ -55,7 +55,7 @@ def settle(candidate: Candidate, factoriser: Factoriser) -> Settled:
     if exact and check.error > NOISE > qp.structure.rounding:
         point = system.refine_fully(-qp.q, qp.limits.at(side), check.point)
         refined = Check(qp, with_allowed_signs(qp, point, side))
-        if refined.error < check.error:
+        if _is_no_worse(refined, check, 0.0):
             check = refined
 
     to_kink = distance_to_kink(check, side)

@@ -149,14 +149,14 @@ class Saddle:
 
         It tries the levels for Newton's steps in turn, after those that are `skipped`.
         """
-        tried = []
+        allowed, tried = goal * self._block_peaks(b) + LINEAR_CONVERGED * largest(b) + TINY, []
         for number, level in list(enumerate(self._levels.for_steps))[skipped:]:
             inverse, x, residual, size = self._inverse(level), 0 * b, b, np.inf
             while True:
                 x = x + inverse(residual)
                 residual, previous = b - self._K @ x, size
-                size = largest(residual)
-                if size <= goal * largest(b):
+                size = largest(self._block_peaks(residual) / allowed)
+                if size <= 1:
                     return x, number
                 if not size < previous / 10:
                     break
@@ -268,6 +268,10 @@ class Saddle:
     def _null_part(self, level: Level, vectors: Array) -> Array:
         return rank.null_part(self._step(level), vectors)
 
+    def _block_peaks(self, vectors: Array) -> Array:
+        """The largest entry among z's rows, and that among y's. They may differ by many orders."""
+        return np.array([peak(vectors[: self._primal]), peak(vectors[self._primal :])])
+
     def _residual_scale(self, x: Array, rhs: RightHandSide) -> Array:
         """|K||x| + the scale of b + a floor: what each entry of the residual is divided by.
 
@@ -332,9 +336,8 @@ class Saddle:
             step = self._inverse(level)((b - long_K @ x).astype(float))
             x = x + step
             floor = LINEAR_ACCEPTED * peak(x) + TINY
-            blocks = slice(self._primal), slice(self._primal, None)
-            change = largest(np.array([peak(step[i]) / (peak(x[i]) + floor) for i in blocks]))
-            if not LINEAR_CONVERGED < change < _STALLED * previous:
+            change = largest(self._block_peaks(step) / (self._block_peaks(x) + floor))
+            if not np.finfo(float).eps < change < _STALLED * previous:
                 break
             previous = change
         return x, change

@@ -56,7 +56,9 @@ def better_units(
         )
         if structural_rank(large_part) < structural_rank(A):
             start = column[:, example]
-            factors = _sinkhorn(curvature[:, example] * start**2, A)
+            factors = _sinkhorn(
+                curvature[:, example] * start**2, csr_from_entries(own, rows, columns, shape)
+            )
             units[:, example] = 1.0 if factors is None else start * factors
     return None if (units == 1).all() else nearest_power_of_two(units).reshape(P_diagonal.shape)
 
