@@ -88,7 +88,7 @@ def _solve(arguments: tuple[Problem, Guess | None], batch: Shape, plan: Plan) ->
     if 0 in batch:
         return Outcome(*(jnp.zeros(*field) for field in fields))
     outcome = Outcome(*deferred(_solve_fast, batch, plan, fields, arguments))
-    return failures.reported(outcome, plan) if plan.options.on_device else outcome
+    return failures.reported(outcome, arguments[0], plan) if plan.options.on_device else outcome
 
 
 def _solve_generally(

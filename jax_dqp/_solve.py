@@ -81,8 +81,9 @@ def solve_qp(
         minimise ½ z'Pz + q'z   subject to   Az = b,   d_lower ≤ Cz ≤ d,   lb ≤ z ≤ ub
 
     There are n variables, p equalities and m inequalities. Each matrix is a dense array, a `BCOO`,
-    a `BCSR` or a SciPy sparse matrix. A scalar in place of `b` or a limit serves every row, and a
-    limit of magnitude 1e20 or more is no limit. Use `jax.vmap` for a batch.
+    a `BCSR` or a SciPy sparse matrix. A scalar in place of `b` or a limit serves every row. An
+    upper limit of 1e20 or more is no limit, and so is a lower one of -1e20 or less. With the other
+    sign, either makes the problem infeasible. Use `jax.vmap` for a batch.
 
     The arrays, `warm_start`, `smoothing` and `elastic` may be traced, and the solution has
     derivatives of every order in all but `warm_start`. The other options are static.

@@ -16,8 +16,9 @@ Array: TypeAlias = NDArray[Any]
 Operator: TypeAlias = Any  # A NumPy or SciPy sparse matrix; they share no type.
 Shape: TypeAlias = tuple[int, ...]
 
-# A limit of this magnitude or more is no limit. It is just under the 1e20 that the manual states,
-# so that 1e20 is still none after it is rounded to float32 or shifted.
+# A limit of this magnitude or more is infinite: it is no limit on its own side, and no point meets
+# it on the other. It is just under the 1e20 that the manual states, so that 1e20 still counts after
+# it is rounded to float32 or shifted.
 NO_LIMIT = 1e20 * (1 - 1e-6)
 # A penalty of this or more, infinity included, keeps its row hard. It is finite in float32, so that
 # a hard row can be written under `jax.debug_infs`.
@@ -130,10 +131,32 @@ def has_cholesky_factor(matrices: Array) -> bool:
 
 
 def open_limits(lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Limits with every 'no limit' written as an infinity of the right sign. NaN stays."""
+    """Limits with every 'no limit' written as an infinity. NaN and impossible limits stay."""
+    return np.where(lower <= -NO_LIMIT, -np.inf, lower), np.where(upper >= NO_LIMIT, np.inf, upper)
+
+
+def is_impossible(lower: Any, upper: Any) -> Any:
+    """Marks the constraints with a limit that is infinite on the wrong side, in NumPy or JAX."""
+    return (lower >= NO_LIMIT) | (upper <= -NO_LIMIT)
+
+
+def impossible_limit(lower: Array, upper: Array, layout: Layout) -> str | None:
+    """Names the first impossible limit of an inequality as a failure's cause, if there is one.
+
+    It makes a soft row infeasible too, since that row's penalty is infinite at every point.
+    """
+    _, p, m, _ = layout
+    places = np.argwhere(is_impossible(lower[p:], upper[p:]))
+    if not len(places):
+        return None
+    index, *in_bundle = places[0]
+    place = (p + index, *in_bundle)
+    names, entry = (("d_lower", "d"), index) if index < m else (("lb", "ub"), index - m)
+    is_lower = lower[place] >= NO_LIMIT
+    name, value = (names[0], lower[place]) if is_lower else (names[1], upper[place])
     return (
-        np.where(np.abs(lower) >= NO_LIMIT, -np.inf, lower),
-        np.where(np.abs(upper) >= NO_LIMIT, np.inf, upper),
+        f"{name}[{entry}] is {value:g}, which no point can meet, even at a penalty "
+        f"(for no limit, write {'-inf' if is_lower else 'inf'})"
     )
 
 

@@ -12,12 +12,12 @@ import numpy as np
 
 from jax_dqp._core.outcome import Outcome, failure_bytes
 from jax_dqp._core.plan import Plan
-from jax_dqp._core.problem import Array
+from jax_dqp._core.problem import Array, Problem, impossible_limit
 from jax_dqp._crossing import callbacks
 from jax_dqp._crossing.sharding import vary, varying_axes
 from jax_dqp._status import QPError, Status
 
-# The device gives only a status, so each has one cause to report.
+# The device gives only a status, so each has one cause to report, unless the limits show another.
 _CAUSES = {
     Status.INACCURATE: "no point passed the check, and nothing proved that there is none",
     Status.INFEASIBLE: "no point satisfies all the constraints",
@@ -42,17 +42,22 @@ def raise_first(status: Any, message: Any) -> None:
         raise first_error(status, message)
 
 
-def reported(outcome: Outcome, plan: Plan) -> Outcome:
+def reported(outcome: Outcome, problem: Problem, plan: Plan) -> Outcome:
     """Raises or describes a failure on the device, in a callback that runs only if there is one."""
     if plan.on_failure == "nothing":
         return outcome
 
-    def report(outputs: list[Array], status: Array) -> None:
+    def report(outputs: list[Array], status: Array, *limits: Array) -> None:
         first = int(np.flatnonzero(status)[0])
         kind, count = Status(int(status.flat[first])), int(np.count_nonzero(status))
+        cause = _CAUSES[kind]
+        if kind == Status.INFEASIBLE:
+            place = np.unravel_index(first, status.shape)
+            lower, upper = (np.broadcast_to(x, status.shape + x.shape[-1:])[place] for x in limits)
+            cause = impossible_limit(lower, upper, plan.options.layout) or cause
         outputs[0][...] = status
         # If the plan says "raise", this raises, and there is no second output.
-        text = failure_bytes(kind, _CAUSES[kind], first, status.shape, count, plan)
+        text = failure_bytes(kind, cause, first, status.shape, count, plan)
         outputs[1][...] = text
 
     # The status passes through the callback, so XLA must run that before any use of z.
@@ -61,7 +66,7 @@ def reported(outcome: Outcome, plan: Plan) -> Outcome:
     fields = [(x.shape, np.dtype(x.dtype)) for x in unchanged]
     results = jax.lax.cond(
         outcome.status.any(),
-        lambda: callbacks.in_place(report, fields, [outcome.status]),
+        lambda: callbacks.in_place(report, fields, [outcome.status, problem.lower, problem.upper]),
         lambda: unchanged,
     )
     return outcome._replace(status=results[0], message=results[1] if describe else outcome.message)

@@ -13,10 +13,10 @@ import numpy as np
 
 from jax_dqp._core.outcome import Linearisation, Outcome, failure_bytes, outcome_fields
 from jax_dqp._core.plan import Plan
-from jax_dqp._core.problem import Array, Guess, Problem, Shape
+from jax_dqp._core.problem import Array, Guess, Problem, Shape, impossible_limit
 from jax_dqp._general import batch as batched
 from jax_dqp._general import elastic
-from jax_dqp._general.broadcasting import map_arrays
+from jax_dqp._general.broadcasting import example, map_arrays
 from jax_dqp._status import Status
 
 
@@ -39,7 +39,12 @@ def solve(
         first = min(causes)
         place_in_batch = first if places is None else places[first]
         status = Status(int(outcome.status.flat[first]))
-        text = failure_bytes(status, causes[first], place_in_batch, batch, len(causes), plan)
+        cause = causes[first]
+        if plan.lifting is not None and status == Status.INFEASIBLE:
+            # The lifted problem numbers its rows differently from the caller's.
+            lower, upper = (example(x, shape, first) for x in (problem.lower, problem.upper))
+            cause = impossible_limit(lower, upper, plan.options.layout) or cause
+        text = failure_bytes(status, cause, place_in_batch, batch, len(causes), plan)
         outcome.message.reshape(-1, len(text))[first] = text
     return outcome
 

@@ -29,11 +29,14 @@ _SAFETY = 4
 def has_impossible_row(
     matrices: ScaledMatrices, vectors: ScaledVectors, options: Options
 ) -> jax.Array:
-    """Whether a hard constraint's limits cross, or a zero row's exclude zero."""
+    """Whether a hard constraint's limits cross, or a zero row's exclude zero.
+
+    A limit that is infinite on the wrong side counts even in a soft row.
+    """
     lower, upper = vectors.lower, vectors.upper
     conflict = where(matrices.row_norm > 0, lower - upper, jnp.maximum(lower, -upper))
     impossible = vectors.hard & (conflict > _allowance(matrices, vectors, upper, options))
-    return impossible.any(axis=-1, keepdims=True)
+    return (impossible | (lower == jnp.inf)).any(axis=-1, keepdims=True)
 
 
 def proves_infeasible(

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_dqp._core.plan import Options
-from jax_dqp._core.problem import HARD, NO_LIMIT, Layout, Matrices, Matrix, Problem
+from jax_dqp._core.problem import HARD, NO_LIMIT, Layout, Matrices, Matrix, Problem, is_impossible
 from jax_dqp._core.rounding import resolution
 from jax_dqp._core.tolerances import CROSSING
 from jax_dqp._fast.linalg.ops import any_entry, concatenate, diagonal_of, max_norms, where
@@ -80,7 +80,9 @@ class ScaledVectors(NamedTuple):
     """The rest of a scaled problem. It is NaN for an example that cannot be solved here."""
 
     q: jax.Array
-    lower: jax.Array  # lower ≤ Gz ≤ upper, with ±`ABSENT` for no limit.
+    # lower ≤ Gz ≤ upper, with ±`ABSENT` for no limit. A constraint with a limit that is infinite on
+    # the wrong side has lower = +inf.
+    lower: jax.Array
     upper: jax.Array
     penalty: jax.Array | None  # ρ, which is infinite for a hard constraint. None if all are hard.
     hard: jax.Array  # The same as a mask, in a stack that is shared if the penalties are.
@@ -167,10 +169,13 @@ def scale_vectors(
 ) -> ScaledVectors:
     """β comes from q, and α from the limits that z = 0 violates, so never from a far limit.
 
-    An example becomes NaN if it is not `usable`, or if one of its numbers is out of range.
+    An example becomes NaN if it is not `usable`, or if one of its numbers is out of range. With an
+    impossible limit only its q does, which keeps every solver from it. Its units stay finite, since
+    it is infeasible and not invalid.
     """
     q, row_scale = problem.q.astype(np.float64) * matrices.column_scale, matrices.row_scale
     lower, upper = _limits_of(problem, options)
+    impossible = is_impossible(problem.lower, problem.upper)
     in_A = jax.lax.broadcasted_iota(np.int32, (1, 1, row_scale.shape[-1]), 2) < options.layout.p
     violation_at_zero = jnp.maximum(jnp.maximum(lower, -upper), 0.0)
     forced_move = violation_at_zero * row_scale * matrices.row_norm
@@ -192,7 +197,7 @@ def scale_vectors(
 
     limit = where(upper == np.inf, lower, upper)
     reciprocals = where((matrices.row_norm > 0) & (limit != 0), 1 / limit, 1.0)
-    slope, move, over_least_limit = max_norms(q, forced_move, reciprocals)
+    slope, move, over_least_limit, infeasible = max_norms(q, forced_move, reciprocals, impossible)
     # A zero row is no constraint if it is off by no more than the rounding in the least limit.
     void = (matrices.row_norm == 0) & hard
     void &= violation_at_zero * jnp.maximum(over_least_limit, 1.0) <= options.rounding
@@ -209,8 +214,8 @@ def scale_vectors(
         _without_noise(x * row_scale / primal_unit, row_scale / primal_unit) for x in (lower, upper)
     )
     return ScaledVectors(
-        q=q,
-        lower=where(void, -ABSENT, jnp.maximum(lower, -ABSENT)),
+        q=where(infeasible, np.nan, q),
+        lower=where(impossible, np.inf, where(void, -ABSENT, jnp.maximum(lower, -ABSENT))),
         upper=where(void, ABSENT, jnp.minimum(upper, ABSENT)),
         penalty=None if penalty is None else penalty / dual_unit,
         hard=hard,
@@ -232,7 +237,10 @@ def _without_noise(values: jax.Array, callers_one: jax.Array) -> jax.Array:
 
 
 def _limits_of(problem: Problem, options: Options) -> tuple[jax.Array, jax.Array]:
-    """The lower and upper limits, with infinities for none. Those that cross by rounding meet."""
+    """The lower and upper limits, with infinities for none. Those that cross by rounding meet.
+
+    An impossible limit is left out here, so that it does not reach the units.
+    """
     lower, upper = problem.lower.astype(np.float64), problem.upper.astype(np.float64)
     lower = where(jnp.abs(lower) >= NO_LIMIT, -np.inf, lower)
     upper = where(jnp.abs(upper) >= NO_LIMIT, np.inf, upper)

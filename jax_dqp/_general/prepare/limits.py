@@ -17,7 +17,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jax_dqp._core.problem import NO_LIMIT, Array, open_limits
+from jax_dqp._core.problem import NO_LIMIT, Array, impossible_limit, open_limits
 from jax_dqp._core.rounding import FLOAT64_ROUNDING, resolution
 from jax_dqp._core.runtime import cache
 from jax_dqp._core.tolerances import CROSSING, FAR, STAND_IN_LEAD, ZERO_ROW
@@ -202,7 +202,7 @@ def _measure(
 
 
 def _check_values(structure: Structure, lower: Array, upper: Array) -> None:
-    """Raises if b is not finite, or if any other limit is NaN."""
+    """Raises if b is not finite, or if any other limit is NaN or infinite on the wrong side."""
     _, p, m, _ = structure.layout
     if not (np.abs(upper[:p]) < NO_LIMIT).all():
         raise SolveError(Status.INVALID_INPUT, "b contains NaN or infinity")
@@ -210,6 +210,8 @@ def _check_values(structure: Structure, lower: Array, upper: Array) -> None:
     for name, values in zip(("d", "d_lower", "ub", "lb"), limits, strict=True):
         if np.isnan(values).any():
             raise SolveError(Status.INVALID_INPUT, f"{name} contains NaN")
+    if cause := impossible_limit(lower, upper, structure.layout):
+        raise SolveError(Status.INFEASIBLE, cause)
 
 
 def _check_empty_rows(structure: Structure, given: LimitPair) -> None:
