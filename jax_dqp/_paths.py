@@ -21,7 +21,7 @@ from jax_dqp._core.problem import MAX_DENSE_VARIABLES, Array, Guess, Problem, Sh
 from jax_dqp._crossing import callbacks, failures
 from jax_dqp._crossing.batching import on_whole_batch
 from jax_dqp._crossing.lowering import deferred
-from jax_dqp._crossing.sharding import mesh_around, once_on_mesh
+from jax_dqp._crossing.sharding import manual_axes, mesh_around, once_on_mesh
 from jax_dqp._fast import backward, forward
 from jax_dqp._fast.daqp.propose import DAQP
 from jax_dqp._fast.device.propose import DEVICE
@@ -59,11 +59,12 @@ def solve(problem: Problem, guess: Guess | None, plan: Plan) -> Outcome:
     """Solves one problem, or under `vmap` the whole batch at once. It has no derivative."""
 
     def on_batch(arguments: Any, batch: Shape) -> Outcome:
-        mesh = mesh_around(arguments)
+        mesh, callers_axes = mesh_around(arguments), manual_axes()
         # If one device raised alone, the others would wait for it for ever.
-        if plan.on_failure == "raise" and mesh is not None:
+        if plan.on_failure == "raise" and (mesh is not None or callers_axes):
             described = partial(_solve, plan=plan._replace(on_failure="describe"))
-            return once_on_mesh(mesh, described, arguments, batch, failures.raise_on_every_device)
+            raised = partial(failures.raise_on_every_device, callers_axes)
+            return once_on_mesh(mesh, described, arguments, batch, raised)
         return once_on_mesh(mesh, partial(_solve, plan=plan), arguments, batch)
 
     return on_whole_batch(on_batch, (problem, guess))

@@ -2,8 +2,9 @@
 
 An axis of a mesh is of one of three kinds:
 
-    Manual     The caller's `shard_map` has taken it, and each device solves its own shard. Only
-               the results' types must be marked as varying along it, which `vary` does.
+    Manual     The caller's `shard_map` has taken it, and each device solves its own shard. The
+               results' types must be marked as varying along it, which `vary` does, and a failure
+               must be raised on every shard.
     Explicit   The arrays' types say what is split. `once_on_mesh` splits a batch in the same way.
     Auto       The types do not say. `once_on_mesh` has one device solve, and shares its results.
 """
@@ -33,6 +34,12 @@ def vary(tree: Any, axes: frozenset[Any]) -> Any:
         return as_varying(array, tuple(missing)) if missing else array
 
     return jax.tree.map(mark, tree) if axes else tree
+
+
+def manual_axes() -> tuple[Any, ...]:
+    """The axes of several devices that a `shard_map` around this code has taken."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return tuple(name for name in mesh.manual_axes if mesh.shape[name] > 1)
 
 
 class OpenMesh(NamedTuple):
@@ -93,7 +100,7 @@ def once_on_mesh(
             whole = once_on_mesh(around, function, gathered(arguments), batch, afterwards)
             return reshard(whole, PartitionSpec(*names))
     if around is None:
-        return gathered(function(arguments, batch))
+        return gathered(afterwards(function(arguments, batch), ()))
     mesh, axes = around
     idle_axes = tuple(name for name in axes if name not in jax.tree.leaves(names))
     # An array that the examples share has length one on that axis of the batch, and stays whole.

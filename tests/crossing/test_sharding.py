@@ -101,6 +101,82 @@ def test_a_failure_on_one_device_does_not_leave_the_others_waiting(axis_type):
     assert_close(step(jax.device_put(np.ones(4), sharding)), 4.0)
 
 
+def squared_point(total, solver="piqp"):
+    """total² / 2, from a problem that is infeasible for a negative total."""
+    return jnp.sum(
+        solve_qp(1.0, jnp.zeros(2), jnp.ones((1, 2)), total, lb=0.0, solver=solver).z ** 2
+    )
+
+
+def summed_over_shards(body, shape=(4,), axis_type=jax.sharding.AxisType.Explicit, **options):
+    """The sum of `body` over the first axis of a mesh, and what places its argument on that."""
+    mesh = jax.make_mesh(shape, ("data", "model")[: len(shape)], (axis_type,) * len(shape))
+    total = jax.shard_map(
+        lambda part: jax.lax.psum(body(part), "data"),
+        mesh=mesh,
+        in_specs=jax.P("data"),
+        out_specs=jax.P(),
+        axis_names={"data"},
+        **options,
+    )
+    sharding = jax.NamedSharding(mesh, jax.P("data"))
+    return total, lambda *totals: jax.device_put(np.array(totals), sharding)
+
+
+def each(totals):
+    return jax.vmap(squared_point)(totals).sum()
+
+
+def in_a_loop_of_one_length(totals):
+    def step(carry):
+        return carry[0] + 1, jax.jit(each)(totals)
+
+    return jax.lax.while_loop(lambda carry: carry[0] < 2, step, (0, totals[0]))[1]
+
+
+@pytest.mark.parametrize(
+    ("body", "options"),
+    [
+        (lambda totals: squared_point(totals[0], "auto"), {}),
+        (lambda totals: squared_point(totals[0], "device"), {}),
+        (each, {"check_vma": False}),
+        (each, {"shape": (2, 2)}),
+        (each, {"shape": (2, 2), "axis_type": jax.sharding.AxisType.Auto, "check_vma": False}),
+        (lambda totals: jax.lax.map(squared_point, totals).sum(), {"check_vma": False}),
+        (lambda totals: jax.grad(each)(totals) @ totals / 2, {}),
+        (in_a_loop_of_one_length, {}),
+    ],
+    ids=["auto", "device", "unchecked", "explicit axis", "auto axis", "scan", "grad", "while"],
+)
+def test_one_failed_shard_raises_on_all(body, options):
+    if "shape" in options and jax.__version_info__ < (0, 10):
+        pytest.skip("Older JAX may refuse any callback in a shard_map over only some axes.")
+    total, placed = summed_over_shards(body, **options)
+    step = jax.jit(total)
+    with pytest.raises(Exception, match="INFEASIBLE"):
+        float(step(placed(1.0, 2.0, -3.0, 4.0)))
+    assert_close(step(placed(1.0, 2.0, 3.0, 4.0)), 15.0)
+
+
+@pytest.mark.parametrize("check_vma", [True, False])
+@pytest.mark.parametrize("kind", ["cond", "while", "callback"])
+def test_shards_that_skip_a_solve_are_not_waited_for(kind, check_vma):
+    solve = jax.jit(squared_point)  # It is traced and lowered once, for both of its uses.
+
+    def body(totals):
+        [total] = totals
+        everywhere, is_large = solve(total), total > 2
+        if kind == "while":
+            return jax.lax.while_loop(lambda x: x > 4, lambda x: solve(x / 4), everywhere)
+        if kind == "callback":
+            is_large = jax.pure_callback(np.asarray, jax.ShapeDtypeStruct((), bool), is_large)
+        return everywhere + jax.lax.cond(is_large, solve, lambda x: x, total)
+
+    total, placed = summed_over_shards(body, check_vma=check_vma)
+    expected = 0.5 + 2 + 1.125**2 / 2 + 2 if kind == "while" else 15 + 3 + 12.5
+    assert_close(jax.jit(total)(placed(1.0, 2.0, 3.0, 4.0)), expected)
+
+
 def test_large_problems_on_every_device_do_not_deadlock():
     P, A, b, C, d, draw_q = workloads.simplex(20_000)
     step = jax.vmap(lambda q: solve_with_gradient(P, q, A, b, C, d))
