@@ -29,6 +29,7 @@ from jax_dqp._cvxpy.affine import (
 from jax_dqp._cvxpy.model import Output, Parameter
 from jax_dqp._cvxpy.program import BlockTerms, PairTerms, Pattern, Program, QPData
 from jax_dqp._cvxpy.values import snap_to_sign, stored_entries
+from jax_dqp._cvxpy.weights import least_weights
 from jax_dqp._rules.conditions import zero_if_not_finite
 from jax_dqp._rules.matrix import join
 from jax_dqp._solution import Solution
@@ -39,6 +40,10 @@ class BuiltQP(NamedTuple):
 
     data: QPData
     entries: list[Any]  # One flat array for each parameter.
+    # By their place in `entries`, the parameters that have weights (`weights.py`), and masks of the
+    # lost ones. Those have their derivatives only here, and are constant in the other fields.
+    weights: dict[int, Any]
+    lost: dict[int, Any]
 
 
 def build_qp(
@@ -56,6 +61,39 @@ def build_qp(
             stored, has_wrong_sign = snap_to_sign(parameter.signs, stored, value)
             faults.append(has_wrong_sign)
         entries.append(stored)
+    weights, lost = {}, {}
+    if program.weights is not None:
+        # The variables' size is not known yet. A weight that is wrongly taken for lost keeps its
+        # value in `build_nearby_qp`, and so only costs time.
+        for i, least in least_weights(program.weights, entries, 1.0).items():
+            weights[i] = entries[i]
+            lost[i] = (program.weights.signs[i] != 0) & (abs(entries[i]) <= least)
+            entries[i] = jnp.where(lost[i], jax.lax.stop_gradient(entries[i]), entries[i])
+    return BuiltQP(_arrays(program, dtype, entries, faults), entries, weights, lost)
+
+
+def build_nearby_qp(
+    program: Program,
+    dtype: Any,
+    weights: dict[int, Any],
+    entries: list[Any],
+    lost: dict[int, Any],
+    z: jax.Array,
+) -> BuiltQP:
+    """The QP with these fields and the solution z, with each lost weight raised until it counts."""
+    assert program.weights is not None
+    of_user = np.flatnonzero(program.weights.is_users[program.objective.solved])
+    size = abs(zero_if_not_finite(take(z, of_user))).max(initial=0).astype(dtype)
+    entries = list(entries)
+    for i, least in least_weights(program.weights, entries, jnp.where(size > 0, size, 1)).items():
+        rise = jnp.maximum(least - jax.lax.stop_gradient(abs(weights[i])), 0)
+        sign = program.weights.signs[i].astype(dtype)
+        entries[i] = weights[i] + jnp.where(lost[i], sign * rise, 0)
+    return BuiltQP(_arrays(program, dtype, entries, []), entries, {}, {})
+
+
+def _arrays(program: Program, dtype: Any, entries: list[Any], faults: list[Any]) -> QPData:
+    """The arrays for these entries of the parameters. It adds its own checks to `faults`."""
     if program.objective.norm is not None:  # Its a and b are in no array that `solve_qp` checks.
         faults.append(~jnp.isfinite(evaluate(program.objective.norm, entries, dtype)).all())
 
@@ -106,7 +144,7 @@ def build_qp(
     # The logarithm is -inf after a fault, and otherwise 0.
     q = flat.q + jnp.log(1 - jnp.stack(faults).any().astype(dtype)) if faults else flat.q
     P, A, C = map(_matrix, (flat.P, flat.A, flat.C), program.patterns)
-    return BuiltQP(flat._replace(P=P, q=q, A=A, C=C), entries)
+    return flat._replace(P=P, q=q, A=A, C=C)
 
 
 def _expand_pairs(w: Any, m0: Any, m1: Any, c1: Any) -> tuple[Any, Any]:

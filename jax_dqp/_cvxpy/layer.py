@@ -8,16 +8,17 @@ import dataclasses
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
 from jax_dqp._arguments import as_array
 from jax_dqp._crossing import sharding
-from jax_dqp._cvxpy.evaluation import BuiltQP, build_qp, read_outputs
+from jax_dqp._cvxpy.evaluation import BuiltQP, build_nearby_qp, build_qp, read_outputs
 from jax_dqp._cvxpy.model import Model
 from jax_dqp._cvxpy.objective import Call, objective_value
+from jax_dqp._cvxpy.one_sided import with_one_sided_derivatives
 from jax_dqp._cvxpy.penalties import row_penalties, without_cvxpy_objects
 from jax_dqp._cvxpy.program import QPData, Rows, lay_out
 from jax_dqp._cvxpy.values import check_signs, check_values
@@ -97,11 +98,8 @@ class Layer:
 
     def __call__(self, *values: Any) -> tuple[jax.Array, ...]:
         """Solves the problem for one value of each parameter, and returns the outputs."""
-        stages, call, solution = self._solve(values, {})
-        if self._model.norm is None:
-            return stages.outputs(solution)
         # The duals of a norm depend on its value, so the objective must be computed too.
-        outputs, _ = stages.outputs_and_solution(call, solution)
+        outputs, _ = self._solve(values, {}, with_value=self._model.norm is not None)
         return outputs
 
     def solve(self, *values: Any, **options: Any) -> tuple[tuple[jax.Array, ...], Solution]:
@@ -117,11 +115,12 @@ class Layer:
             solved, whose variables and rows are not those of the CVXPY problem.
         """
         _check_option_names(options)
-        stages, call, solution = self._solve(values, options)
-        return stages.outputs_and_solution(call, solution)
+        return self._solve(values, options, with_value=True)
 
-    def _solve(self, given: Any, overrides: Mapping[str, Any]) -> tuple["_Stages", Call, Solution]:
-        """Checks the values, builds the QP and solves it."""
+    def _solve(
+        self, given: Any, overrides: Mapping[str, Any], with_value: bool
+    ) -> tuple[tuple[jax.Array, ...], Solution]:
+        """Checks the values, builds the QP, solves it and reads the outputs."""
         model, options = self._model, {**self._options, **overrides}
         elastic = options.pop("elastic", None)
         values, dtype = check_values(model.parameters, given)
@@ -136,16 +135,45 @@ class Layer:
         if elastic is not None:
             options["elastic"] = row_penalties(elastic, model.user_constraints, stages.rows)
         qp = stages.build(values)
-        arrays = {name: array for name, array in qp.data._asdict().items() if array is not None}
-        # `solve_qp` stays outside the jitted stages, so that an eager call can raise a QPError.
-        solution = solve_qp(**arrays, **options)
-        return stages, Call(qp, options.get("elastic") or {}, _returned_kappa(options)), solution
+        results, solution = _solved(stages, with_value, qp, options)
+
+        traced = {name: options.pop(name) for name in ("smoothing", "elastic") if name in options}
+        # A failure of the nearby QP must not end a call whose own QP was solved.
+        options |= {"throw": False, "forward_mode": True, "warm_start": None}
+
+        def nearby(weights: Any, context: Any) -> _Results:
+            *given, traced = context
+            return _solved(stages, with_value, stages.nearby(weights, *given), options | traced)[0]
+
+        context = qp.entries, qp.lost, jax.lax.stop_gradient(solution.z), traced
+        outputs, fields = with_one_sided_derivatives(results, qp, nearby, context)
+        return outputs, dataclasses.replace(solution, **fields)
+
+
+# The outputs, and by name the fields of the `Solution` that the caller may differentiate.
+_Results: TypeAlias = tuple[tuple[jax.Array, ...], dict[str, Any]]
+
+
+def _solved(
+    stages: "_Stages", with_value: bool, qp: BuiltQP, options: Mapping[str, Any]
+) -> tuple[_Results, Solution]:
+    """Solves the QP, and reads the outputs. The problem's value is computed only if asked for."""
+    arrays = {name: array for name, array in qp.data._asdict().items() if array is not None}
+    # `solve_qp` stays outside the jitted stages, so that an eager call can raise a QPError.
+    solution = solve_qp(**arrays, **options)
+    if not with_value:
+        return (stages.outputs(solution), {}), solution
+    call = Call(qp, options.get("elastic") or {}, _returned_kappa(options))
+    outputs, solution = stages.outputs_and_solution(call, solution)
+    names = ("z", "lam", "mu", "mu_box", "objective")
+    return (outputs, {name: getattr(solution, name) for name in names}), solution
 
 
 class _Stages(NamedTuple):
     """The jitted functions that run before and after `solve_qp`, for one `Program`."""
 
     build: Callable[..., BuiltQP]
+    nearby: Callable[..., BuiltQP]
     outputs: Callable[..., Any]
     outputs_and_solution: Callable[..., Any]  # Also puts the problem's value in the solution.
     rows: Rows
@@ -156,6 +184,7 @@ def _make_stages(model: Model, elastic: bool, dtype: np.dtype[Any]) -> _Stages:
     working_type = _working_type(dtype)
     program = lay_out(model, elastic, in_float64=working_type == np.float64)
     build = partial(build_qp, program, model.parameters, working_type)
+    nearby = partial(build_nearby_qp, program, working_type)
     outputs = partial(read_outputs, program.outputs, dtype)
 
     def outputs_and_solution(call: Call, solution: Solution) -> Any:
@@ -163,7 +192,9 @@ def _make_stages(model: Model, elastic: bool, dtype: np.dtype[Any]) -> _Stages:
         reported = dataclasses.replace(solution, objective=-value if model.maximise else value)
         return outputs(reported, dual_factor), reported
 
-    return _Stages(_jit(build), _jit(outputs), _jit(outputs_and_solution), program.rows)
+    return _Stages(
+        _jit(build), _jit(nearby), _jit(outputs), _jit(outputs_and_solution), program.rows
+    )
 
 
 def _jit(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -21,6 +21,7 @@ from jax_dqp._cvxpy.affine import AffineMap, affine_map
 from jax_dqp._cvxpy.bounds import LOWER, UPPER, Bounds, find_bounds, fix_epigraphs
 from jax_dqp._cvxpy.model import Coefficients, Entries, Model, Output, scatter
 from jax_dqp._cvxpy.residuals import Blocks, Substitution, plan_substitution
+from jax_dqp._cvxpy.weights import Weights, find_weights
 
 # P, A and C are all dense if together they then have at most _SMALL_ENTRIES entries, or at most
 # _MAX_FILL times those that they would store as sparse matrices. Larger values spend time and
@@ -136,6 +137,7 @@ class Program(NamedTuple):
     rows: Rows
     objective: Objective
     outputs: tuple[Output, ...]  # The indices are into z, or for a dual into (lam, mu).
+    weights: Weights | None
 
 
 class _Positions(NamedTuple):
@@ -224,6 +226,7 @@ def lay_out(model: Model, elastic: bool, in_float64: bool) -> Program:
             Output(np.asarray((numbering.multiplier if is_dual else variable)[indices]), is_dual)
             for indices, is_dual in model.outputs
         ),
+        weights=find_weights(model, starts),
     )
 
 
