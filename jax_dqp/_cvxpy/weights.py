@@ -106,7 +106,8 @@ def _definitions(model: Model, is_added: Array) -> tuple[list[Entries], Coeffici
     A variable takes the mean over its rows. Its own coefficient in them is ±1.
     """
     G, n = model.G.where(is_added[model.G.row]), len(model.is_auxiliary)
-    is_known, steps, offsets = ~model.is_auxiliary, [], sp.csr_array(model.q.shape)
+    is_known, offsets = ~model.is_auxiliary, sp.csr_array(model.q.shape)
+    steps: list[Entries] = []
     while True:
         known = G.where(is_known[G.column])
         new = G.where(~is_known[G.column] & np.isin(G.row, known.row))
