@@ -4,6 +4,7 @@ The general path is on the host already, and raises there. Two cases need a call
 which runs only after a failure: the device, and a program that runs on a mesh.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,12 +13,13 @@ import numpy as np
 
 from jax_dqp._core.outcome import Outcome, failure_bytes
 from jax_dqp._core.plan import Plan
-from jax_dqp._core.problem import Array
+from jax_dqp._core.problem import Array, Problem, impossible_limit
 from jax_dqp._crossing import callbacks
+from jax_dqp._crossing.lockstep import in_lockstep
 from jax_dqp._crossing.sharding import vary, varying_axes
 from jax_dqp._status import QPError, Status
 
-# The device gives only a status, so each has one cause to report.
+# The device gives only a status, so each has one cause to report, unless the limits show another.
 _CAUSES = {
     Status.INACCURATE: "no point passed the check, and nothing proved that there is none",
     Status.INFEASIBLE: "no point satisfies all the constraints",
@@ -42,17 +44,22 @@ def raise_first(status: Any, message: Any) -> None:
         raise first_error(status, message)
 
 
-def reported(outcome: Outcome, plan: Plan) -> Outcome:
+def reported(outcome: Outcome, problem: Problem, plan: Plan) -> Outcome:
     """Raises or describes a failure on the device, in a callback that runs only if there is one."""
     if plan.on_failure == "nothing":
         return outcome
 
-    def report(outputs: list[Array], status: Array) -> None:
+    def report(outputs: list[Array], status: Array, *limits: Array) -> None:
         first = int(np.flatnonzero(status)[0])
         kind, count = Status(int(status.flat[first])), int(np.count_nonzero(status))
+        cause = _CAUSES[kind]
+        if kind == Status.INFEASIBLE:
+            place = np.unravel_index(first, status.shape)
+            lower, upper = (np.broadcast_to(x, status.shape + x.shape[-1:])[place] for x in limits)
+            cause = impossible_limit(lower, upper, plan.options.layout) or cause
         outputs[0][...] = status
         # If the plan says "raise", this raises, and there is no second output.
-        text = failure_bytes(kind, _CAUSES[kind], first, status.shape, count, plan)
+        text = failure_bytes(kind, cause, first, status.shape, count, plan)
         outputs[1][...] = text
 
     # The status passes through the callback, so XLA must run that before any use of z.
@@ -61,28 +68,40 @@ def reported(outcome: Outcome, plan: Plan) -> Outcome:
     fields = [(x.shape, np.dtype(x.dtype)) for x in unchanged]
     results = jax.lax.cond(
         outcome.status.any(),
-        lambda: callbacks.in_place(report, fields, [outcome.status]),
+        lambda: callbacks.in_place(report, fields, [outcome.status, problem.lower, problem.upper]),
         lambda: unchanged,
     )
     return outcome._replace(status=results[0], message=results[1] if describe else outcome.message)
 
 
-def raise_on_every_device(outcome: Outcome, axes: tuple[Any, ...]) -> Outcome:
-    """Raises a described failure on every device along these axes of a `shard_map`.
+def raise_on_every_device(
+    callers_axes: tuple[Any, ...], outcome: Outcome, axes: tuple[Any, ...]
+) -> Outcome:
+    """Raises a described failure on every device, along the caller's `shard_map` axes and ours.
 
-    If one device raised alone, the others would wait for it in the next collective operation.
+    If one device raised alone, the others would wait for it in the next collective operation. Where
+    some of the caller's shards may skip this solve, they cannot be told, and are left out.
     """
-    status, message = vary((outcome.status, outcome.message), frozenset(axes))
-    failures = jax.lax.psum(jnp.count_nonzero(status).astype(np.int32), axes)
 
-    def fail() -> jax.Array:
-        gathered = [jax.lax.all_gather(x, axes) for x in (status, message)]
-        [nothing] = callbacks.in_place(
-            lambda _, *arrays: raise_first(*arrays), [((), np.dtype(np.int32))], gathered
-        )
-        return jax.lax.psum(nothing, axes)
+    def raised_along(names: tuple[Any, ...]) -> jax.Array:
+        """Zero, if no device along these axes has failed."""
+        status, message = vary((outcome.status, outcome.message), frozenset(names))
+        failures = jax.lax.psum(jnp.count_nonzero(status).astype(np.int32), names)
 
+        def fail() -> jax.Array:
+            gathered = [jax.lax.all_gather(x, names) if names else x for x in (status, message)]
+            [nothing] = callbacks.in_place(
+                lambda _, *arrays: raise_first(*arrays), [((), np.dtype(np.int32))], gathered
+            )
+            return jax.lax.psum(nothing, names)
+
+        zero = jax.lax.cond(failures > 0, fail, lambda: failures)
+        return vary(zero, varying_axes(outcome.status))
+
+    if callers_axes:
+        everywhere, alone = (partial(raised_along, x) for x in (callers_axes + axes, axes))
+        zero = jax.lax.cond(in_lockstep(outcome.status), everywhere, alone)
+    else:
+        zero = raised_along(axes)
     # The status depends on the callback, which keeps it in the program and before any use of z.
-    zero = jax.lax.cond(failures > 0, fail, lambda: failures)
-    status = outcome.status + vary(zero, varying_axes(outcome.status))
-    return outcome._replace(status=status, message=outcome.message[..., :0])
+    return outcome._replace(status=outcome.status + zero, message=outcome.message[..., :0])
