@@ -16,10 +16,7 @@ reshard = (jax if hasattr(jax, "reshard") else _sharding).reshard
 
 def varying_axes_of(array: Any) -> frozenset[Any]:
     """The `shard_map` axes along which this array differs from one device to the next."""
-    return varying_axes_of_type(jax.typeof(array))
-
-
-def varying_axes_of_type(kind: Any) -> frozenset[Any]:
+    kind: Any = jax.typeof(array)
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 
 

@@ -4,7 +4,6 @@ The general path is on the host already, and raises there. Two cases need a call
 which runs only after a failure: the device, and a program that runs on a mesh.
 """
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -15,7 +14,6 @@ from jax_dqp._core.outcome import Outcome, failure_bytes
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Array, Problem, impossible_limit
 from jax_dqp._crossing import callbacks
-from jax_dqp._crossing.lockstep import in_lockstep
 from jax_dqp._crossing.sharding import vary, varying_axes
 from jax_dqp._status import QPError, Status
 
@@ -79,29 +77,21 @@ def raise_on_every_device(
 ) -> Outcome:
     """Raises a described failure on every device, along the caller's `shard_map` axes and ours.
 
-    If one device raised alone, the others would wait for it in the next collective operation. Where
-    some of the caller's shards may skip this solve, they cannot be told, and are left out.
+    If one device raised alone, the others would wait for it in the next collective operation. This
+    is one too, so every shard must reach it.
     """
+    names = callers_axes + axes
+    status, message = vary((outcome.status, outcome.message), frozenset(names))
+    failures = jax.lax.psum(jnp.count_nonzero(status).astype(np.int32), names)
 
-    def raised_along(names: tuple[Any, ...]) -> jax.Array:
-        """Zero, if no device along these axes has failed."""
-        status, message = vary((outcome.status, outcome.message), frozenset(names))
-        failures = jax.lax.psum(jnp.count_nonzero(status).astype(np.int32), names)
+    def fail() -> jax.Array:
+        gathered = [jax.lax.all_gather(x, names) for x in (status, message)]
+        [nothing] = callbacks.in_place(
+            lambda _, *arrays: raise_first(*arrays), [((), np.dtype(np.int32))], gathered
+        )
+        return jax.lax.psum(nothing, names)
 
-        def fail() -> jax.Array:
-            gathered = [jax.lax.all_gather(x, names) if names else x for x in (status, message)]
-            [nothing] = callbacks.in_place(
-                lambda _, *arrays: raise_first(*arrays), [((), np.dtype(np.int32))], gathered
-            )
-            return jax.lax.psum(nothing, names)
-
-        zero = jax.lax.cond(failures > 0, fail, lambda: failures)
-        return vary(zero, varying_axes(outcome.status))
-
-    if callers_axes:
-        everywhere, alone = (partial(raised_along, x) for x in (callers_axes + axes, axes))
-        zero = jax.lax.cond(in_lockstep(outcome.status), everywhere, alone)
-    else:
-        zero = raised_along(axes)
     # The status depends on the callback, which keeps it in the program and before any use of z.
-    return outcome._replace(status=outcome.status + zero, message=outcome.message[..., :0])
+    zero = jax.lax.cond(failures > 0, fail, lambda: failures)
+    status = outcome.status + vary(zero, varying_axes(outcome.status))
+    return outcome._replace(status=status, message=outcome.message[..., :0])

@@ -101,11 +101,10 @@ def test_a_failure_on_one_device_does_not_leave_the_others_waiting(axis_type):
     assert_close(step(jax.device_put(np.ones(4), sharding)), 4.0)
 
 
-def squared_point(total, solver="piqp"):
+def squared_point(total, solver="piqp", **options):
     """total² / 2, from a problem that is infeasible for a negative total."""
-    return jnp.sum(
-        solve_qp(1.0, jnp.zeros(2), jnp.ones((1, 2)), total, lb=0.0, solver=solver).z ** 2
-    )
+    z = solve_qp(1.0, jnp.zeros(2), jnp.ones((1, 2)), total, lb=0.0, solver=solver, **options).z
+    return jnp.sum(z**2)
 
 
 def summed_over_shards(body, shape=(4,), axis_type=jax.sharding.AxisType.Explicit, **options):
@@ -158,23 +157,14 @@ def test_one_failed_shard_raises_on_all(body, options):
     assert_close(step(placed(1.0, 2.0, 3.0, 4.0)), 15.0)
 
 
-@pytest.mark.parametrize("check_vma", [True, False])
-@pytest.mark.parametrize("kind", ["cond", "while", "callback"])
-def test_shards_that_skip_a_solve_are_not_waited_for(kind, check_vma):
-    solve = jax.jit(squared_point)  # It is traced and lowered once, for both of its uses.
-
+def test_without_throw_a_shard_may_skip_a_solve():
     def body(totals):
-        [total] = totals
-        everywhere, is_large = solve(total), total > 2
-        if kind == "while":
-            return jax.lax.while_loop(lambda x: x > 4, lambda x: solve(x / 4), everywhere)
-        if kind == "callback":
-            is_large = jax.pure_callback(np.asarray, jax.ShapeDtypeStruct((), bool), is_large)
-        return everywhere + jax.lax.cond(is_large, solve, lambda x: x, total)
+        return jax.lax.cond(
+            totals[0] > 2, lambda x: squared_point(x, throw=False), lambda x: x, totals[0]
+        )
 
-    total, placed = summed_over_shards(body, check_vma=check_vma)
-    expected = 0.5 + 2 + 1.125**2 / 2 + 2 if kind == "while" else 15 + 3 + 12.5
-    assert_close(jax.jit(total)(placed(1.0, 2.0, 3.0, 4.0)), expected)
+    total, placed = summed_over_shards(body)
+    assert_close(jax.jit(total)(placed(1.0, 2.0, 3.0, 4.0)), 3 + 12.5)
 
 
 def test_large_problems_on_every_device_do_not_deadlock():
