@@ -6,12 +6,22 @@ that follow from the type of the data.
 """
 
 from jax_dqp._core.plan import Options
-from jax_dqp._core.rounding import FLOAT32_ROUNDING, resolution
+from jax_dqp._core.rounding import CONVEXITY, FLOAT32_ROUNDING, resolution
 from jax_dqp._core.tolerances import NOISE
 
 # The residual allowed to each KKT condition, relative to that condition's own scale. A solve in
 # float64 cannot reliably do much better, and a looser check would pass a wrong active set.
 CERTIFIED = 1e-11
+# Rows with a least singular value σ turn a residual r into an error of r/σ in z, and of r/σ² in y.
+# So only this residual, which a backward-stable solve reaches, serves for any σ. It is about ten
+# times float64's epsilon.
+STABLE = 2e-15
+# Rows with no singular value between their rounding and this have a clear rank, and `CERTIFIED`
+# then leaves seven digits of z. Its square is still far above the rounding of their Gram matrix.
+CLEAR_RANK = 1e-4
+# A slope up to this, beside a q of one, may come from the negative curvature that P is allowed.
+# It is that curvature's slope at a z of ten.
+ROUNDED_SLOPE = 10 * CONVEXITY
 
 # A proposed entry this near to zero, or to a bound, is snapped to it. The check is relative, so it
 # would reject a solver's rounding of a true zero. A larger value would erase small real entries.
@@ -43,10 +53,11 @@ def flat_curvature(options: Options) -> float:
 def definite_pivot(options: Options) -> float:
     """A Cholesky factor whose least pivot is above this shows that P is definite.
 
-    The 1000 allows for a pivot being larger than the least eigenvalue. A P that falls short only
-    gets the slower treatment of one that may be singular.
+    The factor allows for a pivot being larger than the least eigenvalue. That is n times for an
+    eigenvector with equal entries, as a Laplacian has, and our diagonal lies between 1 and 4. A P
+    that falls short only gets the slower treatment of one that may be singular.
     """
-    return 1000 * flat_curvature(options)
+    return max(1000, 4 * options.layout.n) * flat_curvature(options)
 
 
 def parallel(options: Options) -> float:

@@ -16,10 +16,8 @@ from jax_dqp._core.problem import Array
 from jax_dqp._core.rounding import FLOAT64_ROUNDING
 from jax_dqp._core.tolerances import NOISE
 from jax_dqp._fast.linalg.least_squares import row_space
+from jax_dqp._fast.tolerances import CLEAR_RANK
 
-# Rows whose angle has a square above this are independent for sure. A smaller value would not
-# survive the rounding of their Gram matrix, and a larger one only costs a needless decomposition.
-_CLEARLY_INDEPENDENT = 1e-8
 # Π's own rounding, relative to a row's scale. It reaches even the rows that depend on no others.
 _PROJECTOR_NOISE = 1e-8
 
@@ -39,7 +37,7 @@ def apply(matrices: Any, vectors: Any) -> Any:
 def gram_less_margin(A: Any, hard: Any) -> Any:
     """AA' of the hard rows, less a margin. It is definite if they are clearly independent."""
     hard_rows = A * hard[..., None]
-    return hard_rows @ hard_rows.mT + np.eye(A.shape[1]) * (~hard[..., None] - _CLEARLY_INDEPENDENT)
+    return hard_rows @ hard_rows.mT + np.eye(A.shape[1]) * (~hard[..., None] - CLEAR_RANK**2)
 
 
 def projector(options: Options, A: Any, hard: Any, column_scale: Any) -> Projector:
@@ -48,7 +46,7 @@ def projector(options: Options, A: Any, hard: Any, column_scale: Any) -> Project
     norm = abs(A).max(axis=2, keepdims=True)
     counted = hard[..., None] & xp.isfinite(norm)
     unit = xp.where(counted, norm, 1.0)
-    basis, independent = row_space(options, xp.where(counted, A / unit, 0.0), column_scale)
+    basis, independent, _ = row_space(options, xp.where(counted, A / unit, 0.0), column_scale)
     dependent = independent.sum(axis=(1, 2)) < counted.sum(axis=(1, 2))
     onto_range = (basis * unit) @ (basis / unit).mT
     changed = dependent[:, None, None] & counted & counted.mT

@@ -20,9 +20,12 @@ from jax_dqp._core.rounding import curvature_noise
 from jax_dqp._core.tolerances import NOISE
 from jax_dqp._fast import tolerances
 
-# What the decompositions themselves leave of a zero eigenvalue. It is far below the curvature at
-# which the forward pass flags a solution, so that none is dropped unseen.
+# What the decompositions themselves leave of a zero eigenvalue or singular value. It is far below
+# the curvature at which the forward pass flags a solution, so that none is dropped unseen.
 _DECOMPOSITION_NOISE = 1e-14
+# A singular value stands apart if the next larger is this many times as large. The steepest smooth
+# run that we know is a cantilever's, whose two least are 39 times apart.
+_GAP = 100
 
 
 class SingularStack(NamedTuple):
@@ -51,6 +54,7 @@ class DenseSystem(NamedTuple):
 class RowSpace(NamedTuple):
     mixing: Any  # (examples, k, r): G'·mixing has independent columns, and then zero ones.
     independent: Any  # (examples, 1, r) marks the former.
+    singular_values: Any  # (examples, 1, r), largest first.
 
 
 def some_systems(stack: SingularStack, examples: Any) -> DenseSystem:
@@ -95,7 +99,7 @@ def _with_hard_rows(system: DenseSystem) -> DenseSystem:
 def _null_space_method(options: Options, system: DenseSystem) -> tuple[Any, Any]:
     """For hard rows whose largest entries are one."""
     P, G, xp = system.P, system.G, system.G.__array_namespace__()
-    mixing, independent = row_space(options, G, system.column_scale)
+    mixing, independent, _ = row_space(options, G, system.column_scale)
     basis, triangle = xp.linalg.qr(G.mT @ mixing)
     triangle = triangle + xp.eye(P.shape[-1]) * ~independent
     divide = np.linalg.solve if xp is np else solve_triangular
@@ -126,9 +130,10 @@ def row_space(options: Options, G: Any, column_scale: Any) -> RowSpace:
     Our units come from P, and in them rows that differ only in a costly variable look parallel.
     Rounding is the same in any units, so rows that are independent in some are independent.
 
-    A small singular value σ = u'Gv counts as zero if rounding could have made it. Rounding leaves
-    exact zeros alone, so it moves σ by at most tolerance × |u|'(G ≠ 0)|v|. That is far less than σ
-    for a chain of equations that amplifies its start, such as unstable dynamics.
+    A small singular value σ = u'Gv counts as zero if rounding could have made it, and it lies below
+    a gap. Rounding leaves exact zeros alone, so it moves σ by at most tolerance × |u|'(G ≠ 0)|v|.
+    That is far less than σ for a chain of equations that amplifies its start, such as unstable
+    dynamics. And rounding does not make a smooth run of ever smaller values, as differences have.
     """
     xp, tolerance, sizes = G.__array_namespace__(), tolerances.parallel(options), abs(G)
     as_given = sizes / column_scale
@@ -140,8 +145,12 @@ def row_space(options: Options, G: Any, column_scale: Any) -> RowSpace:
     # G'u is σv, so this is σ times the bound above.
     noise = tolerance * (((1.0 * (G != 0)).mT @ abs(left)) * abs(balanced.mT @ left)).sum(axis=1)
     small_but_real = (sigma**2 > noise) & (sigma > NOISE * sigma[:, :1])
-    independent = ((sigma > tolerance * sigma[:, :1]) | small_but_real)[:, None]
-    return RowSpace(left * independent, independent)
+    real = (sigma > tolerance * sigma[:, :1]) | small_but_real
+    above = xp.concatenate([sigma[:, :1], sigma[:, :-1]], axis=1)
+    highest_zero = xp.where(~real & (_GAP * sigma < above), sigma, 0.0).max(axis=1, keepdims=True)
+    in_a_run = sigma > xp.maximum(highest_zero, _DECOMPOSITION_NOISE * sigma[:, :1])
+    independent = (real | in_a_run)[:, None]
+    return RowSpace(left * independent, independent, sigma[:, None])
 
 
 def _left_singular(G: Any) -> tuple[Any, Any]:

@@ -20,6 +20,7 @@ from jax_dqp._fast.linalg.factor import Weights
 from jax_dqp._fast.linalg.ops import any_example, broadcast, loop, max_norms, where
 from jax_dqp._fast.linalg.products import multiply_with_scale
 from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors
+from jax_dqp._fast.tolerances import STABLE
 
 # An error that shrinks by less than this in a step has stalled. At the slowest rate that is
 # allowed, the most steps gain nine digits.
@@ -142,6 +143,9 @@ def _step(system: System, thorough: jax.Array, state: _State) -> _State:
     floor = system.weights.regularisation * _MULTIPLIER_STEP * dual_scale
     floor += _SHARED_ROUNDING * row_scale
     row_errors = residual.bottom / (_RESIDUAL * scale.bottom + floor + TINY)
+    # A residual that stays above a stable solve's may belong to a tiny singular value.
+    unstable = jnp.abs(residual.bottom) / (STABLE * row_scale + floor + TINY)
+    row_errors = where(unstable > 1, jnp.maximum(unstable, jnp.abs(row_errors)), row_errors)
     primal_error, *remainders = max_norms(row_errors, *map(beyond_rounding, residual, scale))
     dual_error = dual_residual / (_RESIDUAL * dual_scale + TINY)
     error = where(going, jnp.maximum(dual_error, primal_error), state.error)
