@@ -17,7 +17,7 @@ from jax_dqp._core.tolerances import HARMLESS, WEAK
 from jax_dqp._fast.certify.check import Slacks, slacks_at
 from jax_dqp._fast.linalg.ops import max_norms, where
 from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors, in_our_units
-from jax_dqp._fast.tolerances import ABSENT, POLISHED_ZERO, ZERO
+from jax_dqp._fast.tolerances import ABSENT, POLISHED_ZERO, STABLE, ZERO
 
 # A guess of z has a constraint active if its slack is within this of the row's scale plus ‖z‖∞,
 # which is about what other solvers leave. A wrong reading costs corrections, and never the answer.
@@ -105,6 +105,18 @@ def margins(limits: ConstraintLimits, side: Any, y: Any, values: Any) -> Any:
 def is_wrong(side: Any, margin: Any, scale: Any) -> Any:
     """Whether a margin is negative by more than our own rounding of a row with this `scale`."""
     return margin < -HARMLESS * scale * (abs(side) != 1) - POLISHED_ZERO
+
+
+def is_missed(limits: ConstraintLimits, y: Any, values: Any, scale: Any, size: Any) -> Any:
+    """Marks the constraints that are further from holding than a stable solve would leave them.
+
+    `values` is Gz, `scale` is |G||z| and `size` is ‖z‖∞. The check allows far more, but that shows
+    the point to be near the solution only if the rows have a clear rank.
+    """
+    xp, above, below = y.__array_namespace__(), values - limits.upper, limits.lower - values
+    miss = xp.where(y == 0, xp.maximum(above, below), abs(xp.where(y > 0, above, below)))
+    missed = miss > STABLE * (scale + size)
+    return missed if limits.penalty is None else missed & (abs(y) < limits.penalty)
 
 
 def next_sides(limits: ConstraintLimits, side: Any, y: Any, values: Any) -> Any:

@@ -21,7 +21,7 @@ from jax_dqp._core.tolerances import CANCELLED, FAR_OUT, FLOOR, FRAGILE
 from jax_dqp._fast.linalg.ops import any_entry, max_norms, where
 from jax_dqp._fast.linalg.products import Product, multiply, multiply_with_scale, precise_affine
 from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors
-from jax_dqp._fast.tolerances import CERTIFIED
+from jax_dqp._fast.tolerances import CERTIFIED, ROUNDED_SLOPE
 
 # Relative to the gradient. Larger multipliers come from rows that nearly conflict, and at the
 # check's tolerance they could hide an error of 1e-5 in stationarity.
@@ -176,11 +176,17 @@ def is_far_for_P(
     vectors: ScaledVectors,
     z: jax.Array,
     options: Options,
-    fraction: float = SUSPECT,
+    fraction: jax.Array | float = SUSPECT,
 ) -> jax.Array:
-    """Whether the rounding in Pz may have stopped z: it is above this fraction of q, which is 1."""
-    [scale] = max_norms(multiply_with_scale(matrices.P, z).scale)
-    return ~vectors.definite & (options.curvature_rounding * scale > fraction)
+    """Whether the rounding in Pz may have stopped z: it is above this fraction of q, which is 1.
+
+    So may a ridge, if its slope is more than rounding could give.
+    """
+    noise = options.curvature_rounding / fraction * multiply_with_scale(matrices.P, z).scale
+    noise = where(vectors.definite, 0.0, noise)
+    if matrices.ridge is not None:
+        noise = jnp.maximum(noise, matrices.ridge * jnp.abs(z) / ROUNDED_SLOPE)
+    return max_norms(noise)[0] > 1
 
 
 def is_far_for_rows(

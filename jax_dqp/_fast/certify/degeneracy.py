@@ -44,7 +44,7 @@ def has_kink(
     Pz = multiply(matrices.P, z)
     least_gradient = where(matrices.curved, *max_norms(Pz, vectors.q)) + ZERO
     gradient_scale = jnp.maximum(jnp.abs(Pz) + jnp.abs(vectors.q), least_gradient)
-    zero_multiplier = weak * _multiplier_for(lambda v: matrices.product(v).scale, gradient_scale)
+    zero_multiplier = weak * multiplier_for(lambda v: matrices.product(v).scale, gradient_scale)
     equality = vectors.lower == vectors.upper
     on_edge = where(equality, y == 0, jnp.abs(y) <= zero_multiplier)
     if vectors.penalty is not None:
@@ -62,7 +62,7 @@ def strongly_active(
 
     `Pz_scale` is |P||z|, and `abs_G_times(v)` is |G|v. It runs on NumPy's arrays and on JAX's.
     """
-    strong = abs(y) > _multiplier_for(abs_G_times, flat * Pz_scale + ZERO)
+    strong = abs(y) > multiplier_for(abs_G_times, flat * Pz_scale + ZERO)
     strong |= limits.lower == limits.upper
     return strong if limits.penalty is None else strong & (abs(y) < limits.penalty)
 
@@ -80,7 +80,7 @@ def strongly_active_at(
     )
 
 
-def _multiplier_for(abs_G_times: Callable[[Any], Any], gradient: Any) -> Any:
+def multiplier_for(abs_G_times: Callable[[Any], Any], gradient: Any) -> Any:
     """For each constraint, the multiplier that rivals this positive gradient in some variable.
 
     That is Σⱼ|Gᵢⱼ| / Σⱼ(|Gᵢⱼ| / gradientⱼ), a harmonic mean, which follows the smallest entries.
@@ -107,18 +107,22 @@ def is_not_unique(
     """Whether z can move at no cost along the active constraints, for the `wanted` examples.
 
     With ε the curvature that counts as none, or `hidden` if that is more, z is unique if
-    P + (ε/FLAT)·G'G - εI over the active rows G is definite.
+    P + (ε/FLAT)·G'G - εI over the active rows G is definite. A ridge counts as none, and so does as
+    much again, which is the error that it shows P to have.
     """
-    flat = tolerances.flat_curvature(plan.options)
+    flat = jnp.full((1, 1, 1), tolerances.flat_curvature(plan.options))
+    if matrices.ridge is not None:
+        flat = jnp.maximum(flat, 2 * matrices.ridge.max(axis=2, keepdims=True))
 
     def along_active(matrices: ScaledMatrices, own: tuple[jax.Array, jax.Array]) -> jax.Array:
         active, epsilon = own
         H = factor.normal_matrix(matrices, active * (epsilon / FLAT))
         return jnp.broadcast_to(jnp.isnan(convexity.least_pivot(H, -epsilon)), (len(active), 1, 1))
 
-    epsilon = jnp.full((1, 1, 1), flat) if hidden is None else jnp.maximum(flat, hidden)
+    epsilon = flat if hidden is None else jnp.maximum(flat, hidden)
     if wanted is None:  # A definite P settles it, with one factor if the examples share it.
-        wanted = jnp.isnan(convexity.least_pivot(matrices.P, -max(flat, _MOST_HIDDEN_CURVATURE)))
+        most = jnp.maximum(flat, _MOST_HIDDEN_CURVATURE)
+        wanted = jnp.isnan(convexity.least_pivot(matrices.P, -most))
     return wanted & only_if(
         wanted,
         lambda: in_smaller_chunks(along_active, matrices, (active, epsilon), plan),

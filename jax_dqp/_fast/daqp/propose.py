@@ -18,7 +18,7 @@ from jax_dqp._fast import tolerances
 from jax_dqp._fast.certify import active_set, certificates, check, ties
 from jax_dqp._fast.daqp import faces, host, polish, singular, solver
 from jax_dqp._fast.linalg import factor, refinement
-from jax_dqp._fast.linalg.ops import any_entry, broadcast, only_if, select, where
+from jax_dqp._fast.linalg.ops import any_entry, broadcast, max_norms, only_if, select, where
 from jax_dqp._fast.prepare import convexity
 from jax_dqp._fast.prepare.scaling import (
     PrimalDual,
@@ -81,18 +81,25 @@ def _propose(prepared: Prepared, guess: Guess | None, plan: Plan) -> Proposed:
         step = partial(_newton_step, equalities=plan.hard_rows)
         stepped = in_smaller_chunks(step, matrices, (vectors, raw._replace(point=point)), plan)
         point = check.snapped(matrices, vectors, stepped, ZERO)
-    # A suspiciously large z is polished too. The polish must be told where P's rounding may be the
-    # cause, and tests the rows' rounding by itself.
-    far = check.is_far_for_P(matrices, vectors, point.z, options)
-    passed = check.passes(matrices, vectors, point, raw.shift, options) & ~far
+    # A suspiciously large z is polished too.
+    passed = check.passes(matrices, vectors, point, raw.shift, options)
+    passed &= ~check.is_far_for_P(matrices, vectors, point.z, options)
     passed &= ~check.is_far_for_rows(matrices, vectors, point.z, options)
+    # DAQP's factors square the rows' condition number, so the host looks at rows that it missed.
+    limits, [size] = _agreeing_limits(vectors, raw), max_norms(point.z)
+    misses = any_entry(active_set.is_missed(limits, point.y, *matrices.product(point.z), size))
     solved = jnp.full(passed.shape, Status.SOLVED.value, np.int32)
     point, status, dependent = only_if(
-        ~passed,
-        partial(_polished, prepared, raw, point, passed, far, plan),
+        ~passed | misses,
+        partial(_polished, prepared, raw, point, passed, misses, plan),
         lambda: (point, solved, jnp.zeros_like(passed)),
     )
     return raw._replace(point=point, status=status, dependent=raw.dependent | dependent)
+
+
+def _agreeing_limits(vectors: ScaledVectors, raw: Proposed) -> active_set.ConstraintLimits:
+    limits = active_set.limits_of(vectors)
+    return limits._replace(lower=limits.lower + raw.shift, upper=limits.upper + raw.shift)
 
 
 def _newton_step(
@@ -114,29 +121,31 @@ def _polished(
     raw: Proposed,
     point: PrimalDual,
     passed: jax.Array,
-    far: jax.Array,
+    misses: jax.Array,
     plan: Plan,
 ) -> tuple[PrimalDual, jax.Array, jax.Array]:
     """The point, the status, and whether active rows are dependent, after the host's polish."""
     matrices, vectors, *_ = prepared
-    wanted, limits = ~passed & raw.solved, active_set.limits_of(vectors)
+    wanted, limits = (~passed | misses) & raw.solved, _agreeing_limits(vectors, raw)
     always_active = vectors.hard_A & (matrices.row_norm > 0)
     unpolished = polish.Unpolished(
         P=matrices.P,
         M=matrices.M,
         column_scale=matrices.column_scale,
         q=vectors.q,
-        limits=limits._replace(lower=limits.lower + raw.shift, upper=limits.upper + raw.shift),
+        limits=limits,
         start=raw.point,
         side=active_set.sides_of_multipliers(limits, raw.point.y, always_active),
         wanted=wanted,
-        far=far,
+        checked=point,
+        only_misses=passed,
     )
-    like = polish.Polished(point=point, conflict=point.y, dependent=wanted)  # Only for its shapes.
+    like = polish.Polished(point, point.y, wanted, wanted)  # Only for its shapes.
     found = host.call(partial(polish.polish, plan.options), unpolished, like)
     new = check.snapped(matrices, vectors, found.point, POLISHED_ZERO)
     shift = jnp.abs(raw.shift) + found.conflict
-    solved = passed | wanted & check.passes(matrices, vectors, new, shift, plan.options)
+    wanted &= ~found.needless
+    solved = where(wanted, check.passes(matrices, vectors, new, shift, plan.options), passed)
     # The check lets z be outside a bound by rounding, which a caller's `log(z)` would not forgive.
     new = new._replace(z=within_bounds(matrices, vectors, new.z))
     return select(wanted, new, point), _status(prepared, raw, solved, plan), found.dependent

@@ -237,12 +237,14 @@ class Solver:
             # The shift is the residual Az - b where that gave a point, and else the planned one.
             residual = (hard * (equalities.apply(A, found.z) - b))[dependent]
             found.shift[dependent] = np.where(np.isnan(residual), agreeing[dependent], residual)
+            exact = [i for i in dependent if not math.isnan(found.z[i, 0])]
             self._solve_tolerantly(consistent, one_by_one, _failed(stack, found), found)
             # No z could remove (I - Π) shift. If that is more than rounding, b is inconsistent.
             unavoidable = found.shift - equalities.apply(projector, found.shift)
             tolerance = tolerances.parallel(self._options)
             sound = equalities.is_rounding(unavoidable, projector, A, b, found.z, tolerance)
             found.z[~sound] = np.nan
+            _take_misses_from_shift(consistent, rows, hard, exact, found)
         found.y[:, rows] = equalities.apply(projector.mT, found.y[:, rows])
 
 
@@ -281,6 +283,20 @@ def _without_redundant_rows(stack: Stack, rows: slice, projector: Array, shift: 
     lower[:, rows] = np.where(implied, -ABSENT, lower[:, rows] + shift)
     upper[:, rows] = np.where(implied, ABSENT, upper[:, rows] + shift)
     return stack._replace(M=M, lower=lower, upper=upper)
+
+
+def _take_misses_from_shift(
+    consistent: Stack, rows: slice, hard: Array, examples: list[int], found: Found
+) -> None:
+    """Where rows are ill-conditioned, what DAQP missed of them must not pass for rounding."""
+    A, limits = consistent.M[:, : rows.stop - rows.start], consistent.upper[:, rows]
+    kept = hard & (limits < ABSENT)
+    if not examples or has_cholesky_factor(equalities.gram_less_margin(A, kept[: len(A)])):
+        return
+    for i in examples:
+        own = example(A, i)
+        if not has_cholesky_factor(equalities.gram_less_margin(own[None], kept[i, None])):
+            found.shift[i] -= np.where(kept[i], own @ found.z[i] - limits[i], 0.0)
 
 
 def _failed(stack: Stack, found: Found) -> list[int]:

@@ -24,15 +24,33 @@ def test_shortest_paths_in_float32(monkeypatch):
     np.testing.assert_allclose(found.z, paths, atol=1e-6)
 
 
-def test_a_box_at_rest_on_its_face(monkeypatch):
-    if common.data_folder("streams") is None:
+@pytest.mark.parametrize("name", [streams.RESTING, "more_contacts"])
+def test_a_box_at_rest_on_its_face(monkeypatch, name):
+    folder = common.data_folder("streams")
+    if folder is None:
         pytest.skip(f"{common.DATA_SETTING} does not name the data folder")
-    contacts = streams.load(streams.RESTING)
+    contacts = dict(np.load(folder.parent / f"{name}.npz"))
     expected, _ = jax.device_get(answers(linear_solver="lapack")(contacts))
     fallbacks = count_fallbacks(monkeypatch)
     found, _ = jax.device_get(answers()(contacts))
     assert found.ok.all() and fallbacks() == (0, 0)
     assert_close(found.objective, expected.objective)
+
+
+def test_multipliers_that_are_only_rounding_do_not_make_the_polish_cycle(monkeypatch):
+    """A body on eight contact points with friction pyramids. The upper four carry no force."""
+    rng, corners = np.random.default_rng(0), np.array(list(np.ndindex(2, 2, 2))) - 0.5
+    J = np.vstack([np.hstack([np.eye(3), np.cross(np.eye(3), corner)]) for corner in corners])
+    pyramid = np.array([[1, 0, -0.5], [0, 1, -0.5], [-1, 0, -0.5], [0, -1, -0.5], [0, 0, -1]])
+    P, C = J @ J.T + 1e-6 * np.eye(24), np.kron(np.eye(8), pyramid)
+    forces, lifts = rng.uniform(0.5, 2, (2, 200, 1))
+    normal = np.tile([0, 0, 1.0], 8)
+    upper = normal * np.repeat(corners[:, 2] > 0, 3)
+    z = forces * (normal - upper)
+    fallbacks = count_fallbacks(monkeypatch)
+    found = jax.device_get(jax.vmap(lambda q: solve_qp(P, q, C=C, d=0.0))(lifts * upper - z @ P))
+    assert fallbacks() == (0, 0)
+    np.testing.assert_allclose(found.z, z, atol=1e-7)
 
 
 def test_a_zero_solution_under_an_ill_conditioned_P_needs_no_polish(monkeypatch):
