@@ -45,6 +45,9 @@ class Repairs(NamedTuple):
             return vectors._replace(q=q)
         return vectors._replace(q=q, lower=vectors.lower + shift, upper=vectors.upper + shift)
 
+    def undone(self, vectors: ScaledVectors) -> ScaledVectors:
+        return Repairs(*jax.tree.map(jnp.negative, tuple(self))).applied(vectors)
+
 
 def regularisation(
     matrices: ScaledMatrices,

@@ -73,6 +73,7 @@ class Best(NamedTuple):
 
     point: PrimalDual
     error: jax.Array  # Negative for a point that has passed the check.
+    misses: jax.Array  # Some of the given constraints hold less closely than rounding allows.
 
 
 class Searched(NamedTuple):
@@ -131,7 +132,7 @@ def search(problem: Search, skipped: jax.Array, plan: Plan) -> Searched:
             no_z, no_y if plan.options.rounding > FLOAT64_ROUNDING else None
         ),
         at=at,
-        best=Best(PrimalDual(point.z, no_y), zeros + np.inf),
+        best=Best(PrimalDual(point.z, no_y), zeros + np.inf, zeros > 0),
     )
     end = packed_loop(
         lambda state: any_example(state.phase != _DONE), partial(_pass, problem, plan), first
@@ -260,9 +261,12 @@ def _after_polish_step(
     if problem.guess is not None:
         unique = safeguards.is_plainly_unique(vectors, candidate, solves.least_pivot, options)
         passed &= (before.attempt != _FROM_GUESS) | unique
-    error = where(passed, -1.0, _worst_condition(vectors, point.y, at))
+    given = active_set.limits_of(before.repairs.undone(vectors))
+    missed = active_set.is_missed(given, point.y, *at.values, *max_norms(point.z))
+    *errors, misses = max_norms(*_residuals(vectors, point.y, at), missed)
+    found = Best(point, where(passed, -1.0, jnp.maximum(*errors)), misses)
     moved = (before.phase == _INTERIOR) | polishing
-    best = select(moved & (passed | (error < before.best.error)), Best(point, error), before.best)
+    best = select(moved & (passed | (found.error < before.best.error)), found, before.best)
 
     clipped = before.repairs._replace(q_shift=q_shift)
     repairs = safeguards.after_stall(clipped, vectors, candidate, most_slope, at, options)
@@ -311,7 +315,10 @@ def _with_next_phase(
     """Ends or gives up the polish of the examples that have just taken a step of it."""
     candidate, has_solution = state.candidate, state.best.error < 0
     # Along a slight curvature, a point can pass long before it has converged.
-    converged = ((least_pivot > 0) & candidate.converged) | candidate.stalled
+    converged = (least_pivot > 0) & candidate.converged
+    # A stall short of the rows is the end only if they conflict, or the least δ has been tried.
+    hopeless = candidate.conflicting | (candidate.remedy > polish.LEAST_DELTA)
+    converged |= candidate.stalled & (~state.best.misses | hopeless)
     gives_up = polishing & ((candidate.remedy == polish.GIVE_UP) | (state.steps >= _POLISH_STEPS))
     out_of_iterations = polishing & ~candidate.refining & (state.iterations >= _max_iter(plan))
     done = (passed & converged) | (gives_up & has_solution) | out_of_iterations
@@ -319,12 +326,12 @@ def _with_next_phase(
     return state._replace(phase=phase, attempt=state.attempt + gives_up)
 
 
-def _worst_condition(vectors: ScaledVectors, y: jax.Array, at: Evaluated) -> jax.Array:
-    """The largest KKT residual. At a solution, y is the projection of itself plus its violation."""
+def _residuals(vectors: ScaledVectors, y: jax.Array, at: Evaluated) -> tuple[jax.Array, jax.Array]:
+    """Of the KKT conditions. At a solution, y is the projection of itself plus its violation."""
     Gz, penalty = at.values.value, np.inf if vectors.penalty is None else vectors.penalty
     projected = jnp.clip(y + Gz - vectors.upper, 0, penalty) - jnp.clip(
         vectors.lower - Gz - y, 0, penalty
     )
     # Huge multipliers can cancel to a residual that is smaller than their own rounding.
     dual_error = jnp.abs(at.dual_residual.value) + ZERO * at.dual_residual.scale
-    return jnp.maximum(*max_norms(dual_error, y - projected))
+    return dual_error, y - projected
