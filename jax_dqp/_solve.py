@@ -117,7 +117,8 @@ def solve_qp(
         active_tol: A number selects the rule `(Cz - d)_j ≥ -active_tol` for the active set. The
             default rule compares slacks with multipliers, and does not depend on scaling.
         normalize: Read `active_tol` as a distance to the constraint.
-        refine: Correct the active set until the reduced system gives the exact solution.
+        refine: Correct the active set until the reduced system gives the exact solution. No other
+            point is then `SOLVED`. With False, the solver's own is, at an error of `10 * tol`.
         check_convexity: Report a `P` that is indefinite beyond rounding.
         warm_start: An earlier `Solution`, or a guess of z of shape (n,). It changes the time, and
             not the answer.

@@ -9,9 +9,10 @@ class Status(IntEnum):
     After any status beyond `INACCURATE`, the point is NaN and its gradient is zero.
 
     Attributes:
-        SOLVED: The point passed the check.
-        INACCURATE: No point passed, as when the solver stops at an iteration limit. The best one
-            is returned, with its gradient. The device also says this where it can prove nothing.
+        SOLVED: The point passed the check and, unless `refine` is off, its active set is confirmed.
+        INACCURATE: No point did, as when the solver stops at an iteration limit or float64 cannot
+            resolve the problem. The best one is returned, with its gradient, and may be far from
+            the solution. The device also says this where it can prove nothing.
         INFEASIBLE: No point meets the constraints or, with `smoothing`, lies strictly inside them.
         UNBOUNDED: The objective falls without end.
         NONCONVEX: `P` has a negative eigenvalue beyond its rounding.
@@ -42,7 +43,8 @@ class QPError(RuntimeError):
 
 _ADVICE = {
     Status.INACCURATE: (
-        "Try a higher iteration or time limit in solver_options, another solver, or a looser tol."
+        "Try a higher iteration or time limit in solver_options, or another solver. "
+        "refine=False accepts a solver's own point if it meets tol."
     ),
     Status.INFEASIBLE: (
         "Check the constraints, or pass elastic=rho to let the rows of A and C be violated "

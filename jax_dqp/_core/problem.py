@@ -30,7 +30,7 @@ FILLED = 0.15
 # at a cost of n², so beyond this an interior-point solver is the safer choice.
 MAX_DENSE_VARIABLES = 5000
 # Up to this many entries in P, A and C together, a dense problem costs less than the bookkeeping of
-# a sparse one. A much larger value would make sparse problems dense that are quicker as they are.
+# a sparse one. That is a P of 128 variables.
 _SMALL_ENTRIES = 16_384
 
 

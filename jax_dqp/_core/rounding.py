@@ -19,8 +19,7 @@ import numpy as np
 from jax_dqp._core.tolerances import FLOOR, WEAK
 
 # The relative error that a few operations leave in data of each type. These are bounds, about ten
-# times the usual error. With less, sums that should agree would conflict; with more, real
-# differences would be repaired away.
+# times the usual error.
 FLOAT64_ROUNDING = 1e-14
 FLOAT32_ROUNDING = 5e-7
 _SEVERAL = 4  # Fewer long numbers than this may be exact by design, as 1 + 2⁻²⁰ is.
@@ -30,7 +29,7 @@ _SEVERAL = 4  # Fewer long numbers than this may be exact by design, as 1 + 2⁻
 CONVEXITY = 1e-5
 
 # Times the rounding: how far an eigenvalue of P strays, relative to the root of the summed squares
-# of its terms. Less would keep false curvature, whose gradients are huge; more would drop real.
+# of its terms. In float32 that is six units in the last place.
 _EIGENVALUE_NOISE = 1.5
 # Times the rounding, relative to P's diagonal: no curvature above this is noise in that sense. If P
 # less this much is definite, no eigenvalue need be computed.

@@ -5,21 +5,19 @@ otherwise, a tolerance applies in scaled units, and is relative to the *scale* o
 that it judges: the sum of the magnitudes of what is added up in that condition.
 """
 
-# Absolute. It is added to a divisor that may be zero. A larger value could change real divisors,
-# and a smaller one would let the quotient overflow.
+# Absolute. It is added to a divisor that may be zero, and is near the least normal float64.
 TINY = 1e-300
 
 # The data.
 
-# P is safely definite if its eigenvalues are above this, beside a diagonal of about 1. With less, a
-# solver could fail to invert it. With more, definite problems would be treated as singular.
+# P is safely definite if its eigenvalues are above this, beside a diagonal of about 1. Its inverse
+# then keeps six digits.
 DEFINITE = 1e-10
-# Limits that cross by this fraction of their size were meant to meet, even in float64. With less,
-# computed limits would be called infeasible. With more, a real conflict would be averaged away.
+# Limits that cross by this fraction of their size were meant to meet, even in float64. It covers
+# limits that were printed to ten digits, or computed by another solver.
 CROSSING = 1e-9
 # However coarse the type, a limit this far from zero, beside data of about 1, is not a rounded
-# zero. With more, an all-zero row that is infeasible would pass. With less, one in half precision
-# fails.
+# zero. It is float16's last place.
 ZERO_ROW = 1e-3
 
 # Far limits, which probably stand for "no limit". They are checked like any other, but set no unit,
@@ -39,99 +37,90 @@ FAR = 1e6
 
 # The check of a point.
 
-# Every scale gets this fraction of the problem's size added, which `ScaledQP.ceilings` caps. With
-# less, a condition among zeros would fail on noise. With more, errors in small rows would hide.
+# Every scale gets this fraction of the problem's size added, which `ScaledQP.ceilings` caps. It
+# gives a scale to a condition whose own terms are all zero.
 FLOOR = 1e-3
 # Magnitudes that cancel, as in |P||z| and |M|'|y|, enter the dual residual's scale with this
-# weight. With more, a huge z or y could hide a residual. With less, their rounding would fail good
-# points.
+# weight. Times `EXACT` it is `NOISE`, so a huge z or y excuses its own rounding and nothing else.
 CANCELLED = 1e-4
-# A violation or a multiplier of the wrong sign below this is our own rounding. With less, the
-# polish would chase noise. With more, it would stop at a wrong active set.
+# A violation or a wrong sign below this is ignored. It is about 500 times float64's epsilon.
 NOISE = 1e-13
-# An error or a drift that a few steps of our own rounding add up to. With less, sound steps would
-# be rejected. With more, a real conflict among the equations would be ignored.
+# An error or a drift that ten steps of our own rounding add up to.
 HARMLESS = 10 * NOISE
-# A slack or a multiplier below this is zero. If both are, the solution has a kink. With less, the
-# last bits of a checked point would decide that. With more, regular solutions would be flagged.
+# A slack or a multiplier below this is zero, and if both are, the solution has a kink. It is a
+# thousand times `NOISE`, so that the last bits of a checked point do not decide that.
 WEAK = 1e-10
-# The KKT error allowed to a point from the reduced system. With less, the right active set would
-# fail on an ill-conditioned problem. With more, a wrong one could pass.
+# The KKT error allowed to a point from the reduced system. It leaves three digits beyond
+# `LINEAR_ACCEPTED` for undoing that system's scaling.
 EXACT = 1e-9
 # A point is confirmed if the next correction, of it or of its active set, moves it by less than
 # this fraction of its size. It is float32's resolution, so no coarser result could show the rest.
 NEAR = 1e-7
-# The noise in a solve of the reduced system that was not refined. With less, that noise would
-# change the active set. With more, real changes would wait for a costlier round.
+# The noise in a solve of the reduced system that was not refined: epsilon over the first δ.
 ROUGH = 1e-7
-# A warm start with a slack this small was at that limit before float32 rounded it. With less,
-# active constraints would be missed, and with more, inactive ones added. Either costs rounds of the
-# polish.
+# A warm start with a slack this small, a few of float32's last places, was at that limit before it
+# was rounded.
 AT_LIMIT = 10 * ROUGH
-# In a ratio test, a speed below this fraction of the largest is noise. With less, noise could pick
-# the blocking constraint. With more, a slow one that really blocks would be missed.
+# In a ratio test, a speed below this fraction of the largest is the noise of an unrefined solve.
 STILL = 10 * ROUGH
 # What a solver is asked for when `tol` did not reveal the active set, and in our own linear
-# programs. Solvers seldom reach less, and more would often reveal nothing new.
+# programs. It is the least tolerance that HiGHS takes, and the others seldom reach less.
 TIGHT = 1e-10
-# The error that a solver's point is allowed however small `tol` is. With less, the best that
-# solvers can do would count as inaccurate. With more, a tight `tol` would not be honoured.
+# With `refine=False`, the error that a solver's point is allowed however small `tol` is. It is
+# about the best that solvers reach.
 LEAST_ALLOWED = TIGHT / 10
-# Times `tol`: the error allowed to a solver's point, since solvers use other norms than ours. With
-# less, their true successes would be rejected. With more, `tol` would promise little.
+# With `refine=False`, a solver's point may have this times `tol` as its error, since solvers use
+# other norms than ours.
 SOLVER_ALLOWANCE = 10
-# A solver that gave up on a large problem with more than this error is not polished. With more, the
-# polish would waste factorisations. With less, points that it could finish would be dropped.
+# A solver that gave up on a large problem with more than this error is not polished, since two
+# digits do not show an active set.
 HOPELESS = 1e-2
-# A z of this many times its unit is diagnosed, since its relative errors could hide infeasibility.
-# With more, such a point could be called solved. With less, needless linear programs are solved.
+# A z of this many times its unit is diagnosed. An error of `EXACT` in its terms is then a hundredth
+# of the limits, which could hide infeasibility.
 FAR_OUT = 1e7
 # A point is fragile if its multipliers turn the rows' rounding into this fraction of the gradient.
-# With more, rows that meet only by rounding would pass. With less, sound points would be retried.
+# Rows that meet only by rounding give a fraction near 1.
 FRAGILE = 1e-2
-# Beside entries of about 1, what is left of a projection onto the null space is zero below this.
-# With less, its error would pass for a null vector. With more, a real one could be missed.
+# Beside entries of about 1, what is left of a projection onto the null space is zero below this. It
+# is a hundred times that projection's noise, `ROUGH`.
 NULL_PART = 1e-5
 
 # Failures.
 
-# A violation or a slope must be above this to prove a problem infeasible or unbounded. With less, a
-# linear program's own error would be a proof. With more, slight cases would go unexplained.
+# A violation or a slope must be above this to prove a problem infeasible or unbounded. It is a
+# thousand times what the linear program that finds it was asked for.
 SIGNIFICANT = 1e-7
 # The same for a slope, but absolute. Anything less is within what that program was asked for.
 LEAST_SLOPE = 10 * TIGHT
-# A last resort relaxes each inequality by this times 1 + |limit|. Less would not reopen what
-# float32 rounding has closed, and more would change the active set.
+# A last resort relaxes each inequality by this times 1 + |limit|. That is twice float32's rounding,
+# which may have closed the space between two of them.
 WIDENING = 1e-6
 
 # The reduced system.
 
-# Rows whose largest entries are within this factor of 1 need no further scaling. With less, most
-# systems would pay for it. With more, δ would be too large for the small rows.
+# Rows whose largest entries are within this factor of 1 need no further scaling. That costs δ about
+# a digit, and spares most systems the pass.
 EVEN = 16
-# Refinement stops at this backward error. Steps towards less are lost in rounding, and more would
-# give away digits.
+# Refinement stops at this backward error, which is about 20 times float64's epsilon.
 LINEAR_CONVERGED = 5e-15
 # The same for a least-squares solve, whose projection adds its own rounding.
 LEAST_SQUARES_CONVERGED = 10 * LINEAR_CONVERGED
-# A solve with this backward error needs no further level. With more, its error could approach EXACT
-# and be taken for a wrong active set. With less, good solves would be factorised again.
+# A solve with this backward error needs no further level. It is three digits below `EXACT`, so it
+# cannot be taken for a wrong active set.
 LINEAR_ACCEPTED = 1e-12
 
 # Smoothing.
 
-# Newton's method stops at this error. It cannot be sure of less, since a step is solved only to
-# LINEAR_ACCEPTED. With more, the result would depend on the start.
+# Newton's method stops at this error, since a step is solved only to `LINEAR_ACCEPTED`.
 CENTRE_CONVERGED = 1e-12
-# The error that will do once the steps stop gaining. With less, problems with thin slacks would
-# fail. With more, a point that has stalled far from the centre would pass.
+# The error that will do once the steps stop gaining, as thin slacks make them. It is about √ε.
 CENTRE_ACCEPTED = 1e-8
-# A slack's residual is relative to the slack plus this fraction of its row's scale. With less, the
-# rounding in the row would keep a thin slack from converging. With more, it would be inaccurate.
+# A slack's residual is relative to the slack plus this fraction of its row's scale, so that
+# `CENTRE_CONVERGED` asks no more of a thin slack than 50 roundings of its row.
 THIN_SLACK = 1e-2
-# If Newton's method fails with z at this many times its start, the barrier is unbounded. With less,
-# a merely hard problem would be called so. With more, an unbounded one would be a solver error.
+# If Newton's method fails with z at this many times its start, the barrier is unbounded. Along a
+# ray each step doubles z, so that takes twenty steps.
 RUNAWAY = 1e6
-# A feasible set has no interior if no point has all its slacks above this, in the unit of z. With
-# less, a linear program's error would pass for an interior. With more, thin sets would be refused.
+# A feasible set has no interior if no point has all its slacks above this, in the unit of z. It is
+# ten times the error of the linear program that finds them.
 INTERIOR = 1e-9

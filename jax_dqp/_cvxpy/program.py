@@ -23,9 +23,9 @@ from jax_dqp._cvxpy.model import Coefficients, Entries, Model, Output, scatter
 from jax_dqp._cvxpy.residuals import Blocks, Substitution, plan_substitution
 from jax_dqp._cvxpy.weights import Weights, find_weights
 
-# P, A and C are all dense if together they then have at most _SMALL_ENTRIES entries, or at most
-# _MAX_FILL times those that they would store as sparse matrices. Larger values spend time and
-# memory on zeros. Smaller ones spend them on indices, which save nothing in a small or full matrix.
+# P, A and C are all dense if together they then have at most _SMALL_ENTRIES entries, which is the
+# fast path's limit, or at most _MAX_FILL times those that they would store as sparse matrices.
+# Indices save nothing in a small or full matrix.
 _SMALL_ENTRIES = 16_384
 _MAX_FILL = 4
 

@@ -24,7 +24,7 @@ CLEAR_RANK = 1e-4
 ROUNDED_SLOPE = 10 * CONVEXITY
 
 # A proposed entry this near to zero, or to a bound, is snapped to it. The check is relative, so it
-# would reject a solver's rounding of a true zero. A larger value would erase small real entries.
+# would reject a solver's rounding of a true zero. It is 50 times float64's epsilon.
 ZERO = 1e-14
 # The same after a thorough polish, which leaves far less of a true zero and so can keep real
 # entries that `ZERO` would erase.

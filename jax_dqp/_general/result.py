@@ -23,7 +23,7 @@ class Result(NamedTuple):
     objective: Any
     residuals: Any  # The primal residual, the dual residual and the duality gap.
     status: Any
-    degenerate: Any  # The solution has a kink, or is not unique, or could not be confirmed.
+    degenerate: Any  # The solution has a kink, or is not unique.
 
 
 class SolveError(Exception):

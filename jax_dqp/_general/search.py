@@ -253,9 +253,7 @@ def _worth_polishing(
     check = proposed.check
     if not options.refine:
         return False
-    if (
-        proposal.verdict is Verdict.CAPPED
-    ):  # The user limited the work, so we must not take it over.
+    if proposal.verdict is Verdict.CAPPED:  # The user limited the work, so we do not take it over.
         return bool(check.loose_error <= _allowed_error(check.qp, options))
     last_chance = proposal.verdict is Verdict.SOLVED and effort is not _BEFORE_STEPS
     cheap = is_small(options.layout) or not check.qp.has_inequalities

@@ -37,7 +37,7 @@ from jax_dqp._general.solvers.registry import RELEASES_GIL, takes_guess
 from jax_dqp._status import Status
 
 # A constraint with this softness or more, in the caller's units, is left out of the reduced system.
-# A larger one could overflow float32. A much smaller one might still affect the derivative.
+# The backward pass may get it in float32, which ends at 3e38.
 _MAX_SOFTNESS = 1e30
 
 

@@ -19,8 +19,8 @@ from jax_dqp._fast.tolerances import ABSENT, FLAT, ZERO
 # Entries below this fraction of a certificate's largest are the rounding of whatever found it.
 # They are dropped, since a sum of such entries alone would never cancel.
 _NEGLIGIBLE = 1e-11
-# A sum below this fraction of its scale counts as zero. It must cover the entries dropped above.
-# A larger one would take rows that meet far away for rows that conflict.
+# A sum below this fraction of its scale counts as zero. It covers a hundred of the entries that are
+# dropped above.
 _CANCELLED = 1e-9
 # A proof must show this many times the conflict that the general path puts down to rounding.
 _SAFETY = 4

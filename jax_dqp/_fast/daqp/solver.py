@@ -57,7 +57,7 @@ _FOR_FAINT = {"eps_prox": -2e-6}
 _LEAST_ITERATIONS, _ITERATIONS_PER_SIZE = 200, 10
 
 # A slack or a multiplier above this is clear of DAQP's tolerances, so no warm start can have made
-# it zero. A larger value would only repeat more examples from cold.
+# it zero.
 _CLEAR = 1e-9
 # Threads pay if an example has this many entries, since a smaller one takes less time than handing
 # over the GIL, and the whole stack this many, since a smaller one takes less than starting them.

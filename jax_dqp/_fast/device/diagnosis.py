@@ -23,8 +23,8 @@ from jax_dqp._fast.prepare.stacks import in_smaller_chunks
 from jax_dqp._fast.tolerances import ABSENT
 from jax_dqp._status import Status
 
-# Entries below this fraction of a diverging iterate's largest are taken to stay bounded. With less,
-# they would spoil the projection, and with more, a badly scaled proof would lose some of its rows.
+# Entries below this fraction of a diverging iterate's largest are taken to stay bounded. The rows
+# of a proof may thus span four decades.
 _BOUNDED_PART = 1e-4
 
 # A far solution is not determined if more than this fraction of it lies along directions that

@@ -11,10 +11,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg
 
 from jax_dqp._core.problem import Array, peak
-from jax_dqp._core.tolerances import (
-    AT_LIMIT,
-    WEAK,
-)
+from jax_dqp._core.tolerances import AT_LIMIT, WEAK
 from jax_dqp._general.certify.optimality import Check
 from jax_dqp._general.linalg.kkt import ReducedSystem
 from jax_dqp._general.prepare.limits import member_limits

@@ -15,13 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jax_dqp._core.problem import Array, largest, peak
-from jax_dqp._core.tolerances import (
-    EXACT,
-    HARMLESS,
-    NOISE,
-    ROUGH,
-    STILL,
-)
+from jax_dqp._core.tolerances import EXACT, HARMLESS, NOISE, ROUGH, STILL
 from jax_dqp._general.certify import confirmation
 from jax_dqp._general.certify.active_set import Candidate, with_allowed_signs
 from jax_dqp._general.certify.optimality import Check
@@ -46,7 +40,7 @@ _FIRST_SHRINK, _SHRINK = 8, 4
 # check costs as much as a round, however few examples it finishes.
 _WORTH_CHECKING = 8
 # Along a drift, the constraints that arrive within this multiple of the first one's time all change
-# in one round. With 1, near ties would take a round each. With more, wrong ones would change too.
+# in one round, so that near ties do not take a round each.
 _TIED_ARRIVAL = 2
 
 

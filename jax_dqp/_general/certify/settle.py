@@ -2,13 +2,13 @@
 
 It follows the polish. A solution is degenerate if a constraint is weakly active, which means at its
 limit with a zero multiplier, or if z or the multipliers are not unique. The derivative then depends
-on the active set, which must not be left to the solver that happened to run. So `settle`
+on the active set, which must not be left to the solver that happened to run. The polish has made
+every constraint active that is at its limit, as the paper does. Then `settle`
 
-1. makes every constraint that is at its limit active, as the paper does;
-2. where z is not unique, moves it off each limit that some other solution is off. At a corner of
+1. where z is not unique, moves it off each limit that some other solution is off. At a corner of
    the optimal face, those constraints would pin even the entries of z that all solutions share;
-3. refines the point further where a residual at the level of rounding still leaves it inaccurate;
-4. gives dependent equalities the multipliers of least norm.
+2. refines the point further where a residual at the level of rounding still leaves it inaccurate;
+3. gives dependent equalities the multipliers of least norm.
 
 `settle` takes one example. `distance_to_kink` and `rests_on_rounding` also take a bundle.
 """
@@ -28,8 +28,7 @@ from jax_dqp._general.linalg.factor import Factoriser
 from jax_dqp._general.linalg.kkt import ReducedSystem, reduced_system
 from jax_dqp._general.prepare.scaled_qp import Point, ScaledQP
 
-# A step here is kept if it multiplies the KKT error by at most this. With 1, rounding alone would
-# reject good steps. With much more, a step could spoil the point.
+# A step here is kept if it multiplies the KKT error by at most this, as rounding alone can.
 _ERROR_GROWTH = 2
 
 
@@ -42,7 +41,7 @@ class Settled(NamedTuple):
 
 
 def settle(candidate: Candidate, factoriser: Factoriser) -> Settled:
-    """Takes the four steps above. A candidate that is not exact gets only the second."""
+    """Takes the three steps above. A candidate that is not exact gets only the first."""
     check, side, exact, system = candidate
     qp = check.qp
     check, side = _into_relative_interior(check, side, factoriser)
@@ -110,7 +109,7 @@ def _is_no_worse(new: Check, old: Check, negligible: float) -> bool:
 
 
 def _with_least_norm_multipliers(check: Check, side: Array, system: ReducedSystem) -> Check:
-    """Step 4. The point stays as it is if the new multipliers would spoil it."""
+    """Step 3. The point stays as it is if the new multipliers would spoil it."""
     qp, (z, y) = check.qp, check.point
     least_norm = system.solve_least_norm(-qp.q, qp.limits.at(side)).y
     changed = Check(qp, Point(z, np.where(qp.equality, least_norm, y)))
@@ -120,7 +119,7 @@ def _with_least_norm_multipliers(check: Check, side: Array, system: ReducedSyste
 def _into_relative_interior(
     check: Check, side: Array, factoriser: Factoriser
 ) -> tuple[Check, Array]:
-    """Step 2: a solution, and `side` with only the constraints that are active in every solution.
+    """Step 1: a solution, and `side` with only the constraints that are active in every solution.
 
     `side` must have each constraint that is at its limit. If none can be left, the same two objects
     are returned.

@@ -34,10 +34,10 @@ Factorisation: TypeAlias = Callable[[Operator, Array, Slots], Inverse]
 # and SuperLU reaches the least-squares solution by refinement.
 _DENSE_LSTSQ_SIZE = 1000
 # For SuperLU, a row is dense if it has more than this many entries, and this many times the median.
-# Larger values risk factors that fill up. Smaller ones restrict the pivoting for no gain.
+# As an early pivot, such a row would fill a million entries or more.
 _DENSE_ROW, _DENSE_LEAD = 1000, 20
 # A dense row is multiplied by this, and the diagonal is the pivot unless it is below this fraction
-# of its column. Larger values let a dense row be chosen early, and smaller ones allow tiny pivots.
+# of its column. A dense row is then chosen only where the diagonal is below 1e-9, the first δ.
 _DENSE_ROW_WEIGHT, _PIVOT_THRESHOLD = 2.0**-20, 1e-3
 _PARDISO_LOCK = threading.RLock()
 

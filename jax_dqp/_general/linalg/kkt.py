@@ -41,20 +41,18 @@ from jax_dqp._general.prepare.scaled_qp import Point
 from jax_dqp._general.prepare.scaling import nearest_power_of_two
 from jax_dqp._general.prepare.structure import Structure
 
-# The most by which a row and column of K are scaled up. A larger factor would inflate a row that
-# holds only rounding, and a smaller one could leave a real row below the regularisation.
+# The most by which a row and column of K are scaled up. It lifts a diagonal entry of 1e-12 to 1,
+# and leaves one that is only rounding small.
 _MAX_RESCALE = 2.0**20
-# The most passes of that equilibration. Each takes the square root of the imbalance, so fewer could
-# stop short of the factor above, and more would only take longer.
+# The most passes of that equilibration. Each takes the square root of the imbalance, so these leave
+# a factor of about 2 of the one above.
 _RESCALE_PASSES = 4
 # K keeps the full pattern if more than this share of the unknowns is live, for a factor with little
 # fill and with much. Below it the dead rows' fill costs more, and above it a new ordering does.
 _LIVE_IF_THIN, _LIVE_IF_THICK = 0.2, 0.8
-# The least factor by which `_balance` may multiply P. With less, P would sink towards the
-# regularisation. With more, the smallest softnesses would.
+# The least factor by which `_balance` may multiply P. It keeps P three digits above the first δ.
 _MIN_CENTRE = 1e-6
-# Steps of inverse iteration, for a curvature that is needed only to an order of magnitude. Fewer
-# could miss a flat direction, and each further one costs a solve.
+# Steps of inverse iteration, for a curvature that is needed only to an order of magnitude.
 _INVERSE_STEPS = 3
 
 

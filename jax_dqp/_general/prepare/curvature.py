@@ -33,13 +33,12 @@ from jax_dqp._general.linalg.ldl import LDL
 from jax_dqp._general.operators import Sparsity, is_dense, sparsity_of
 
 # Steps of power iteration for a norm of P, of which an allowance needs only the order of magnitude.
-# Fewer would underestimate it, and call a convex P nonconvex. More only take longer.
 _POWER_STEPS = 8
 # A block of P with more variables than this is repaired only if it is mostly filled already, since
-# the repair makes it dense. A larger value costs memory, and a smaller one leaves more unrepaired.
+# the repair makes it dense. It is the size up to which a sparse problem is made dense anyway.
 _SMALL_BLOCK = 128
 # The largest angle, as a multiple of the rounding, by which a flat direction is taken to be turned.
-# With more, a real slope of q would pass for rounding. With less, a false one would be followed.
+# In float32, a slope above 1.5e-5 of q is thus always real.
 MAX_TILT = 30
 # Slight curvatures are rounding only if the next one is this many times larger. The least two of a
 # cantilever, which are real, are a factor of 39 apart.

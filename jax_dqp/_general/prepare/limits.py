@@ -35,8 +35,8 @@ from jax_dqp._general.prepare.structure import Structure
 from jax_dqp._general.result import SolveError
 from jax_dqp._status import Status
 
-# An all-zero row's violation is compared with the limits that are over this many times larger.
-# With less, other rounding errors would pass for the usual size. With more, real limits would not.
+# An all-zero row's violation is compared with the limits that are over this many times larger, so
+# that other rounding errors of its own size do not pass for the usual size.
 _USUAL_LEAD = 10
 
 

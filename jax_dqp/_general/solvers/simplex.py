@@ -11,7 +11,6 @@ import scipy.sparse as sp
 from jax_dqp._general.solvers.form import Form, Reply, one_sided, verdict_of
 
 # The most pivots in a first try. Beyond them, an interior-point method is likely to be quicker.
-# With fewer, programs that were nearly solved would start again.
 FEW_PIVOTS = 10_000
 # HiGHS takes no dual tolerance below 1e-10, which can leave a vertex just short of our check. A
 # cost that is this many times larger gains the digit.
