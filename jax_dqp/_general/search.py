@@ -90,9 +90,11 @@ def from_warm_start(qp: ScaledQP, guess: Point, factoriser: Factoriser) -> Settl
 
 def named_attempts(qp: ScaledQP, options: Options, guess: Array | None) -> Iterator[Attempt]:
     """The attempts of a named solver or "auto". Only the first starts from `guess`, a scaled z."""
-    for call in calls_for(qp.structure, options):
+    calls = calls_for(qp.structure, options)
+    for number, call in enumerate(calls):
+        loose = any(x.solver == call.solver and x.tol < call.tol for x in calls[number:])
         run = partial(call_named, call=call, options=options.solver_options, guess=guess)
-        yield Attempt(call.solver, run, call.hasty, loose=call.tol > TIGHT)
+        yield Attempt(call.solver, run, call.hasty, loose)
         guess = None
 
 

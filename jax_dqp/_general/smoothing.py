@@ -60,12 +60,13 @@ def centre_from_solution(
 ) -> Centre:
     """The centre, from the solution without smoothing. Raises `SolveError` if it is not reached."""
     centre = _newton(qp, start, kappa, factoriser, _STEPS)
-    converged = centre.error <= _accepted_error(qp)
+    ran = largest(centre.point.z) > RUNAWAY * np.maximum(largest(start.z), qp.units.primal)
+    converged = centre.error <= _accepted_error(qp) and not (ran and _pushed(qp, centre, kappa))
     if (not converged or _is_thin(qp, centre)) and lacks_interior(qp):
         raise no_interior()
     if converged:
         return centre
-    if largest(centre.point.z) > RUNAWAY * np.maximum(largest(start.z), qp.units.primal):
+    if ran:
         cause = "smoothing pushes z without end along a direction that costs nothing"
         raise SolveError(Status.UNBOUNDED, cause)
     raise SolveError(
@@ -73,6 +74,12 @@ def centre_from_solution(
         f"Newton's method for the smoothed point stopped at an error of {centre.error:.1e}. "
         "A larger smoothing is easier to reach",
     )
+
+
+def _pushed(qp: ScaledQP, centre: Centre, kappa: float) -> bool:
+    """Whether nothing resists some barrier along z. Far out, its force κ/s passes for rounding."""
+    z, y = centre.point
+    return abs(z @ (qp.structure.P @ z + qp.q + qp.structure.transposed_product(y))) > kappa / 2
 
 
 def _accepted_error(qp: ScaledQP) -> float:

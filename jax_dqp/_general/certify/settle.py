@@ -19,7 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jax_dqp._core.problem import Array, largest
-from jax_dqp._core.rounding import resolution
+from jax_dqp._core.rounding import FLOAT64_ROUNDING, resolution
 from jax_dqp._core.tolerances import HARMLESS, NOISE, NULL_PART, ROUGH, WEAK
 from jax_dqp._general.certify.active_set import Candidate, sides, with_allowed_signs
 from jax_dqp._general.certify.diagnosis import flat_rows, linear_program, minimiser
@@ -71,6 +71,7 @@ def settle(candidate: Candidate, factoriser: Factoriser) -> Settled:
         or not unique
         or bool(to_kink <= resolution(qp.structure.rounding))
         or bool(rests_on_rounding(check, system))
+        or (not system.well_conditioned and _is_flat_to_rounding(system))
     )
     side = sides(qp, side < 0, side > 0, check.point.y)  # An equality's side is its y's sign.
     return Settled(Candidate(check, side, exact, system), degenerate, unique)
@@ -101,6 +102,11 @@ def rests_on_rounding(check: Check, system: ReducedSystem) -> Array:
     noise_in_y = noise_along_G / structure.one_norms**2
     active_by_noise = system.active & ~check.qp.equality & (np.abs(y) < noise_in_y)
     return active_by_noise.any(axis=0) | (system.least_curvature < structure.curvature_rounding)
+
+
+def _is_flat_to_rounding(system: ReducedSystem) -> bool:
+    """Whether even float64's rounding of P would change the least curvature by a hundredth."""
+    return bool(system.least_curvature < resolution(FLOAT64_ROUNDING))
 
 
 def _is_no_worse(new: Check, old: Check, negligible: float) -> bool:

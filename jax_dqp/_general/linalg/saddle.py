@@ -35,6 +35,7 @@ from jax_dqp._core.tolerances import (
 from jax_dqp._general.linalg import rank
 from jax_dqp._general.linalg.factor import Inverse, Level, Levels, factorised
 from jax_dqp._general.linalg.ldl import Slots
+from jax_dqp._general.linalg.residual import PreciseResidual
 from jax_dqp._general.operators import absolute
 
 # The most steps of a refinement. They gain six digits along an eigenvalue as small as δ.
@@ -44,7 +45,7 @@ _RESTARTS = 3
 # Refinement stops once a step leaves more than this fraction of the error. An eigenvalue of δ
 # leaves a half.
 _SLOW = 0.7
-# The same for the steps in long double, which have no next level to turn to.
+# The same for the steps with a precise residual, which have no next level to turn to.
 _STALLED = 0.9
 # Conflicting equations make x about 1/δ along the null space, which leaves an error of only δ. So
 # an error proves that there is a solution only if it is well below δ, by this fraction.
@@ -124,7 +125,7 @@ class Saddle:
         level = self._level
         _, resolved = spectrum = self._spectrum(level)
         if spectrum.regular:
-            x, correction = self._refine_in_long_double(level, rhs.b, x)
+            x, correction = self._refine_precisely(level, rhs.b, x)
             return x, correction <= NEAR
         if level is self._levels.first:
             return x, resolved
@@ -177,13 +178,13 @@ class Saddle:
         if not resolved:  # A small eigenvalue may be a true one, and then its part of x matters.
             return found.x
         if null_vector is None:
-            return self._refine_in_long_double(self._level, rhs.b, found.x)[0]
+            return self._refine_precisely(self._level, rhs.b, found.x)[0]
         # A level that could not converge to x cannot converge to its projection either.
         return found.x - self._null_part(found.level or self._level, found.x)
 
     def refine_fully(self, rhs: RightHandSide, x: Array) -> Array:
         """Drives the error of a nearly exact x down to rounding."""
-        return self._refine_in_long_double(self._level, rhs.b, x)[0] if rhs.b.size else x
+        return self._refine_precisely(self._level, rhs.b, x)[0] if rhs.b.size else x
 
     @cached_property
     def near_null_part(self) -> Array:
@@ -288,7 +289,7 @@ class Saddle:
     ) -> SaddleSolution:
         """The best solution at one level. `refined` is that of `_refine`, if the caller has it."""
         if level is not self._levels.first and self._spectrum(level).regular:
-            x, _ = self._refine_in_long_double(level, rhs.b, start)
+            x, _ = self._refine_precisely(level, rhs.b, start)
             error = largest((rhs.b - self._K @ x) / self._residual_scale(x, rhs))
             return SaddleSolution(x, None, error, level)
         refined = refined or self._refine(level, rhs, start)
@@ -325,15 +326,15 @@ class Saddle:
             x = x + inverse(residual if running.all() else residual * running)
         return best_x, best_errors
 
-    def _refine_in_long_double(self, level: Level, b: Array, x: Array) -> tuple[Array, float]:
+    def _refine_precisely(self, level: Level, b: Array, x: Array) -> tuple[Array, float]:
         """Refines with residuals in extended precision. Gives x, and its last step over its size.
 
         A small eigenvalue hides x's error from the residual, and magnifies the residual's rounding.
         So the size of a step is the measure here, for z and for y apart.
         """
-        long_K, previous = self._K.astype(np.longdouble), np.inf
+        residual, previous = PreciseResidual(self._K), np.inf
         for _ in range(2 * _STEPS):
-            step = self._inverse(level)((b - long_K @ x).astype(float))
+            step = self._inverse(level)(residual(b, x))
             x = x + step
             floor = LINEAR_ACCEPTED * peak(x) + TINY
             change = largest(self._block_peaks(step) / (self._block_peaks(x) + floor))

@@ -16,7 +16,7 @@ from jax_dqp._general.linalg.fill import THICK, THIN
 from jax_dqp._general.prepare.structure import Structure
 from jax_dqp._general.solvers.handoff import SolverCall
 from jax_dqp._general.solvers.registry import SIMPLEX
-from jax_dqp._general.solvers.simplex import FEW_PIVOTS
+from jax_dqp._general.solvers.simplex import FEW_PIVOTS, most_pivots
 
 # Up to this many rows, the simplex method is about as quick as PIQP, and its vertex needs no
 # polish.
@@ -55,7 +55,7 @@ def calls_for(structure: Structure, options: Options) -> list[SolverCall]:
     calls[:2] = (call._replace(patience=_MANY_NEWTON_STEPS) for call in calls[:2])
     rows = structure.M.shape[0]
     if not structure.curved.any():
-        simplex = SolverCall(SIMPLEX, tight, "modest")
+        simplex = SolverCall(SIMPLEX, tight, "modest", patience=most_pivots(structure.n + rows))
         calls.insert(1, simplex)
         # A small program starts with the interior-point solver, to end between tied vertices.
         if not is_small(structure.layout):

@@ -15,6 +15,13 @@ FEW_PIVOTS = 10_000
 # HiGHS takes no dual tolerance below 1e-10, which can leave a vertex just short of our check. A
 # cost that is this many times larger gains the digit.
 _COST_FACTOR = 16
+# The method takes about three pivots for each row or column. Ten times that means that it cycles.
+_PIVOTS_PER_SIZE = 30
+
+
+def most_pivots(size: int) -> int:
+    """The limit for a last try, on a program with this many rows and columns together."""
+    return max(FEW_PIVOTS, _PIVOTS_PER_SIZE * size)
 
 
 def solve(form: Form, settings: dict[str, Any]) -> Reply:

@@ -37,7 +37,7 @@ def test_nearly_dense_factors_go_to_clarabel(monkeypatch):
         raise RuntimeError("only the choice is of interest")
 
     monkeypatch.setattr(handoff, "run_solver", refuse)
-    monkeypatch.setattr("jax_dqp._general.search.diagnose", lambda qp: (qp, True))
+    monkeypatch.setattr("jax_dqp._general.search.diagnose", lambda qp, _: (qp, True, 0.0))
     P, A, b, C, d, draw_q = workloads.random_sparse(4000)
     assert not solve_qp(P, draw_q(), A, b, C, d, throw=False).ok
     assert names[0] == "clarabel"
