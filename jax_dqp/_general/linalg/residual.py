@@ -3,7 +3,7 @@
 Refinement magnifies the rounding in its residual by K's condition number. NumPy's long double has
 only 11 more bits, and none on Windows or Apple's processors. So K and x are each split into a
 leading half and a rest. The products of the leading halves are exact, and so is their sum once they
-are cut to a common unit (Rump, Ogita and Oishi, 2008). All that is left is small, and needs no care.
+are cut to a common unit (Rump, Ogita and Oishi, 2008). The rest is small, and so is its error.
 """
 
 import numpy as np

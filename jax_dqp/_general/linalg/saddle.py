@@ -161,6 +161,9 @@ class Saddle:
                     return x, number
                 if not size < previous / 10:
                     break
+            rounding = LINEAR_CONVERGED * self._block_peaks(self._abs_K @ np.abs(x))
+            if (self._block_peaks(residual) <= allowed + rounding).all():  # No level does better.
+                return x, number
             tried.append((np.nan_to_num(size, nan=np.inf), number, x))
         _, number, x = min(tried)
         return x, number
