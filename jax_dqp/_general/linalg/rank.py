@@ -137,9 +137,13 @@ def _project(step: Step, vectors: Array, negligible: float = _PROJECTED) -> Arra
 
 
 def _dependence(blocks: Blocks, vector: Array) -> float:
-    """‖G'y‖ / ‖v‖ for a vector v = (z, y). It is about σ along a singular value σ of G."""
+    """‖G'y‖ / ‖v‖ for a vector v = (z, y). It is about σ along a singular value σ of G.
+
+    A null vector of z has a trace of y, which is the rounding in Gz over σ². That counts as none.
+    """
     y = vector.copy()
     y[: blocks.primal] = 0.0
+    y *= largest(y) > NULL_PART * largest(vector)
     return largest((blocks.K @ y)[: blocks.primal]) / largest(vector)
 
 
