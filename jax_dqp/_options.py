@@ -15,14 +15,13 @@ import jax
 
 from jax_dqp._core.plan import DEVICE, Options
 from jax_dqp._core.problem import Layout
-from jax_dqp._core.runtime.cache import budget
+from jax_dqp._core.runtime.settings import cache_budget, factor_limit
 from jax_dqp._core.runtime.threads import thread_limit
-from jax_dqp._general.linalg.factor import FACTORISATIONS
+from jax_dqp._general.linalg.factor import FACTORISATIONS, ITERATIVE
 from jax_dqp._general.solvers import registry
 
 # The most entries that we give a dense-only method when the input is sparse. They take 160 MB in
-# float64, and the method keeps several copies. With more, naming a solver could exhaust the memory;
-# with far fewer, we would refuse problems that it solves in seconds.
+# float64, the method keeps several copies, and it takes seconds.
 DENSE_LIMIT = 20_000_000
 # The same for the device. It is lower because the device factorises a matrix of about that size
 # for each example of a batch, at every step.
@@ -59,7 +58,8 @@ def check_options(lifted: Layout, **fields: Any) -> Options:
         _refuse_if_too_large(lifted, solver, fields["linear_solver"])
     # Reading the environment's settings reports a bad one here, and not from inside a callback.
     thread_limit()
-    budget()
+    cache_budget()
+    factor_limit()
 
     # Compiled code keeps the options, so later changes to the caller's mapping must not reach it.
     settings = {k: v if _is_hashable(v) else copy.deepcopy(v) for k, v in (settings or {}).items()}
@@ -118,7 +118,7 @@ def check_solver(solver: Any) -> None:
 
 
 def _check_linear_solver(name: Any) -> None:
-    names = ["auto", *FACTORISATIONS]
+    names = ["auto", ITERATIVE, *FACTORISATIONS]
     if not isinstance(name, str) or name not in names:
         raise ValueError(f"linear_solver={name!r} is unknown. Use one of {names}.")
     if name == "pardiso" and importlib.util.find_spec("pypardiso") is None:

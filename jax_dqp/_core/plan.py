@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from jax_dqp._core.problem import Array, Layout
+from jax_dqp._core.runtime.journal import Journal
 
 DEVICE = "device"  # The solver that runs in XLA.
 
@@ -35,6 +36,7 @@ class Options:
     curvature_rounding: float  # The same for P.
     output_limit: float  # The largest number of the caller's type, which may be below `dtype`'s.
     guess_is_exact: bool = False  # The warm start of a smoothed solve is the unsmoothed solution.
+    journal: Journal | None = None  # Where `explain_path` has the general path count its work.
 
     @property
     def on_device(self) -> bool:

@@ -24,20 +24,21 @@ from jax_dqp._general import bundle, repair, single
 from jax_dqp._general.broadcasting import as_bundle, example, map_arrays, owners
 from jax_dqp._general.differentiate import inverse
 from jax_dqp._general.linalg.factor import Factoriser
+from jax_dqp._general.linalg.fill import TooLarge
 from jax_dqp._general.result import Result, SolveError, failed_result, result_fields
 from jax_dqp._general.solvers.handoff import Proposal
 from jax_dqp._status import Status
 
 # Examples with at least this many variables are solved on threads. In smaller ones our own Python,
-# which holds the GIL, outweighs the solver. A larger value would leave cores idle.
+# which holds the GIL, outweighs the solver.
 _THREADED_SIZE = 400
-# The most entries of right-hand sides that are solved at once, as for a Jacobian. More would take
-# more memory for temporaries, and fewer would take more calls.
+# The most entries of right-hand sides that are solved at once, as for a Jacobian. Each temporary
+# array then takes 16 MB.
 _RHS_ENTRIES = 2_000_000
-# The most entries in a bundle's vectors and matrices together. With more, its arrays would leave
-# the processor's cache. With fewer, Python's overhead would be shared among fewer examples.
+# The most entries in a bundle's vectors and matrices together. Their 1.6 MB stay in the processor's
+# cache.
 _BUNDLE_ENTRIES = 200_000
-# The fewest examples in a bundle. Fewer do not repay its fixed costs, and more would forgo a gain.
+# The fewest examples that repay a bundle's fixed costs.
 _LEAST_BUNDLE = 4
 # A bundle does not remove dependent equalities, so its solver must accept them.
 _BUNDLED_SOLVERS = ("auto", "clarabel", "osqp", "piqp")
@@ -87,6 +88,8 @@ def solve(
         except (np.linalg.LinAlgError, ValueError) as error:  # How SciPy reports an overflow.
             result = failed_result(Status.SOLVER_ERROR)
             cause = f"the linear algebra failed: {error}"
+        except MemoryError:
+            result, cause = failed_result(Status.SOLVER_ERROR), "the host ran out of memory"
         for field, values in zip(results, result, strict=True):
             field[index] = values
         if result.status != Status.SOLVED:
@@ -174,9 +177,12 @@ def _apply_inverse(
         factoriser, own = _factoriser(options, workspace, [index]), example(at, batch, index)
         active, softness = own.side != 0, _as_float64(own.softness)
         for part in _parts_of(rhs, 1):
-            solution[index, part] = inverse.of_one(
-                own.matrices, active, softness, rhs[index, part], options, factoriser
-            )
+            try:
+                solution[index, part] = inverse.of_one(
+                    own.matrices, active, softness, rhs[index, part], options, factoriser
+                )
+            except TooLarge:  # A solve that has not converged is never used.
+                solution[index, part] = np.nan
 
     # Last to first: if the batch outgrew the cache, its end is what is still there.
     waiting, smoothed = usable.copy(), at.softness.shape[-1] > 0

@@ -16,6 +16,7 @@ import numpy as np
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array, Guess, Problem, peak
 from jax_dqp._core.rounding import resolution
+from jax_dqp._core.runtime import journal
 from jax_dqp._core.tolerances import WEAK
 from jax_dqp._general.certify import active_set, polish
 from jax_dqp._general.certify.active_set import Candidate
@@ -31,11 +32,12 @@ from jax_dqp._general.prepare.scaled_qp import (
     to_given,
     to_scaled,
 )
-from jax_dqp._general.result import Result
-from jax_dqp._general.solvers.choice import calls_for
+from jax_dqp._general.result import Result, SolveError
+from jax_dqp._general.solvers.choice import calls_for, reason_for
 from jax_dqp._general.solvers.form import Verdict
 from jax_dqp._general.solvers.handoff import Proposal, call_for_each
 from jax_dqp._general.solvers.registry import SIMPLEX
+from jax_dqp._status import Status
 
 
 class BundleAnswer(NamedTuple):
@@ -58,8 +60,10 @@ class _Solutions(NamedTuple):
 def solve(
     problem: Problem, guess: Guess | None, options: Options, factoriser: Factoriser
 ) -> BundleAnswer:
-    """Raises `SolveError` if the preparation finds fault with any one example."""
+    """Raises `SolveError` if the preparation finds fault with an example, or the factors are thick."""
     qp = prepare_qp(problem, options)
+    if not qp.structure.fill.suits_qdldl:
+        raise SolveError(Status.SOLVER_ERROR, "a bundle has only QDLDL")
     shape = qp.structure.shape
     count = shape[1]
     found = _Solutions(
@@ -97,6 +101,7 @@ def _from_solver(
     """Solves these examples and records their solutions. Returns the proposals that gave none."""
     qp, n = whole.of(examples), whole.structure.n
     call = calls_for(qp.structure, options)[0]
+    journal.record(call.solver, reason_for(qp.structure, call, options))
     proposed, replies = call_for_each(qp, call, options.solver_options)
     solved = np.zeros(len(examples), dtype=bool)
     solved[[place for place, reply in replies.items() if reply.verdict is Verdict.SOLVED]] = True

@@ -14,6 +14,7 @@ import numpy as np
 from jax_dqp._core.outcome import Linearisation, Outcome, failure_bytes, outcome_fields
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Array, Guess, Problem, Shape, impossible_limit
+from jax_dqp._core.runtime import journal
 from jax_dqp._general import batch as batched
 from jax_dqp._general import elastic
 from jax_dqp._general.broadcasting import example, map_arrays
@@ -33,7 +34,7 @@ def solve(
         places = np.flatnonzero(wanted)
         problem, guess = _examples(problem, batch, places), _examples(guess, batch, places)
         shape = (len(places),)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), journal.writing_to(plan.options.journal):
         outcome, causes = _solve(problem, guess, shape, plan)
     if causes and plan.on_failure != "nothing":
         first = min(causes)
@@ -50,10 +51,13 @@ def solve(
 
 
 def apply_inverse(at: Linearisation, rhs: Array, batch: Shape, plan: Plan) -> Array:
-    """K⁻¹ rhs for each example's reduced KKT matrix K. The last axis has z, then the multipliers.
+    """K⁻¹ rhs for each example's reduced KKT matrix K. The last axis has z, then y."""
+    with journal.writing_to(plan.options.journal):
+        return _apply_inverse(at, rhs, batch, plan)
 
-    It needs no slack variables, since a violated soft row is a term of q and is not in K.
-    """
+
+def _apply_inverse(at: Linearisation, rhs: Array, batch: Shape, plan: Plan) -> Array:
+    """It needs no slack variables, since a violated soft row is a term of q and is not in K."""
     if plan.lifting is None:
         return batched.apply_inverse(at, rhs, batch, plan.options)
     # An all-zero soft row can be active, through its slack variable. Without that variable it is

@@ -23,6 +23,7 @@ import numpy as np
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array, is_small
 from jax_dqp._core.rounding import FLOAT32_ROUNDING
+from jax_dqp._core.runtime import journal
 from jax_dqp._core.tolerances import HOPELESS, LEAST_ALLOWED, SOLVER_ALLOWANCE, TIGHT
 from jax_dqp._general.certify import active_set, confirmation, interior, polish
 from jax_dqp._general.certify.active_set import Candidate
@@ -31,12 +32,14 @@ from jax_dqp._general.certify.optimality import Check, allowed_multipliers
 from jax_dqp._general.certify.polish import Effort
 from jax_dqp._general.certify.settle import Settled, settle
 from jax_dqp._general.linalg.factor import Factoriser
+from jax_dqp._general.linalg.fill import TooLarge
 from jax_dqp._general.linalg.kkt import reduced_system
 from jax_dqp._general.prepare.scaled_qp import Point, ScaledQP
 from jax_dqp._general.result import SolveError
-from jax_dqp._general.solvers.choice import calls_for
+from jax_dqp._general.solvers.choice import calls_for, reason_for
 from jax_dqp._general.solvers.form import Verdict
 from jax_dqp._general.solvers.handoff import Proposal, call_named, guarded
+from jax_dqp._general.solvers.registry import GRADIENTS, SIMPLEX
 from jax_dqp._status import Status
 
 # How long a polish goes on. A round costs about as much as two interior steps, and a solver's call
@@ -45,6 +48,7 @@ _HASTY = Effort(rounds=2, cheaply=True)
 _BEFORE_STEPS = Effort(rounds=4, shrinking=True)
 _AFTER_STEPS = Effort(rounds=4)
 _THOROUGH = Effort(rounds=25)
+_RETRY = "what ran before it gave no confirmed solution"
 
 
 class Found(NamedTuple):
@@ -59,6 +63,8 @@ class Attempt(NamedTuple):
 
     solver: str  # How an error message refers to it.
     run: Callable[[ScaledQP], Proposal]
+    reason: str  # Why it is made, for `explain_path`.
+    factorises: bool  # It would factorise the whole KKT matrix.
     hasty: bool = False  # Its iterations are few, and the next attempt beats a long polish.
     loose: bool = False  # A later attempt asks the same solver for more digits.
 
@@ -79,8 +85,19 @@ class _Rank(NamedTuple):
     error: float
 
 
-def from_warm_start(qp: ScaledQP, guess: Point, factoriser: Factoriser) -> Settled | None:
-    """The solution, if a quick polish of the guess's active set finds it."""
+def from_warm_start(
+    qp: ScaledQP, guess: Point, options: Options, factoriser: Factoriser
+) -> Settled | None:
+    """The solution, if a quick polish of the guess's active set finds it.
+
+    A round moves the edge of a contact by one cell. Where rounds are costly, projected gradients
+    move it first, with half of their usual budget.
+    """
+    call = calls_for(qp.structure, options)[0]
+    if call.solver == GRADIENTS and call.patience and qp.has_inequalities:
+        journal.record(call.solver, reason_for(qp.structure, call, options))
+        proposal = call_named(qp, call._replace(patience=call.patience // 2), {}, guess.z)
+        guess = proposal.point if proposal.verdict is Verdict.SOLVED and proposal.point else guess
     start = Point(guess.z, allowed_multipliers(qp, guess.y))
     side = active_set.sides_of_guess(Check(qp, start))
     for _, candidate in polish.quick_polish(qp, start, side, factoriser):
@@ -91,11 +108,24 @@ def from_warm_start(qp: ScaledQP, guess: Point, factoriser: Factoriser) -> Settl
 def named_attempts(qp: ScaledQP, options: Options, guess: Array | None) -> Iterator[Attempt]:
     """The attempts of a named solver or "auto". Only the first starts from `guess`, a scaled z."""
     calls = calls_for(qp.structure, options)
+    reason = reason_for(qp.structure, calls[0], options)
+    costly = options.solver == "auto" and not qp.structure.dense and qp.structure.fill.budget(1)
+    if costly and options.refine and not qp.has_inequalities:
+        yield Attempt("a linear solve", _origin, "there are no inequalities", factorises=False)
+        calls, reason = [call for call in calls if call.solver != GRADIENTS], _RETRY
     for number, call in enumerate(calls):
         loose = any(x.solver == call.solver and x.tol < call.tol for x in calls[number:])
         run = partial(call_named, call=call, options=options.solver_options, guess=guess)
-        yield Attempt(call.solver, run, call.hasty, loose)
-        guess = None
+        # The simplex method's factors are of a basis, and the prediction says nothing of them.
+        factorises = call.solver not in (GRADIENTS, SIMPLEX)
+        yield Attempt(call.solver, run, reason, factorises, call.hasty, loose)
+        guess, reason = None, _RETRY
+
+
+def _origin(qp: ScaledQP) -> Proposal:
+    """With equalities alone there is one active set, and the polish needs no start."""
+    zero = Point(np.zeros(qp.structure.n), np.zeros(qp.structure.shape))
+    return Proposal(Verdict.SOLVED, "no solver is needed", zero)
 
 
 def from_solvers(
@@ -109,6 +139,21 @@ def from_solvers(
 
     `first` is the proposal of the first attempt, if a bundle has made that already.
     """
+    try:
+        return _in_turn(qp, attempts, options, factoriser, first)
+    except TooLarge:
+        if options.solver == "auto":  # Iterations also fail where there is no solution.
+            diagnose(qp, factoriser)
+        raise
+
+
+def _in_turn(
+    qp: ScaledQP,
+    attempts: Iterable[Attempt],
+    options: Options,
+    factoriser: Factoriser,
+    first: Proposal | None,
+) -> Found:
     best: Candidate | None = None
     success_reported = diagnosed = stepped = False
     pending, conflict = list(attempts), 0.0
@@ -218,6 +263,9 @@ def _run(
     attempt: Attempt, qp: ScaledQP, known: Proposal | None, options: Options
 ) -> tuple[Proposal, str]:
     """The proposal, with no point unless that is finite, and a clause for an error message."""
+    if attempt.factorises and not (qp.structure.dense or qp.structure.fill.fits()):
+        raise TooLarge(qp.structure.fill)
+    journal.record(attempt.solver, attempt.reason)
     proposal = known or guarded(partial(attempt.run, qp), Proposal)
     if proposal.verdict is Verdict.RAISED:
         return proposal, f"{attempt.solver} raised {proposal.detail}"

@@ -71,7 +71,7 @@ def from_nearby_answer(
     if is_smoothed(problem):
         centre = smoothing.centre_from_guess(qp, start, _scaled_kappa(qp, problem), factoriser)
         return centre and Answer(qp, _result_at_centre(qp, centre, options, factoriser))
-    settled = search.from_warm_start(qp, start, factoriser) if options.refine else None
+    settled = search.from_warm_start(qp, start, options, factoriser) if options.refine else None
     return settled and answer_at(settled, None, options)
 
 
@@ -96,7 +96,7 @@ def _find(
     """The solution without smoothing. If there is a `first`, the bundle has tried the guess."""
     start = None if guess is None or first is not None else to_scaled(qp.structure, *guess)
     if start is not None and options.refine:
-        settled = search.from_warm_start(qp, start, factoriser)
+        settled = search.from_warm_start(qp, start, options, factoriser)
         if settled is not None and settled.unique:
             return search.Found(settled)
         if settled is not None:
@@ -112,7 +112,7 @@ def _find(
         )
         # The function gets the caller's whole problem, so no limit counts as far.
         whole = replace(qp, limits=qp.limits.admitting(np.inf))
-        attempt = search.Attempt("the solver function", run)
+        attempt = search.Attempt("the solver function", run, "it is given", factorises=False)
         return search.from_solvers(whole, [attempt], options, factoriser)
 
     if start is not None and takes_guess(options.solver):

@@ -11,7 +11,6 @@ of values that do.
 
 import contextlib
 import itertools
-import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -23,15 +22,12 @@ import numpy as np
 
 from jax_dqp._core.problem import Array
 from jax_dqp._core.runtime import heap
+from jax_dqp._core.runtime.settings import cache_budget
 
 Value = TypeVar("Value")
 
-_SETTING = "JAX_DQP_CACHE_MB"
-# The budget, unless the setting gives one. With less, a step that solves several large problems
-# factorises them again in its backward pass. With more, the process holds more memory.
-_DEFAULT_MB = 512
-# An entry that this many calls in a row have not used is dropped, even within the budget. A smaller
-# value would drop factors before their backward pass, and a larger one keeps those of past steps.
+# An entry that this many calls in a row have not used is dropped, even within the budget. It covers
+# a model with that many layers.
 _MAX_AGE = 64
 # About what the Python objects around an entry's arrays take. If they counted for nothing, many
 # tiny entries could take far more memory than the budget.
@@ -39,8 +35,7 @@ _ENTRY_BYTES = 2000
 # The largest array whose every byte goes into the key. Hashing is quicker up to this size, and
 # sampling and then comparing is quicker above it.
 _HASHED_BYTES = 8192
-# About how many elements of a larger array go into the key. With fewer, different arrays would more
-# often share a key and evict each other. More would only take longer.
+# About how many elements of a larger array go into the key, beside its checksum.
 _SAMPLES = 64
 
 
@@ -83,7 +78,7 @@ class _Cache:
                 entry.charged_bytes = entry.overhead_bytes + sum(part.nbytes for part in parts)
                 self.others[entry.key] = entry
                 self.charged_bytes += entry.charged_bytes
-        limit = budget()
+        limit = cache_budget()
         while oldest := next(iter(self.others.values()), None):
             if self.charged_bytes <= limit and self.calls - oldest.last_call < _MAX_AGE:
                 break
@@ -95,14 +90,6 @@ _CACHE = _Cache()
 _IN_USE: ContextVar[dict[Hashable, _Entry] | None] = ContextVar("in_use", default=None)
 _SERIALS = itertools.count()
 _WORKSPACE_OWNERS: dict[int, object] = {}  # The workspace numbers that are taken.
-
-
-def budget() -> int:
-    """The most bytes that the entries may take, besides those of the latest problem."""
-    setting = os.environ.get(_SETTING) or str(_DEFAULT_MB)
-    if not setting.isdecimal():
-        raise ValueError(f"{_SETTING} must be a whole number of megabytes, not {setting!r}.")
-    return int(setting) * 10**6
 
 
 def clear_caches() -> None:

@@ -32,9 +32,9 @@ from jax_dqp._general.certify import rays
 from jax_dqp._general.linalg.factor import Factoriser
 from jax_dqp._general.prepare.scaled_qp import ScaledQP
 from jax_dqp._general.result import SolveError
-from jax_dqp._general.solvers.choice import AUXILIARY_CALLS
+from jax_dqp._general.solvers.choice import auxiliary_calls
 from jax_dqp._general.solvers.form import Form, Verdict
-from jax_dqp._general.solvers.registry import run_solver
+from jax_dqp._general.solvers.registry import SIMPLEX, run_solver
 from jax_dqp._status import Status
 
 
@@ -52,10 +52,9 @@ def diagnose(qp: ScaledQP, factoriser: Factoriser) -> Diagnosis:
     """Raises `SolveError` if the problem is infeasible or unbounded."""
     feasible, conflict = _made_feasible(qp)
     limits, ray = feasible.limits, rays.translation(feasible, feasible.limits.near)
-    if ray is None:
+    if ray is None and not qp.structure.definite:
         ray = rays.downhill(feasible, limits.near, factoriser)
-    if ray is None:
-        ray = _descent_ray(feasible)
+        ray = _descent_ray(feasible) if ray is None else ray
     if ray is not None:
         # A far limit that the ray moves towards would stop it. The nearest of those is taken in.
         speed = qp.structure.product(ray)
@@ -139,10 +138,11 @@ def _made_feasible(qp: ScaledQP) -> tuple[ScaledQP, float]:
         lb=np.concatenate([lower[:n], np.zeros(2 * rows)]),
         ub=np.concatenate([upper[:n], allowed]),
     )
-    # The first is the simplex method, the only one whose verdict of infeasibility is trusted.
-    simplex, *_ = AUXILIARY_CALLS
-    reply = run_solver(simplex.solver, program, simplex.tol, {}, simplex.patience)
-    solution, infeasible = reply.z, reply.verdict is Verdict.NO_SOLUTION
+    solution, infeasible = None, False
+    for call in auxiliary_calls(program):
+        if call.solver == SIMPLEX:  # Only its verdict of infeasibility is trusted.
+            reply = run_solver(call.solver, program, call.tol, {}, call.patience)
+            solution, infeasible = reply.z, reply.verdict is Verdict.NO_SOLUTION
     if solution is None and not infeasible:
         # Without the caps on u and v the program is surely feasible, so any method can solve it.
         uncapped = program._replace(ub=np.append(upper[:n], np.full(2 * rows, np.inf)))
@@ -221,7 +221,7 @@ def linear_program(
 
 def minimiser(program: Form) -> Array | None:
     """The solution from the first solver that reports success, or None if none does."""
-    for call in AUXILIARY_CALLS:
+    for call in auxiliary_calls(program):
         reply = run_solver(call.solver, program, call.tol, {}, call.patience)
         if reply.verdict is Verdict.SOLVED:
             return reply.z

@@ -67,6 +67,8 @@ def of_bundle(
     The columns of a solve are the examples here, so the rows of `rhs` must take turns.
     """
     structure = structure_of(matrices, options)
+    if not structure.fill.suits_qdldl:
+        return np.zeros(rhs.shape), np.zeros(rhs.shape[-1], dtype=bool)
     system = system_of(structure, active, None, factoriser)
     shares = shares_among(structure, active)
     x, solved = np.empty(rhs.shape), ~_may_be_undetermined(structure, system)

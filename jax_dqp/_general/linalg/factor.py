@@ -7,6 +7,7 @@ refines every solve. `levels_for` says which factorisations it tries, with what 
 import threading
 import weakref
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -18,8 +19,9 @@ from scipy.linalg import lapack
 
 from jax_dqp._core.problem import Array, Operator, largest, to_dense
 from jax_dqp._core.rounding import FLOAT64_ROUNDING
-from jax_dqp._core.runtime import cache
-from jax_dqp._general.linalg.fill import THICK, Fill
+from jax_dqp._core.runtime import cache, journal
+from jax_dqp._general.linalg.fill import THICK, Fill, TooLarge, fill_of, most_products
+from jax_dqp._general.linalg.krylov import Krylov
 from jax_dqp._general.linalg.ldl import LDL, Slots
 from jax_dqp._general.operators import BundledMatrix, Sparsity, csr_from_entries, is_dense, scaled
 
@@ -39,6 +41,7 @@ _DENSE_ROW, _DENSE_LEAD = 1000, 20
 # A dense row is multiplied by this, and the diagonal is the pivot unless it is below this fraction
 # of its column. A dense row is then chosen only where the diagonal is below 1e-9, the first δ.
 _DENSE_ROW_WEIGHT, _PIVOT_THRESHOLD = 2.0**-20, 1e-3
+_PIVOTING_REASON = "it is named, or the reduced system is ill-conditioned"
 _PARDISO_LOCK = threading.RLock()
 
 # The regularisations δ, beside entries of about 1. Factors without pivoting have a rounding error
@@ -55,6 +58,13 @@ _NO_DELTA = 1e-60
 # from P forms GP⁻¹G', which squares the rows' condition, so P gives one only where G has none. It
 # is about √ε, as in the scaled augmented system of Björck (1967).
 _WEIGHT_OF_P = 2.0**-26
+# Pivoting makes the factors of a mesh about this many times larger.
+_PIVOTING_GROWTH = 3
+
+ITERATIVE = "iterative"
+# A value and its gradient take about six iterative solves, so each may cost a sixth of the
+# factorisation. Fewer steps than the second seldom converge.
+_SOLVE_SHARE, _LEAST_STEPS = 1 / 6, 30
 
 
 class Level(NamedTuple):
@@ -94,6 +104,7 @@ class _Lapack:
     """Dense LU with partial pivoting."""
 
     def __init__(self, K: Operator, shift: Array, _: Slots) -> None:
+        journal.record("LAPACK's LU", "the reduced system is dense", factorisations=1)
         matrix = to_dense(K) + np.diag(shift.ravel())
         self._lu, self._pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
         self.nbytes = self._lu.nbytes
@@ -107,6 +118,7 @@ class _Pseudoinverse:
     """The dense pseudoinverse of K itself, in which eigenvalues below the shift count as zero."""
 
     def __init__(self, K: Operator, shift: Array, _: Slots) -> None:
+        journal.record("a pseudoinverse", "it is named", factorisations=1)
         self._inverse = scipy.linalg.pinvh(to_dense(K), atol=largest(shift), rtol=0.0)
         self.nbytes = self._inverse.nbytes
 
@@ -118,6 +130,7 @@ class _SuperLU:
     """Sparse LU with pivoting. It is slower than LDL', but stable with a smaller shift."""
 
     def __init__(self, K: Operator, shift: Array, _: Slots) -> None:
+        journal.record("SuperLU with pivoting", _PIVOTING_REASON, factorisations=1)
         matrix = _shifted(K, shift).tocsc()
         counts = np.diff(matrix.indptr)
         dense = counts > max(_DENSE_ROW, _DENSE_LEAD * np.median(counts))
@@ -169,6 +182,7 @@ class _Pardiso:
     """
 
     def __init__(self, K: Operator, shift: Array, _: Slots) -> None:
+        journal.record("Pardiso", "it is named", factorisations=1)
         self._matrix = sp.csr_matrix(_shifted(K, shift))  # pypardiso takes no sparse array.
         self.nbytes = self._matrix.data.nbytes + self._matrix.indices.nbytes
 
@@ -187,6 +201,7 @@ class _Supernodal:
     """SuperLU with a symmetric ordering and no pivoting: QDLDL's factors, by dense blocks."""
 
     def __init__(self, K: Operator, shift: Array, _: Slots) -> None:
+        journal.record("SuperLU", "iterating would not pay, or did not converge", factorisations=1)
         self._factors = scipy.sparse.linalg.splu(
             _shifted(K, shift).tocsc(),
             permc_spec="MMD_AT_PLUS_A",
@@ -231,8 +246,9 @@ FACTORISATIONS: dict[str, Factorisation] = {
 def levels_for(name: str, K: Operator, primal: int, fill: Fill | None, rounding: float) -> Levels:
     """For this `linear_solver`, and data of this `rounding`. `fill` is None if K is dense."""
     pivoted: Factorisation = _Lapack if fill is None and name != "superlu" else _SuperLU
+    name = "auto" if name == ITERATIVE else name
     if name == "auto" and fill is not None:
-        thick = fill.column_length >= THICK and not isinstance(K, BundledMatrix)
+        thick = fill.column_length >= THICK
         first = Level(_Supernodal if thick else _qdldl, _CHEAP_DELTA, _CHEAP_DELTA)
     elif name == "lstsq" and (fill is None or K.shape[0] <= _DENSE_LSTSQ_SIZE):
         first = Level(_Pseudoinverse, _STABLE_DELTA, _STABLE_DELTA)
@@ -241,6 +257,10 @@ def levels_for(name: str, K: Operator, primal: int, fill: Fill | None, rounding:
         first = Level(factorise, _CHEAP_DELTA, _CHEAP_DELTA)
         pivoted = _Lapack if name == "lapack" else pivoted
 
+    if fill is not None and not fill.fits(_PIVOTING_GROWTH):
+        growth = 1 if first.factorise in (_Supernodal, _qdldl) else _PIVOTING_GROWTH
+        first = first._replace(factorise=partial(_if_it_fits, first.factorise, growth))
+        pivoted = partial(_if_it_fits, pivoted, _PIVOTING_GROWTH)
     stable, fine, finest = (
         Level(pivoted, _STABLE_DELTA, x) for x in (_STABLE_DELTA, *_FINE_DELTAS)
     )
@@ -253,10 +273,40 @@ def levels_for(name: str, K: Operator, primal: int, fill: Fill | None, rounding:
     return Levels(first, stable, (*exact, stable, fine, finest), steps)
 
 
+def _if_it_fits(
+    factorise: Factorisation, growth: float, K: Operator, shift: Array, slots: Slots
+) -> Inverse:
+    """The whole KKT matrix is too large, but this part of it may not be."""
+    if not isinstance(K, BundledMatrix) and not (fill := fill_of(K)).fits(growth):
+        raise TooLarge(fill, growth)
+    return factorise(K, shift, slots)
+
+
+def iterative_steps(name: str, size: int, fill: Fill | None) -> int:
+    """The steps that an iterative solve may take before K is factorised. 0 if none is tried."""
+    if name == ITERATIVE:
+        return most_products(size)
+    steps = fill.budget(_SOLVE_SHARE) if name == "auto" and fill is not None else 0
+    return steps if steps >= _LEAST_STEPS else 0
+
+
+def iterating_first(
+    levels: Levels, K: Operator, primal: int, steps: int, preconditioned: bool
+) -> tuple[Levels, Krylov]:
+    """The levels with iterations in place of the first factorisation."""
+    level = Level(lambda *_: inverse, _CHEAP_DELTA, _CHEAP_DELTA)
+    inverse = Krylov(K, _shift(K, primal, level), primal, steps, preconditioned)
+    return levels._replace(first=level, for_steps=(level, *levels.for_steps)), inverse
+
+
+def _shift(K: Operator, primal: int, level: Level) -> Array:
+    sizes = primal, K.shape[0] - primal
+    return np.repeat([level.primal_delta, -level.dual_delta], sizes)[:, None]
+
+
 def factorised(K: Operator, primal: int, level: Level, slots: Slots) -> Inverse:
     """The function that applies K_δ⁻¹. It gives NaN if the factorisation broke down."""
-    sizes = primal, K.shape[0] - primal
-    shift = np.repeat([level.primal_delta, -level.dual_delta], sizes)[:, None]
+    sizes, shift = (primal, K.shape[0] - primal), _shift(K, primal, level)
     try:
         if level.dual_delta >= _STABLE_DELTA:
             return level.factorise(K, shift, slots)

@@ -1,12 +1,12 @@
-"""Predicts what the sparse LDL' factorisation of a KKT matrix will cost, from its pattern alone.
+"""Predicts what the sparse LDL' factorisation of a symmetric matrix will cost, from its pattern.
 
 The *fill* is the entries that L has beyond those of the matrix. If column j of L has cⱼ entries, L
 takes Σ cⱼ of memory and about Σ cⱼ² operations. Their ratio, the typical length of a column,
 decides which solver runs (`choice.py`) and how the reduced system is factorised (`factor.py`,
-`kkt.py`).
+`kkt.py`). The operations set the budget for iterating, and the memory may rule a factorisation out.
 
-A cheap upper bound on the cⱼ comes first. Only if that is large are they counted exactly, for a
-minimum-degree ordering like the one that the solvers use.
+A cheap upper bound on the cⱼ comes first. Only if that is large are they counted exactly, for the
+approximate minimum-degree ordering that the solvers use. Nothing here factorises.
 """
 
 from typing import NamedTuple
@@ -14,22 +14,33 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import spilu
 
 from jax_dqp._core.problem import Array, Operator
-from jax_dqp._general.operators import Sparsity, csr_from_entries
+from jax_dqp._core.runtime import cache
+from jax_dqp._core.runtime.settings import FACTOR_SETTING, factor_limit
+from jax_dqp._general.operators import Sparsity
+from jax_dqp._general.result import SolveError
+from jax_dqp._status import Status
 
 # Two lengths of a factor's typical column. A wrong value for either costs time, never accuracy.
 # Below this, a factorisation costs only a few solves, so no choice depends on the exact length.
 THIN = 80
 # Above this, working by dense blocks is quicker than going entry by entry. Below, it is slower.
 THICK = 350
-# A row is dense if it has more entries than this times √size. That is the rule of the solvers' own
-# ordering, so any other value would predict for an ordering that they do not use.
+# By dense blocks, an operation then takes about this fraction of the time.
+_BY_BLOCKS = 1 / 3
+# A row is dense if it has more entries than this times √size, as in the solvers' own ordering.
 _DENSE_ROW = 10
-# The off-diagonal entries of the matrix that SuperLU orders, beside a unit diagonal. They must not
-# be zero, or the pattern is lost, and must be so small that its incomplete factors drop them all.
-_DROPPED = 1e-30
+# SuperLU, which needs the most, stores a value and an index in each of L and U.
+_BYTES_PER_ENTRY = 24
+# Beside its product, an iteration costs as much as this many entries in each row.
+_VECTOR_WORK = 6
+# No budget is above the larger of the first, and the second times √size. Conjugate gradients take
+# about 3√size steps for eight digits on a square mesh, the slowest kind that we mean to serve.
+_MANY_PRODUCTS, _PRODUCTS_PER_SIDE = 2000, 5
+# Ordering a graph takes time that grows with its fill. So a larger one than this is ordered in ever
+# larger parts, and no further once a part's factors are past the limit.
+_FIRST_PART = 40_000
 
 
 class Fill(NamedTuple):
@@ -37,116 +48,119 @@ class Fill(NamedTuple):
 
     entries: float  # Σ cⱼ.
     operations: float  # Σ cⱼ².
+    size: int  # The rows of the matrix.
+    stored: int  # Its entries.
 
     @property
     def column_length(self) -> float:
         """The mean length of the column that an entry is in, which is the work for each entry."""
         return self.operations / self.entries
 
+    @property
+    def products(self) -> float:
+        """How many steps of an iterative method take as long as one factorisation."""
+        work = self.operations * (1.0 if self.column_length < THICK else _BY_BLOCKS)
+        return work / (self.stored + _VECTOR_WORK * self.size)
+
+    @property
+    def suits_qdldl(self) -> bool:
+        return self.column_length < THICK and self.fits()
+
+    def fits(self, growth: float = 1.0) -> bool:
+        """Whether the factors, if pivoting makes them this much larger, are within the limit."""
+        return _BYTES_PER_ENTRY * growth * self.entries <= factor_limit()
+
+    def budget(self, factorisations: float) -> int:
+        """The products that are worth this many factorisations. It is 0 where those are cheap."""
+        if not self.fits():
+            return most_products(self.size)
+        worth = factorisations * self.products * (self.column_length >= THIN)
+        return int(min(worth, most_products(self.size)))
+
+
+class TooLarge(SolveError):
+    """The next step needs a factorisation that is past the limit."""
+
+    def __init__(self, fill: Fill, growth: float = 1.0) -> None:
+        megabytes = _BYTES_PER_ENTRY * growth * fill.entries / 1e6
+        super().__init__(
+            Status.SOLVER_ERROR,
+            f"it needs a factorisation of {fill.size:,} rows, which would take {megabytes:,.0f} MB "
+            f"or more. The limit is {factor_limit() / 1e6:,.0f} MB, and {FACTOR_SETTING} raises "
+            "it. solver='auto' needs none if iterations converge, as a larger diagonal in P or "
+            "fewer rows of A and C help them to",
+        )
+
+
+def most_products(size: int) -> int:
+    """The budget of an iterative method that has no factorisation to compete with."""
+    return int(max(_MANY_PRODUCTS, _PRODUCTS_PER_SIDE * np.sqrt(size)))
+
+
+def dense_fill(size: int) -> Fill:
+    return Fill(size * (size + 1) / 2, size * (size + 1) * (2 * size + 1) / 6, size, size**2)
+
+
+def fill_of(K: Operator) -> Fill:
+    """For a symmetric CSR array with sorted indices and its whole diagonal. It is cached."""
+
+    def predict() -> _Cached:
+        return _Cached(predict_fill(Sparsity(K.shape, K.indptr, K.indices)))
+
+    return cache.cached((Fill, factor_limit()), [K.indptr, K.indices], predict).fill
+
+
+class _Cached:
+    def __init__(self, fill: Fill) -> None:
+        self.fill, self.nbytes = fill, 0
+
 
 def predict_fill(K: Sparsity) -> Fill:
-    """For a symmetric pattern with its whole diagonal. Below THIN it is only an upper bound."""
+    """For a symmetric pattern with its whole diagonal.
+
+    Below THIN it is only an upper bound, and if it does not fit only a lower one.
+    """
     size = K.shape[0]
     # Every ordering puts dense rows last, where each adds at most one entry to a column.
     sparse_rows = np.flatnonzero(np.diff(K.indptr) <= _DENSE_ROW * np.sqrt(size))
     if size <= THIN or not sparse_rows.size:
-        return _fill(np.arange(size) + 1.0)  # That of a dense matrix.
+        return dense_fill(size)
     whole = K.matrix(np.ones(len(K.indices), dtype=np.int8))
     dense_rows = size - len(sparse_rows)
     graph = whole[sparse_rows][:, sparse_rows] if dense_rows else whole
-    dense_corner = np.arange(dense_rows) + 1.0
-    bound = _fill(np.append(_envelope(graph) + dense_rows, dense_corner))
-    if bound.column_length < THIN:
+
+    def with_dense_rows(counts: Array) -> Fill:
+        counts = np.append(counts + dense_rows, np.arange(dense_rows) + 1.0)
+        return Fill(float(counts.sum()), float(counts @ counts), size, len(K.indices))
+
+    order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
+    bound = with_dense_rows(_envelope(graph, order))
+    if bound.column_length < THIN and bound.fits():
         return bound
-    counts = _column_counts(_by_minimum_degree(graph))
-    return _fill(np.append(counts + dense_rows, dense_corner))
+    part = _FIRST_PART
+    while 2 * part < len(order):
+        nodes = np.sort(order[-part:])  # The search began with these, so they hang together.
+        least = with_dense_rows(_column_counts(graph[nodes][:, nodes]))
+        if not least.fits():
+            return least
+        part *= 2
+    return with_dense_rows(_column_counts(graph))
 
 
-def _fill(counts: Array) -> Fill:
-    """The cost of a factor whose columns have these numbers of entries."""
-    return Fill(float(counts.sum()), float(counts @ counts))
-
-
-def _envelope(graph: Operator) -> Array:
+def _envelope(graph: Operator, order: Array) -> Array:
     """Upper bounds on the column counts, in an order that keeps the entries near the diagonal.
 
     A row of L has nothing to the left of the matrix's first entry in that row. So column j has at
     most the rows that have begun by j, less the j rows that have ended.
     """
-    place = np.argsort(csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
+    place = np.argsort(order)
     first = np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])
     return np.bincount(first, minlength=len(place)).cumsum() - np.arange(len(place), dtype=float)
 
 
-def _by_minimum_degree(graph: Operator) -> Operator:
-    """The graph with its nodes in a minimum-degree order.
-
-    SuperLU gives its ordering only with factors, so this asks for ones that drop every entry.
-    """
-    nearly_diagonal = sp.csc_array(_DROPPED * graph + sp.eye_array(graph.shape[0]))
-    symmetric = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-    factors = spilu(
-        nearly_diagonal, drop_tol=0.5, fill_factor=1.0, permc_spec="MMD_AT_PLUS_A", **symmetric
-    )
-    order = np.argsort(factors.perm_c)
-    return graph[order][:, order]
-
-
 def _column_counts(graph: Operator) -> Array:
-    """The number of entries in each column of L, without forming L (Gilbert, Ng and Peyton, 1994).
+    """The number of entries in each column of L. SciPy and QDLDL give none without the factors."""
+    import feral
 
-    Row i of L is the union of the paths up the elimination tree from the row's entries to i. Put a
-    weight of +1 at each entry, and of -1 where two of these paths meet and at the parent of i. The
-    weights in the subtree of j then add up to 1 if j is on a path, and to 0 if not. Summed over all
-    the rows, they count column j.
-    """
-    size, lower = graph.shape[0], sp.tril(graph, format="coo")
-    parent = _elimination_tree(sp.tril(graph, -1, format="coo"))
-    tree = csr_from_entries(np.ones(size), parent[:-1], np.arange(size), (size + 1, size + 1))
-    visit = np.argsort(csgraph.depth_first_order(tree, size, return_predecessors=False))
-    # With each row's entries in depth-first order, only neighbours' paths need be compared.
-    order = np.lexsort((visit[lower.col], lower.row))
-    rows, columns = lower.row[order], lower.col[order]
-    same_row = rows[1:] == rows[:-1]
-    meetings = _common_ancestors(parent, visit, columns[:-1][same_row], columns[1:][same_row])
-    weights = np.bincount(columns, minlength=size + 1) - np.bincount(
-        np.append(meetings, parent[:-1])
-    )
-    counts = weights.tolist()
-    for node, above in enumerate(parent[:-1].tolist()):  # A child comes before its parent.
-        counts[above] += counts[node]
-    return np.array(counts[:-1], dtype=float)
-
-
-def _elimination_tree(lower: Operator) -> Array:
-    """Each node's parent, which is the first row below the diagonal in its column of L.
-
-    `lower` is the strict lower triangle in COO form. One more node stands above all the roots.
-    """
-    size = lower.shape[0]
-    # The edges that first join two components, in the order of their later ends, are enough.
-    weighted = csr_from_entries(lower.row + 1.0, lower.row, lower.col, lower.shape)
-    edges = csgraph.minimum_spanning_tree(weighted).tocoo()
-    later, earlier = np.maximum(edges.row, edges.col), np.minimum(edges.row, edges.col)
-    order = np.argsort(later, kind="stable")
-    parent, root = [size] * (size + 1), list(range(size))
-    for row, node in zip(later[order].tolist(), earlier[order].tolist(), strict=True):
-        while root[node] != node:  # Climb to the root so far, and shorten the path on the way.
-            root[node], node = row, root[node]
-        root[node] = parent[node] = row
-    return np.array(parent)
-
-
-def _common_ancestors(parent: Array, visit: Array, first: Array, second: Array) -> Array:
-    """The lowest common ancestor of each pair of nodes, by jumps of 2ᵏ generations.
-
-    `visit` has each node's place in a depth-first order, in which `first` comes before `second`.
-    The ancestors of `second` that are not common are then just those that come after `first`.
-    """
-    jumps = [parent]
-    while (jumps[-1] != len(parent) - 1).any():
-        jumps.append(jumps[-1][jumps[-1]])
-    for jump in reversed(jumps):
-        higher = jump[second]
-        second = np.where(visit[higher] > visit[first], higher, second)
-    return parent[second]
+    lower = feral.from_scipy(sp.tril(graph))
+    return np.array(feral.analyze(lower, ordering="amd").col_counts, dtype=float)

@@ -16,8 +16,8 @@ The *live* unknowns that remain are the other variables and the multipliers of M
 axis, of right-hand sides for one example and of examples for a bundle.
 """
 
-from collections.abc import Hashable
-from functools import cached_property
+from collections.abc import Callable, Hashable
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,8 +26,8 @@ from jax_dqp._core.problem import Array, Operator
 from jax_dqp._core.rounding import FLOAT32_ROUNDING, resolution
 from jax_dqp._core.runtime import cache
 from jax_dqp._core.tolerances import EVEN, TINY
-from jax_dqp._general.linalg.factor import Factoriser, levels_for
-from jax_dqp._general.linalg.fill import THICK, THIN, Fill
+from jax_dqp._general.linalg.factor import Factoriser, Levels, iterating_first, iterative_steps, levels_for
+from jax_dqp._general.linalg.fill import THIN, Fill
 from jax_dqp._general.linalg.saddle import RightHandSide, Saddle
 from jax_dqp._general.operators import (
     Sparsity,
@@ -54,6 +54,8 @@ _LIVE_IF_THIN, _LIVE_IF_THICK = 0.2, 0.8
 _MIN_CENTRE = 1e-6
 # Steps of inverse iteration, for a curvature that is needed only to an order of magnitude.
 _INVERSE_STEPS = 3
+# Once iterating has proved itself, a solve may take this many times the steps that the probe had.
+_LATER_STEPS = 4
 
 
 class ReducedSolution(NamedTuple):
@@ -126,7 +128,9 @@ class ReducedSystem:
 
         rounding = min(structure.row_rounding, FLOAT32_ROUNDING)
         levels = levels_for(factoriser.name, K, primal, fill, rounding)
-        self._saddle = Saddle(K, abs_K, primal, resolution(rounding), levels, factoriser.slots)
+        saddle = partial(Saddle, K, abs_K, primal, resolution(rounding), slots=factoriser.slots)
+        steps = iterative_steps(factoriser.name, K.shape[0], fill) if live.ndim == 1 else 0
+        self._saddle = _iterated(saddle, levels, K, primal, steps) or saddle(levels)
 
     @property
     def nbytes(self) -> int:
@@ -306,6 +310,25 @@ def _cache_key(
     return (ReducedSystem, structure.serial, name), arrays
 
 
+def _iterated(
+    saddle: Callable[[Levels], Saddle], levels: Levels, K: Operator, primal: int, steps: int
+) -> Saddle | None:
+    """One that iterates in place of its first factorisation, if the probe of K's rank converges.
+
+    So the choice depends on K alone, and the backward pass makes it alike with or without the cache.
+    """
+    for preconditioned in (True, False) if steps else ():
+        own_levels, inverse = iterating_first(levels, K, primal, steps, preconditioned)
+        trial = saddle(own_levels)
+        if not np.isfinite(trial.near_null_part).all():
+            break
+        # A preconditioner would tilt the projection onto a null space.
+        if trial.well_conditioned or not preconditioned:
+            inverse.steps *= _LATER_STEPS
+            return trial
+    return None
+
+
 def _as_columns(vectors: Array) -> Array:
     return vectors[:, None] if vectors.ndim == 1 else vectors
 
@@ -319,7 +342,7 @@ def _keeps_pattern(live: Array, fill: Fill, name: str) -> bool:
     if live.ndim > 1:
         return True
     length = fill.column_length
-    uses_qdldl = name == "qdldl" or (name == "auto" and length < THICK)
+    uses_qdldl = name == "qdldl" or (name == "auto" and fill.suits_qdldl)
     least_share = _LIVE_IF_THIN if length < 2 * THIN else _LIVE_IF_THICK
     return uses_qdldl and bool(live.mean() > least_share)
 

@@ -17,7 +17,7 @@ import qdldl
 import scipy.sparse as sp
 
 from jax_dqp._core.problem import Array
-from jax_dqp._core.runtime import cache
+from jax_dqp._core.runtime import cache, journal
 from jax_dqp._general.operators import Sparsity, add_to_entries, with_values
 
 Slots: TypeAlias = Sequence[Hashable]
@@ -52,7 +52,8 @@ class _Workspace:
 
         Returns False after a zero pivot, which QDLDL reports only in a first factorisation.
         """
-        if self.loaded is values:
+        if self.loaded is values or (self.loaded is not None and (self.loaded == values).all()):
+            self.loaded = values
             return True
         triangle = self.triangle
         if self.loaded is None:
@@ -65,8 +66,9 @@ class _Workspace:
             # An index and a value for each entry, two copies of the matrix, and a dozen vectors.
             entries, size = triangle.factor_entries, len(triangle.diagonal)
             self.nbytes = 16 * entries + 48 * len(values) + 96 * size
-        elif not (self.loaded == values).all():
+        else:
             self.solver.update(with_values(triangle.matrix, values), upper=True)
+        journal.record("QDLDL", "iterating would not pay, or did not converge", factorisations=1)
         self.loaded = values
         return True
 

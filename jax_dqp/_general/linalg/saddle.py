@@ -34,6 +34,7 @@ from jax_dqp._core.tolerances import (
 )
 from jax_dqp._general.linalg import rank
 from jax_dqp._general.linalg.factor import Inverse, Level, Levels, factorised
+from jax_dqp._general.linalg.krylov import Krylov
 from jax_dqp._general.linalg.ldl import Slots
 from jax_dqp._general.linalg.residual import PreciseResidual
 from jax_dqp._general.operators import absolute
@@ -50,6 +51,8 @@ _STALLED = 0.9
 # Conflicting equations make x about 1/δ along the null space, which leaves an error of only δ. So
 # an error proves that there is a solution only if it is well below δ, by this fraction.
 _BLOWN_UP = 0.02
+# Iterations lower a norm, and the error is the largest entry. So they aim this much further.
+_OVERSHOOT = 4
 
 
 class RightHandSide(NamedTuple):
@@ -313,7 +316,12 @@ class Saddle:
         A column stops on its own, so its result does not depend on the columns beside it.
         """
         inverse, b = self._inverse(level), rhs.b
-        x = start + inverse(b - self._K @ start if start.any() else b)
+        residual = b - self._K @ start if start.any() else b
+        if isinstance(inverse, Krylov) and start.any():
+            errors = peak(residual / self._residual_scale(start, rhs))
+            x = start + _correction(inverse, residual, errors, goal)
+        else:
+            x = start + inverse(residual)
         scale = self._residual_scale(x, rhs)
         best_x, best_errors = start, np.full(x.shape[1], np.inf)
         running = np.ones(x.shape[1], dtype=bool)
@@ -326,7 +334,8 @@ class Saddle:
             best_errors = np.where(improved, errors, best_errors)
             if not running.any():
                 break
-            x = x + inverse(residual if running.all() else residual * running)
+            residual = residual if running.all() else residual * running
+            x = x + _correction(inverse, residual, errors, goal)
         return best_x, best_errors
 
     def _refine_precisely(self, level: Level, b: Array, x: Array) -> tuple[Array, float]:
@@ -365,6 +374,13 @@ class Saddle:
                 break
             leftover = leftover + self._null_part(level, in_range - self._K @ best.x)
         return best._replace(x=best.x - self._null_part(level, best.x - start))
+
+
+def _correction(inverse: Inverse, residual: Array, errors: Array, goal: float) -> Array:
+    """K_δ⁻¹ times the residual. Iterations pay for each digit, so they gain only what is lacking."""
+    if isinstance(inverse, Krylov):
+        return inverse(residual, goal / (_OVERSHOOT * largest(errors) + TINY))
+    return inverse(residual)
 
 
 def _proves_solution(refined: SaddleSolution) -> bool:

@@ -10,7 +10,8 @@ the least ridge that makes it convex, and `certify/rays.py` looks for its flat d
 
 A float64 P that is slightly indefinite was rounded before it was widened, and is repaired alike.
 
-The tests of definiteness try a Cholesky or LDL' factorisation. Only the repair needs eigenvalues.
+A test of definiteness tries diagonal dominance, conjugate gradients where a factorisation is costly,
+and then Cholesky or LDL'. Only the repair needs eigenvalues.
 """
 
 from collections.abc import Iterator
@@ -28,7 +29,10 @@ from jax_dqp._core.rounding import (
     FLOAT64_ROUNDING,
     curvature_noise,
 )
+from jax_dqp._core.runtime import journal
 from jax_dqp._core.tolerances import DEFINITE, NOISE
+from jax_dqp._general.linalg import krylov
+from jax_dqp._general.linalg.fill import fill_of
 from jax_dqp._general.linalg.ldl import LDL
 from jax_dqp._general.operators import Sparsity, is_dense, sparsity_of
 
@@ -45,6 +49,8 @@ MAX_TILT = 30
 _GAP = 100
 # The ridges that are tried on an indefinite P, relative to its diagonal, a factorisation each.
 _RIDGES = np.logspace(-11, 0, 12)
+# Iterations may take this share of the time of the factorisation that they would spare a test.
+_TEST_SHARE = 1 / 3
 
 
 class Flats(NamedTuple):
@@ -136,11 +142,18 @@ def is_convex(P: Operator, allowance: float = CONVEXITY) -> bool:
 def is_definite(P: Operator, shift: Array) -> bool:
     """Whether P + diag(shift) is positive definite."""
     if is_dense(P):
+        journal.record("Cholesky on P", "it tests its convexity", factorisations=1)
         return has_cholesky_factor(P + np.diag(shift))
     if not (P.diagonal() + shift > 0).all():
         return False
     shifted = sp.csr_array(P + sp.diags_array(shift))
     shifted.sort_indices()
+    fill = fill_of(shifted)
+    if steps := fill.budget(_TEST_SHARE):
+        verdict = krylov.is_definite(shifted, steps)
+        # With no factorisation to turn to, so many steps without negative curvature must do.
+        if verdict is not None or not fill.fits():
+            return verdict is not False
     sparsity = Sparsity(shifted.shape, shifted.indptr, shifted.indices)
     return LDL(sparsity, shifted.data, np.zeros(len(shift)), slots=[None]).is_definite()
 

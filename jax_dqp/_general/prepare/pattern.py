@@ -13,6 +13,7 @@ import numpy as np
 
 from jax_dqp._core.problem import Array, Layout, Matrices, Operator, entries_within
 from jax_dqp._core.runtime import cache
+from jax_dqp._core.runtime.settings import factor_limit
 from jax_dqp._general.linalg.fill import Fill, predict_fill
 from jax_dqp._general.operators import Sparsity, csr_from_entries, sparsity_of
 from jax_dqp._general.prepare.merging import Lookalikes, find_lookalikes
@@ -106,7 +107,7 @@ def pattern_of(matrices: Matrices, layout: Layout) -> GivenPattern:
     """The pattern of the nonzero values. In a bundle, of those that are nonzero in any example."""
     nonzero = [x.values != 0 if x.values.ndim == 1 else x.values.any(axis=1) for x in matrices]
     indices = [x.indices for x in matrices]
-    tag = GivenPattern, layout, *(x is None for x in indices)
+    tag = GivenPattern, layout, factor_limit(), *(x is None for x in indices)
     arrays = [*nonzero, *(x for x in indices if x is not None)]
     return cache.cached(tag, arrays, lambda: _analyse(indices, nonzero, layout))
 

@@ -18,6 +18,7 @@ from jax_dqp._core.problem import FILLED, Array, Layout, Matrices, Operator, is_
 from jax_dqp._core.rounding import resolution, rounding_in
 from jax_dqp._core.runtime import cache
 from jax_dqp._core.tolerances import DEFINITE, EVEN
+from jax_dqp._general.linalg.fill import Fill, dense_fill
 from jax_dqp._general.operators import (
     BundledMatrix,
     absolute,
@@ -95,6 +96,11 @@ class Structure:
     def lone(self) -> Array:
         """The indices of the variables that neither M nor P couples to any other."""
         return self.pattern.lone
+
+    @property
+    def fill(self) -> Fill:
+        """The cost of factorising the KKT matrix with every row in it."""
+        return dense_fill(self.shape[0]) if self.dense else self.pattern.fill
 
     @cached_property
     def P_diagonal(self) -> Array:

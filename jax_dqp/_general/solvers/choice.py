@@ -2,20 +2,23 @@
 
 A named solver is tried at `tol`, then at a tight tolerance, then in the caller's units, and then on
 two altered problems. "auto" builds such a list around an interior-point solver. It puts a quicker
-method first where one suits: the simplex method for a linear program, OSQP where a factorisation is
-costly, and DAQP for a dense, definite problem.
+method first where one suits: the simplex method for a linear program, DAQP for a dense, definite
+problem, and where a factorisation is costly, projected gradients or with many rows OSQP.
 
 "Length" is the typical length of a column of the KKT matrix's factor (`fill.py`). The thresholds
 here are crossovers in speed. On the wrong side of one, a solve takes longer, and is checked alike.
 """
 
+import scipy.sparse as sp
+
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import MAX_DENSE_VARIABLES, is_small
 from jax_dqp._core.tolerances import TIGHT
-from jax_dqp._general.linalg.fill import THICK, THIN
+from jax_dqp._general.linalg.fill import THICK, THIN, fill_of
 from jax_dqp._general.prepare.structure import Structure
+from jax_dqp._general.solvers.form import Form
 from jax_dqp._general.solvers.handoff import SolverCall
-from jax_dqp._general.solvers.registry import SIMPLEX
+from jax_dqp._general.solvers.registry import GRADIENTS, SIMPLEX
 from jax_dqp._general.solvers.simplex import FEW_PIVOTS, most_pivots
 
 # Up to this many rows, the simplex method is about as quick as PIQP, and its vertex needs no
@@ -29,13 +32,15 @@ _MANY_NEWTON_STEPS = 150
 _DENSE_BLOCKS = 1100
 # A length below this fraction of the KKT matrix's size is typical of a mesh, where OSQP is slow.
 _MESH_LENGTH = 0.1
+# Up to this many rows for each variable hardly slow projected gradients.
+_FEW_ROWS = 0.05
+# They get the time of this many factorisations, of which an interior-point solver makes about 20.
+# The easiest problems need the second number of products.
+_FACTORISATIONS_TO_RISK, _LEAST_PRODUCTS = 3, 100
 
-# For our own linear programs, which ask why a solve failed and which limits a solution can leave.
-AUXILIARY_CALLS = (
-    SolverCall(SIMPLEX, TIGHT, patience=FEW_PIVOTS),
-    SolverCall("piqp", TIGHT),
-    SolverCall("clarabel", TIGHT),
-)
+# Our own linear programs are left unsolved if one factorisation takes more operations than this,
+# which is about a second. The second is the size up to which that is not even predicted.
+_AUXILIARY_OPERATIONS, _SURELY_CHEAP = 2e9, 1500
 
 
 def calls_for(structure: Structure, options: Options) -> list[SolverCall]:
@@ -67,7 +72,25 @@ def calls_for(structure: Structure, options: Options) -> list[SolverCall]:
         calls.insert(0, SolverCall("osqp", tol, patience=int(min(length, THICK)), hasty=True))
     elif structure.dense and structure.n <= MAX_DENSE_VARIABLES and structure.definite:
         calls.insert(0, SolverCall("daqp", tight))
+    if products := _products_to_try(structure):
+        calls.insert(0, SolverCall(GRADIENTS, tol, patience=products, hasty=structure.fill.fits()))
     return list(dict.fromkeys(calls))
+
+
+def _products_to_try(structure: Structure) -> int:
+    """The budget of projected gradients, or 0 if they are not worth a try."""
+    fill = structure.fill
+    if not structure.curved.all() or (structure.dense and structure.n <= MAX_DENSE_VARIABLES):
+        return 0
+    costly = fill.column_length >= _DENSE_BLOCKS or not fill.fits()
+    if not (_has_few_rows(structure.n, structure.M.shape[0]) or costly):
+        return 0
+    products = fill.budget(_FACTORISATIONS_TO_RISK)
+    return products if products >= _LEAST_PRODUCTS else 0
+
+
+def _has_few_rows(n: int, rows: int) -> bool:
+    return rows <= _FEW_ROWS * n
 
 
 def _suits_osqp(length: float, n: int, rows: int) -> bool:
@@ -75,8 +98,41 @@ def _suits_osqp(length: float, n: int, rows: int) -> bool:
 
     It factorises once or twice where the others do at every step, but it may converge slowly.
     """
-    if not rows:  # Bounds alone hardly slow it.
-        return THIN <= length < _DENSE_BLOCKS
+    if _has_few_rows(n, rows):
+        return False
     # Rows slow it where they tie the far parts of a mesh together, so it needs a longer column.
     least = min(THICK, max(2 * THIN, _MESH_LENGTH * (n + rows)))
     return least <= length < _DENSE_BLOCKS
+
+
+def reason_for(structure: Structure, call: SolverCall, options: Options) -> str:
+    """Why the first of `calls_for` comes first, for `explain_path`."""
+    if options.solver != "auto":
+        return "it is named"
+    if call.solver == SIMPLEX:
+        return "the problem is a linear program of moderate size"
+    if structure.dense and call.solver != GRADIENTS:
+        return "the problem is small or dense"
+    if not structure.fill.fits():
+        return "a factorisation would be past the limit on memory"
+    return f"a factorisation costs about as much as {max(structure.fill.products, 1):,.0f} products"
+
+
+def auxiliary_calls(program: Form) -> list[SolverCall]:
+    """For our own linear programs, which ask why a solve failed and what limits a solution can leave.
+
+    Their work is bounded, so there may be none. A pivot can cost as much as a factorisation.
+    """
+    simplex = SolverCall(SIMPLEX, TIGHT, patience=FEW_PIVOTS)
+    interior = [SolverCall(name, TIGHT) for name in ("piqp", "clarabel")]
+    M = sp.vstack([program.A, program.C])
+    if sum(M.shape) <= _SURELY_CHEAP:
+        return [simplex, *interior]
+    identities = [sp.eye_array(size) for size in M.shape]
+    K = sp.block_array([[identities[1], M.T], [M, identities[0]]], format="csr")
+    fill = fill_of(K.sorted_indices())
+    if not fill.fits() or fill.operations > _AUXILIARY_OPERATIONS:
+        return [simplex] if M.shape[0] <= _SIMPLEX_MAX_ROWS else []
+    if fill.column_length < THIN or M.shape[0] <= _SIMPLEX_MAX_ROWS:
+        return [simplex, *interior]
+    return [call._replace(patience=_FEW_NEWTON_STEPS) for call in interior]

@@ -42,7 +42,5 @@ def solve(form: Form, settings: dict[str, Any]) -> Reply:
     if "Infeasible" in status:
         return Reply(Verdict.NO_SOLUTION, status)
     y = np.concatenate([duals[:p], rows.multipliers(duals[p:])])
-    out_of_iterations = result.iterations >= options.max_iter
-    return Reply(
-        verdict_of(status == "Solved", False), status, np.array(result.x), y, out_of_iterations
-    )
+    verdict, z, steps = verdict_of(status == "Solved", False), np.array(result.x), result.iterations
+    return Reply(verdict, status, z, y, steps >= options.max_iter, steps, steps + 1)

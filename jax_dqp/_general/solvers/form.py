@@ -49,6 +49,8 @@ class Reply(NamedTuple):
     z: Array | None = None
     y: Array | None = None  # Of A, of C and of the bounds, in turn. Positive at an upper limit.
     out_of_iterations: bool = True  # If it stopped: False where the solver says otherwise.
+    iterations: int = 0  # These two are zero for a solver that does not tell.
+    factorisations: int = 0
 
 
 def verdict_of(solved: bool, no_solution: bool) -> Verdict:

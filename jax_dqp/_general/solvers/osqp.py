@@ -22,12 +22,10 @@ from jax_dqp._general.solvers.form import (
     vstack,
 )
 
-# A negative curvature within this fraction of P's size is far below OSQP's default regularisation σ
-# of 1e-6. With a larger value OSQP could refuse P, and with a smaller one σ is raised for no
-# reason.
+# A negative curvature within this fraction of P's size is a thousandth of OSQP's default
+# regularisation σ.
 _NEGLIGIBLE_CURVATURE = 1e-9
-# The σ for any other P. Less might not outweigh a negative eigenvalue that passes for rounding, and
-# more slows the convergence.
+# The σ for any other P. It is a thousand times the negative eigenvalue that passes for rounding.
 _STRONG_SIGMA = 1e-2
 
 
@@ -68,5 +66,6 @@ def solve(form: Form, settings: dict[str, Any]) -> Reply:
         return Reply(Verdict.NO_SOLUTION, status)
     y = np.zeros(len(lower))
     y[limited] = result.y
-    out_of_iterations = result.info.iter >= settings["max_iter"]
-    return Reply(verdict_of(status == "solved", False), status, result.x, y, out_of_iterations)
+    verdict, steps = verdict_of(status == "solved", False), result.info.iter
+    out_of_iterations, factorisations = steps >= settings["max_iter"], result.info.rho_updates + 1
+    return Reply(verdict, status, result.x, y, out_of_iterations, steps, factorisations)

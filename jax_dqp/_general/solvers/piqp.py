@@ -17,7 +17,7 @@ _LOOSE = 1e-8
 # Such a step goes this fraction of the way to the boundary. At 1, a slack would reach zero.
 _LONG_STEP = 0.999
 # How nearly a proof of infeasibility must hold. At the default of 1e-4, large multipliers pass for
-# one. A smaller value only delays the verdict, which `diagnosis.py` checks in any case.
+# one. `diagnosis.py` checks the verdict in any case.
 _CERTIFICATE_TOLERANCE = 1e-8
 
 
@@ -42,7 +42,8 @@ def solve(form: Form, settings: dict[str, Any]) -> Reply:
     status, result = solver.solve().name, solver.result
     y = np.concatenate([result.y, result.z_u - result.z_l, result.z_bu - result.z_bl])
     verdict = verdict_of(status == "PIQP_SOLVED", "INFEASIBLE" in status)
-    return Reply(verdict, status, np.array(result.x), y, "MAX_ITER" in status)
+    steps = result.info.iter
+    return Reply(verdict, status, np.array(result.x), y, "MAX_ITER" in status, steps, steps + 1)
 
 
 def _has_only_short_rows(matrix: Operator) -> bool:

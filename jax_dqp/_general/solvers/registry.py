@@ -12,13 +12,15 @@ from typing import Any
 
 import numpy as np
 
+from jax_dqp._core.runtime import journal
 from jax_dqp._core.runtime.heap import release_if_large
-from jax_dqp._general.solvers import clarabel, daqp, gurobi, osqp, piqp, simplex, wrapped
+from jax_dqp._general.solvers import clarabel, daqp, gurobi, osqp, piqp, projected_gradients, simplex, wrapped
 from jax_dqp._general.solvers.form import Form, Reply, Verdict
 
 REQUIRED = ("clarabel", "daqp", "osqp", "piqp")  # The package depends on these.
 SIMPLEX = "SciPy's simplex"  # Only "auto" and the diagnosis call it.
-RELEASES_GIL = ("clarabel", "daqp", "osqp")  # Only these gain from threads.
+GRADIENTS = "projected gradients"  # Only "auto" calls it.
+RELEASES_GIL = ("clarabel", "daqp", "osqp", GRADIENTS)  # Only these gain from threads.
 # What to install, where the package is not named after the solver.
 PACKAGES = {"gurobi": "gurobipy", "highs": "highspy", "proxqp": "proxsuite", "copt": "coptpy"}
 
@@ -30,10 +32,11 @@ _NATIVE = {
     "osqp": osqp.solve,
     "piqp": piqp.solve,
     SIMPLEX: simplex.solve,
+    GRADIENTS: projected_gradients.solve,
 }
 _NEEDS_DEFINITE_P = ("quadprog", "pyqpmad", "ecos")
 # The setting that limits the iterations, for the solvers that `choice.py` gives a `patience`.
-_ITERATIONS = {SIMPLEX: "maxiter", "clarabel": "max_iter", "osqp": "max_iter", "piqp": "max_iter"}
+_ITERATIONS = {SIMPLEX: "maxiter"} | dict.fromkeys(("clarabel", "osqp", "piqp", GRADIENTS), "max_iter")
 # These match the names of the settings with which a user can limit a solver's iterations or time.
 _ITERATION_LIMIT = re.compile(r"(?!.*refine)(max\w*it|\w*(iter|work)\w*lim|nwsr)", re.IGNORECASE)
 _TIME_LIMIT = re.compile(r"time\w*lim|max\w*time", re.IGNORECASE)
@@ -104,6 +107,7 @@ SETTINGS: dict[str, Callable[[float], dict[str, Any]]] = {
     "scs": _each("eps_abs", "eps_rel"),
     "sip": _each("eps_abs", "eps_rel"),
     SIMPLEX: _each("primal_feasibility_tolerance", "dual_feasibility_tolerance", floor=1e-10),
+    GRADIENTS: _each("tol"),
 }
 
 
@@ -146,6 +150,7 @@ def run_solver(
     start = time.perf_counter()
     reply = _run(name, form, settings)
     seconds = time.perf_counter() - start
+    journal.record(name, "it examines the problem", reply.iterations, reply.factorisations)
     release_if_large(len(form.q))
     if reply.verdict is not Verdict.STOPPED or not _met_a_limit(reply, seconds, options):
         return reply

@@ -42,4 +42,4 @@ def solve(form: Form, settings: dict[str, Any]) -> Reply:
     y = np.concatenate(
         [result.eqlin.marginals, rows.multipliers(result.ineqlin.marginals), of_bounds]
     )
-    return Reply(verdict, "optimal", result.x, -y / _COST_FACTOR)
+    return Reply(verdict, "optimal", result.x, -y / _COST_FACTOR, iterations=result.nit)

@@ -1,0 +1,113 @@
+"""Applies the inverse of a matrix, and tests whether it is definite, with products alone.
+
+`Krylov` stands in for the first factorisation of `saddle.py`. It has the same regularisation and
+about as many digits, so the same refinement and the same tests of rank serve both. It is SciPy's
+conjugate gradients if K has only the rows of P, and its MINRES otherwise.
+"""
+
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, cg, minres
+
+from jax_dqp._core.problem import Array, Operator
+from jax_dqp._core.runtime import journal
+from jax_dqp._core.tolerances import EVEN, LINEAR_CONVERGED
+from jax_dqp._general.operators import is_dense
+
+# A solve lowers the residual by this factor, unless less is asked for. Its regularisation leaves an
+# error of at least 1e-9, so further steps would gain nothing.
+_REDUCTION = 1e-8
+# The least that is worth asking for, since a restart forgets what the steps have learned.
+_LEAST_REDUCTION = 1e-2
+# MINRES does not give its residual, so that is computed once in this many steps.
+_CHECKED = 10
+# The residual, beside entries of about 1, at which a random right-hand side counts as met. Its part
+# along a given eigenvector is that small once in 10,000 times.
+_UNSEEN = 1e-4
+
+
+class _Stop(Exception):
+    """Ends one of SciPy's iterations from within, which its callbacks cannot do otherwise."""
+
+
+class Krylov:
+    """The inverse of K + diag(shift), whose first `primal` rows are those of P.
+
+    It gives NaN for a column that has not converged within `steps`. Without a preconditioner, its
+    result has no part along K's null space unless the right-hand side has.
+    """
+
+    def __init__(
+        self, K: Operator, shift: Array, primal: int, steps: int, preconditioned: bool
+    ) -> None:
+        self._K = K + (np.diag if is_dense(K) else sp.diags_array)(shift.ravel())
+        self._saddle_point, self.steps = primal < K.shape[0], steps
+        self._preconditioner = _jacobi(self._K, primal) if preconditioned else None
+        self.nbytes = self._K.nbytes if is_dense(K) else 12 * self._K.nnz
+
+    def __call__(self, rhs: Array, reduction: float = _REDUCTION) -> Array:
+        reduction = min(max(reduction, _REDUCTION), _LEAST_REDUCTION)
+        x = np.zeros(rhs.shape)
+        for column in np.flatnonzero(rhs.any(axis=0)):
+            b = rhs[:, column]
+            size = np.abs(b).max()  # SciPy's tests of breakdown are absolute.
+            x[:, column] = size * self._solve(b / size, reduction) if size < np.inf else np.nan
+        return x
+
+    def _solve(self, b: Array, reduction: float) -> Array:
+        goal, steps, x = reduction * np.linalg.norm(b), 0, 0 * b
+
+        def has_converged(slack: float) -> bool:
+            residual = np.linalg.norm(b - self._K @ x)
+            return bool(residual <= slack * (goal + LINEAR_CONVERGED * np.linalg.norm(x)) < np.inf)
+
+        def after_step(iterate: Array) -> None:
+            nonlocal steps, x
+            steps, x = steps + 1, iterate
+            if self._saddle_point and steps % _CHECKED == 0 and has_converged(1):
+                raise _Stop
+
+        method = partial(minres, rtol=0.0) if self._saddle_point else partial(cg, rtol=reduction)
+        with suppress(_Stop):
+            method(self._K, b, maxiter=self.steps, M=self._preconditioner, callback=after_step)
+        name = "MINRES" if self._saddle_point else "conjugate gradients"
+        journal.record(name, "the reduced system may be cheaper to iterate on", iterations=steps)
+        # The residual that the steps keep drifts a little from the true one.
+        return x if has_converged(2) else x * np.nan
+
+
+def _jacobi(K: Operator, primal: int) -> LinearOperator:
+    """The inverse of P's diagonal D, and of the diagonal of the Schur complement GD⁻¹G' + S."""
+    diagonal = np.abs(K.diagonal())
+    if primal < len(diagonal):
+        # A variable with little curvature is held by its rows, whose entries are about 1.
+        diagonal[:primal] = np.maximum(diagonal[:primal], 1 / EVEN)
+        diagonal[primal:] += K[primal:, :primal] ** 2 @ (1 / diagonal[:primal])
+    return LinearOperator(K.shape, partial(np.multiply, 1 / diagonal), dtype=float)
+
+
+def is_definite(P: Operator, steps: int) -> bool | None:
+    """For a matrix with a positive diagonal. None if this many steps do not tell.
+
+    While conjugate gradients meet only positive curvature, they cannot shrink the residual along an
+    eigenvalue that is not positive. So meeting a random right-hand side shows that there is none.
+    """
+    scaling, products = P.diagonal() ** -0.5, 0
+
+    def product(direction: Array) -> Array:
+        nonlocal products
+        image, products = scaling * (P @ (scaling * direction)), products + 1
+        if not direction @ image > 0:
+            raise _Stop
+        return image
+
+    operator = LinearOperator(P.shape, product, dtype=float)
+    b, verdict = np.random.default_rng(0).standard_normal(P.shape[0]), False
+    with suppress(_Stop):
+        _, unfinished = cg(operator, b, rtol=0.0, atol=_UNSEEN, maxiter=steps)
+        verdict = not unfinished or None  # type: ignore[assignment]
+    journal.record("conjugate gradients on P", "they test its convexity", iterations=products)
+    return verdict

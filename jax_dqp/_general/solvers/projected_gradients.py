@@ -1,0 +1,185 @@
+"""A proposer that needs only products, for problems whose inequalities are mostly bounds.
+
+It repeats a cycle, as in Moré and Toraldo (1991):
+
+1. Accelerated projected gradients (FISTA, with restarts) find the bounds that are active.
+2. Conjugate gradients take a rough Newton step in the other variables.
+3. The rows, which those two see as an augmented Lagrangian, get new multipliers.
+
+It ends once a Newton step leaves the active set as it was and the residuals are small. Its budget
+is a number of products and never a time, so the result does not depend on the machine.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, cg
+
+from jax_dqp._core.problem import Array, Operator, largest
+from jax_dqp._core.tolerances import TINY
+from jax_dqp._general.operators import absolute
+from jax_dqp._general.solvers.form import Form, Reply, verdict_of
+
+# Step 1 looks at its progress once in this many steps, which costs about one more.
+_CHECKED = 10
+# From a cold start, it goes on until a step is this fraction of z.
+_FIRST_MOVE = 1e-4
+# Step 2 lowers the gradient by this factor at most, since the active set may still be wrong.
+_NEWTON_REDUCTION = 1e-2
+# Ties can change sides for ever, so it also ends at this fraction of `tol`.
+_WITH_TIES = 1e-3
+# The rows' weights grow by this factor whenever their violation has not fallen by as much, up to
+# the second. Beyond that, step 1 would be a hundred times slower than with no rows.
+_GROWTH, _HEAVIEST = 4, 1e4
+# Steps of power iteration for the step length, and a margin for what they miss.
+_POWER_STEPS, _MARGIN = 8, 1.2
+
+
+class _Budget:
+    """The products that are left."""
+
+    def __init__(self, products: int) -> None:
+        self.left = products
+
+
+@dataclass(frozen=True)
+class _Lagrangian:
+    """The objective, plus ½ weightᵢ · distance((Mz)ᵢ + yᵢ/weightᵢ, [lowerᵢ, upperᵢ])² for each row."""
+
+    form: Form
+    M: Operator  # A above C.
+    lower: Array
+    upper: Array
+    weights: Array
+    y: Array
+    budget: _Budget
+
+    @cached_property
+    def Mt(self) -> Operator:
+        return self.M.T
+
+    def multipliers(self, z: Array) -> Array:
+        shifted = self.M @ z + self.y / self.weights
+        return self.weights * (shifted - shifted.clip(self.lower, self.upper))
+
+    def gradient(self, z: Array) -> Array:
+        self.budget.left -= 1
+        gradient = self.form.P @ z
+        gradient += self.form.q
+        if self.y.size:
+            gradient += self.Mt @ self.multipliers(z)
+        return gradient
+
+    def hessian_product(self, v: Array, weights: Array) -> Array:
+        self.budget.left -= 1
+        product = self.form.P @ v
+        if self.y.size:
+            product += self.Mt @ (weights * (self.M @ v))
+        return product
+
+    def projected(self, z: Array) -> Array:
+        """Moves z within its bounds, in place."""
+        return np.minimum(np.maximum(z, self.form.lb, out=z), self.form.ub, out=z)
+
+    def free(self, z: Array) -> Array:
+        return (self.form.lb < z) & (z < self.form.ub)
+
+
+def solve(form: Form, settings: dict[str, Any]) -> Reply:
+    """The settings are "tol", for the relative residuals, and "max_iter", for the products."""
+    tol, budget = settings["tol"], _Budget(settings["max_iter"])
+    lagrangian = _lagrangian_of(form, budget)
+    lengths, heaviest = _step_lengths(lagrangian), _HEAVIEST * lagrangian.weights
+    z = lagrangian.projected(np.zeros(len(form.q)) if form.guess is None else form.guess.copy())
+    if form.guess is None:
+        z = _accelerated(lagrangian, z, lengths, _FIRST_MOVE)
+    last_violation = np.inf
+    while True:
+        free, held = lagrangian.free(z), lagrangian.multipliers(z) != 0
+        z = _newton(lagrangian, z, free, held, lengths)
+        gradient, y = lagrangian.gradient(z), lagrangian.multipliers(z)
+        ahead = lagrangian.projected(z - lengths * gradient)
+        steady = np.array_equal(lagrangian.free(ahead), free) and np.array_equal(y != 0, held)
+        slope = max(largest(gradient - form.q), largest(form.q)) + TINY
+        terms = absolute(lagrangian.M) @ np.abs(z) + largest(z) + TINY
+        violation = largest((y - lagrangian.y) / lagrangian.weights / terms)
+        error = max(largest((ahead - z) / lengths) / slope, violation)
+        converged = error <= (tol if steady else _WITH_TIES * tol)
+        if converged or budget.left <= 0 or not np.isfinite(error):
+            break
+        lagrangian = replace(lagrangian, y=y)
+        lagging = violation == error and violation > last_violation / _GROWTH
+        if lagging and (lagrangian.weights < heaviest).all():
+            lagrangian = replace(lagrangian, weights=_GROWTH * lagrangian.weights)
+            lengths = _step_lengths(lagrangian)
+        last_violation = violation
+        z = z if steady else _accelerated(lagrangian, ahead, lengths, None)
+    products = settings["max_iter"] - budget.left
+    y = np.concatenate([y, -gradient * ~lagrangian.free(ahead)])
+    return Reply(verdict_of(converged, False), f"{products} products", z, y, iterations=products)
+
+
+def _lagrangian_of(form: Form, budget: _Budget) -> _Lagrangian:
+    """Each row's first weight gives it the largest curvature that a variable has."""
+    M = sp.vstack([sp.csr_array(form.A), sp.csr_array(form.C)], format="csr")
+    weights = largest(form.P.diagonal()) / (M**2 @ np.ones(len(form.q)))
+    lower, upper = np.append(form.b, form.lower), np.append(form.b, form.upper)
+    return _Lagrangian(form, M, lower, upper, weights, 0 * weights, budget)
+
+
+def _step_lengths(lagrangian: _Lagrangian) -> Array:
+    """One for each variable, so that their inverses outweigh the Hessian.
+
+    The sums of its rows' magnitudes always do. Where signs cancel they are far too large, so power
+    iteration finds by how much.
+    """
+    ones, abs_M = np.ones(len(lagrangian.form.q)), absolute(lagrangian.M)
+    sums = absolute(lagrangian.form.P) @ ones + abs_M.T @ (lagrangian.weights * (abs_M @ ones))
+    sums[sums == 0] = largest(sums)
+    v, root = np.random.default_rng(0).standard_normal(len(ones)), sums**-0.5
+    for _ in range(_POWER_STEPS):
+        v = root * lagrangian.hessian_product(root * v / np.linalg.norm(v), lagrangian.weights)
+    return 1 / (min(_MARGIN * float(np.linalg.norm(v)), 1.0) * sums)
+
+
+def _accelerated(lagrangian: _Lagrangian, z: Array, lengths: Array, least: float | None) -> Array:
+    """Step 1, until a move is the fraction `least` of z, or if None, until the active set rests."""
+    ahead, momentum, steps, free = z, 1.0, 0, lagrangian.free(z)
+    while lagrangian.budget.left > 0:
+        new = lagrangian.gradient(ahead)
+        new *= lengths
+        lagrangian.projected(np.subtract(ahead, new, out=new))
+        move, steps = new - z, steps + 1
+        if steps % _CHECKED == 0:
+            was_free, free = free, lagrangian.free(new)
+            if np.array_equal(was_free, free) or not largest(move) > (least or 0) * largest(new):
+                return new
+        # The momentum is dropped once it points uphill (O'Donoghue and Candès, 2015).
+        before = 1.0 if (ahead - new) @ move > 0 else momentum
+        momentum = (1 + np.sqrt(1 + 4 * before**2)) / 2
+        move *= (before - 1) / momentum
+        z, ahead = new, np.add(new, move, out=move)
+    return z
+
+
+def _newton(lagrangian: _Lagrangian, z: Array, free: Array, held: Array, lengths: Array) -> Array:
+    """Step 2, with the `held` rows taken as equalities. The result is within the bounds."""
+    weights = lagrangian.weights * (held | (lagrangian.lower == lagrangian.upper))
+    shape, mask = (len(z), len(z)), free * 1.0
+
+    def product(v: Array) -> Array:
+        image = lagrangian.hessian_product(v, weights)
+        return np.multiply(image, mask, out=image)
+
+    gradient = lagrangian.gradient(z)
+    step, _ = cg(
+        LinearOperator(shape, product, dtype=float),
+        -gradient * mask,
+        rtol=_NEWTON_REDUCTION,
+        maxiter=max(lagrangian.budget.left, 1),
+        M=LinearOperator(shape, lambda v: lengths * v, dtype=float),
+    )
+    return lagrangian.projected(z + step)
