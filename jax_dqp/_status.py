@@ -43,12 +43,12 @@ class QPError(RuntimeError):
 
 _ADVICE = {
     Status.INACCURATE: (
-        "Try a higher iteration or time limit in solver_options, or another solver. "
+        "Try float64, another solver, or with a named one a higher iteration or time limit. "
         "refine=False accepts a solver's own point if it meets tol."
     ),
     Status.INFEASIBLE: (
-        "Check the constraints, or pass elastic=rho to let the rows of A and C be violated "
-        "at a price."
+        "Check the constraints. elastic=rho lets the rows of A and C be violated at a price, "
+        "if their limits are finite."
     ),
     Status.UNBOUNDED: "Add bounds (lb, ub), or add a small multiple of the identity to P.",
     Status.NONCONVEX: (

@@ -61,8 +61,17 @@ def rounding_in(values: Any, rounding: float) -> float:
     """
     if rounding >= FLOAT32_ROUNDING or (values.astype(np.float32) != values).any():
         return rounding
-    long = np.frexp(values)[0] * 2**16 % 1 != 0
-    return FLOAT32_ROUNDING if len(np.unique(np.abs(values[long]))) >= _SEVERAL else rounding
+    several_long = len(np.unique(np.abs(values[_is_long(values)]))) >= _SEVERAL
+    return FLOAT32_ROUNDING if several_long else rounding
+
+
+def is_unrounded(values: Any, rounding: float) -> bool:
+    """Whether float32 values are all so short that they must be exact, as a stencil's are."""
+    return rounding == FLOAT32_ROUNDING and not _is_long(values).any()
+
+
+def _is_long(values: Any) -> Any:
+    return np.frexp(values)[0] * 2**16 % 1 != 0
 
 
 def resolution(rounding: float) -> float:

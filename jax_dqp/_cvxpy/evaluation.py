@@ -34,6 +34,9 @@ from jax_dqp._rules.conditions import zero_if_not_finite
 from jax_dqp._rules.matrix import join
 from jax_dqp._solution import Solution
 
+# `least_weights` has a margin of 100 or more. A weight that is within this much of it was seen.
+_MARGIN = 30
+
 
 class BuiltQP(NamedTuple):
     """The arrays for `solve_qp`, and the parameters' entries that they were computed from."""
@@ -79,14 +82,20 @@ def build_nearby_qp(
     entries: list[Any],
     lost: dict[int, Any],
     z: jax.Array,
+    degenerate: jax.Array,
 ) -> BuiltQP:
-    """The QP with these fields and the solution z, with each lost weight raised until it counts."""
+    """The QP with these fields and the solution z, with each lost weight raised until it counts.
+
+    A weight that the solution has seen after all keeps its value, since a rise could pass a kink.
+    """
     assert program.weights is not None
     of_user = np.flatnonzero(program.weights.is_users[program.objective.solved])
     size = abs(zero_if_not_finite(take(z, of_user))).max(initial=0).astype(dtype)
     entries = list(entries)
     for i, least in least_weights(program.weights, entries, jnp.where(size > 0, size, 1)).items():
-        rise = jnp.maximum(least - jax.lax.stop_gradient(abs(weights[i])), 0)
+        given = jax.lax.stop_gradient(abs(weights[i]))
+        unseen = (given == 0) | (degenerate & (_MARGIN * given < least))
+        rise = jnp.where(unseen, least - given, 0)
         sign = program.weights.signs[i].astype(dtype)
         entries[i] = weights[i] + jnp.where(lost[i], sign * rise, 0)
     return BuiltQP(_arrays(program, dtype, entries, []), entries, {}, {})

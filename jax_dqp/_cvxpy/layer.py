@@ -145,7 +145,13 @@ class Layer:
             *given, traced = context
             return _solved(stages, with_value, stages.nearby(weights, *given), options | traced)[0]
 
-        context = qp.entries, qp.lost, jax.lax.stop_gradient(solution.z), traced
+        context = (
+            qp.entries,
+            qp.lost,
+            jax.lax.stop_gradient(solution.z),
+            solution.degenerate,
+            traced,
+        )
         outputs, fields = with_one_sided_derivatives(results, qp, nearby, context)
         return outputs, dataclasses.replace(solution, **fields)
 

@@ -138,7 +138,7 @@ def _record(
 ) -> None:
     """Runs a quick polish of these examples, and records each point that is exact and unique."""
     system_of_all = None
-    for places, (check, side, exact, system) in polished:
+    for places, (check, side, exact, system, _) in polished:
         assert system is not None
         to_kink = distance_to_kink(check, side)
         passed = exact & (to_kink > WEAK) & ~rests_on_rounding(check, system)

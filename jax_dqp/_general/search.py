@@ -140,7 +140,7 @@ def from_solvers(
     `first` is the proposal of the first attempt, if a bundle has made that already.
     """
     try:
-        return _in_turn(qp, attempts, options, factoriser, first)
+        return _in_turn(qp, list(attempts), options, factoriser, first)
     except TooLarge:
         if options.solver == "auto":  # Iterations also fail where there is no solution.
             diagnose(qp, factoriser)
@@ -149,21 +149,21 @@ def from_solvers(
 
 def _in_turn(
     qp: ScaledQP,
-    attempts: Iterable[Attempt],
+    attempts: list[Attempt],
     options: Options,
     factoriser: Factoriser,
     first: Proposal | None,
 ) -> Found:
     best: Candidate | None = None
     success_reported = diagnosed = stepped = False
-    pending, conflict = list(attempts), 0.0
+    pending, conflict = attempts, 0.0
     while pending:
         attempt = pending[0]
         proposal, report = _run(attempt, qp, first, options)
         first = None
         success_reported |= proposal.verdict is Verdict.SOLVED
         capped = proposal.verdict is Verdict.CAPPED
-        crossed = _largest_crossed_limit(qp, proposal)
+        crossed, in_conflict = _largest_crossed_limit(qp, proposal), False
         if proposal.point is not None and not crossed:
             effort = _HASTY if attempt.hasty else _THOROUGH if stepped else _BEFORE_STEPS
             proposed = _as_candidate(qp, proposal, options, factoriser)
@@ -172,9 +172,12 @@ def _in_turn(
                 candidate = _polished(
                     proposed, proposed.check.point, proposed.side, factoriser, effort
                 )
-            may_step = options.refine and effort is _BEFORE_STEPS and not capped
+            # Steps cannot converge if there is no solution, so a claim of that is examined first.
+            refused = proposal.verdict is Verdict.NO_SOLUTION and not diagnosed
+            may_step = options.refine and effort is _BEFORE_STEPS and not (capped or refused)
             if may_step and not (candidate.exact or _can_do_better(attempt, proposal, proposed)):
                 candidate, stepped = _after_steps(candidate, proposed.check, factoriser), True
+            in_conflict = candidate.in_conflict
             if candidate.check.fragile:
                 raise_if_rows_conflict(qp, candidate.check.point.y)
             best = candidate if best is None else min(best, candidate, key=_rank)
@@ -183,21 +186,23 @@ def _in_turn(
         ending = capped or standing.final or not later
 
         # More attempts cannot help a problem that has no solution, so that is asked first.
-        revised, in_doubt = qp, ending or _casts_doubt(proposal, attempt, qp)
+        revised, in_doubt = qp, ending or in_conflict or _casts_doubt(proposal, attempt, qp)
         if crossed:
             revised, diagnosed = replace(qp, limits=qp.limits.admitting(crossed)), False
         elif in_doubt and not (standing.trusted or diagnosed):
             revised, diagnosed, moved_by = diagnose(qp, factoriser)
             conflict = max(conflict, moved_by)
+            # The earlier attempts had limits that conflict, so their failure says nothing.
+            pending = attempts if moved_by else pending
 
         if revised is not qp and not capped:
-            qp, best, stepped = revised, None, False  # The same attempt is repeated.
+            qp, best, stepped = revised, None, False  # The first pending attempt is repeated.
         else:
             pending = [] if ending else later
 
     if best is None:
         raise SolveError(Status.SOLVER_ERROR, report)
-    if not (standing.passed or capped) and conflict > max(TIGHT, qp.structure.row_rounding):
+    if not (standing.passed or capped) and conflict > max(TIGHT, 2 * qp.structure.row_rounding):
         cause = f"no point satisfies all the constraints, though one comes within {conflict:.0e}"
         raise SolveError(Status.INFEASIBLE, cause)
     settled = settle(best, factoriser)
@@ -207,7 +212,7 @@ def _in_turn(
     if options.refine and best.check.loose_error <= _allowed_error(qp, options):
         error += (
             ", but its active set could not be confirmed, so it may still be far from the "
-            "solution. The problem may be too ill-conditioned for float64"
+            "solution. The problem may be too ill-conditioned for the precision of its data"
         )
     return Found(settled, f"{report}, and {error}")
 
@@ -221,7 +226,7 @@ def _standing_of(best: Candidate | None, success_reported: bool, options: Option
     """Judges the best point. `success_reported` says whether any solver so far has claimed one."""
     if best is None:
         return _Standing()
-    check, _, exact, system = best
+    check, _, exact, system, _ = best
     if not options.refine:
         passed = bool(exact or check.loose_error <= _allowed_error(check.qp, options))
         return _Standing(passed, passed and success_reported and not check.far_out, passed)
@@ -318,7 +323,8 @@ def _polished(
     found = polish.polish(qp, start, side, factoriser, effort)
     if found.exact:
         return found
-    return min(found._replace(check=_within_bounds(qp, found.check.point)), best, key=_rank)
+    better = min(found._replace(check=_within_bounds(qp, found.check.point)), best, key=_rank)
+    return better._replace(in_conflict=found.in_conflict or best.in_conflict)
 
 
 def _after_steps(best: Candidate, start: Check, factoriser: Factoriser) -> Candidate:

@@ -151,7 +151,7 @@ def _smoothed(
         merged = prepare_qp(problem, options, repair=structure.repaired)
         unsmoothed = _find(merged, problem, None, options, factoriser).settled.candidate
         rays.raise_if_only_rounding_stops(unsmoothed, factoriser)
-        check, side, exact, _ = unsmoothed
+        check, side, exact, _, _ = unsmoothed
         x = result_at(check, side, exact, options).x
         start = to_scaled(structure, x[:n], x[n:])
         centre = smoothing.centre_from_solution(qp, start, kappa, factoriser)

@@ -123,3 +123,10 @@ def test_only_some_shards_have_a_lost_weight():
     with jax.set_mesh(mesh):
         own = jax.device_put(np.array([0.0, 0.1]), jax.P("data"))
         assert_allclose(jax.jit(jax.grad(loss))(0.0, own), -2, 1e-6)
+
+
+def test_a_small_weight_that_the_solution_sees_is_not_raised_past_a_kink():
+    """Beside 1,000, a weight of 1e-4 counts as lost in float32, and ten times it would zero x₁."""
+    results = layer_with(TERMS["norm1"][0], solver="piqp")
+    slopes = jax.jit(jax.jacrev(results))(np.float32(1e-4), np.float32([1000, 5e-4, -1]))
+    assert_allclose(slopes[:3], [-1, -1, 1], 1e-3)

@@ -126,3 +126,13 @@ def test_a_spline_does_not_depend_on_the_unit_of_time(segments, corridor):
     for seconds in (1e-4, 0.02, 300.0):
         qp, unit = stencils.snap_spline(segments, seconds, corridor)
         assert error(solve_qp(**qp).z / unit, expected.z) < 1e-8, seconds
+
+
+@pytest.mark.parametrize("extra", ["fifth differences", "their sum"])
+def test_rows_that_are_both_redundant_and_ill_conditioned_keep_the_gradient(extra):
+    known = stencils.polynomial_fit(150, 4, True)
+    D = known.qp["A"]
+    more = stencils.differences(150, 5) if extra == "fifth differences" else D.sum(axis=0)[None]
+    known.qp["A"] = sp.vstack([D, sp.csr_array(more)])
+    solution, worst = solved(known)
+    assert solution.ok and solution.degenerate and worst < 1e-6

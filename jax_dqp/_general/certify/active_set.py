@@ -27,6 +27,7 @@ class Candidate(NamedTuple):
     # For each example, whether the point solves the reduced system and meets the KKT conditions.
     exact: Any = False
     system: ReducedSystem | None = None  # That system, if some example is exact.
+    in_conflict: bool = False  # The active rows cannot all hold, and none can be released.
 
 
 def sides(qp: ScaledQP, at_lower: Array, at_upper: Array, y: Array) -> Array:

@@ -38,7 +38,7 @@ class Answer(NamedTuple):
 
 def answer_at(settled: Settled, complaint: str | None, options: Options) -> Answer:
     """The answer of one example. It also caches the reduced system for the backward pass."""
-    check, side, exact, system = settled.candidate
+    check, side, exact, system, _ = settled.candidate
     assert system is not None
     system.keep()
     result = result_at(check, side, exact, options)

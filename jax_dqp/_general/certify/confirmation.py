@@ -25,7 +25,7 @@ def despite_slight_faults(
 
     `solved` is the reduced system's solution, which still has its multipliers of the wrong sign.
     """
-    check, side, _, system = passed
+    check, side, _, system, _ = passed
     assert system is not None
     wrong_sign = solved.y != check.point.y
     if not system.well_conditioned and wrong_sign.any() and system.regular:
@@ -50,7 +50,7 @@ def despite_rounding(best: Candidate, factoriser: Factoriser) -> Candidate:
 
     Where many constraints meet, rounding parts them, and no active set may be free of faults.
     """
-    check, side, _, _ = best
+    check, side, _, _, _ = best
     rounding = check.qp.structure.row_rounding
     if not (rounding > EXACT and check.error <= rounding):
         return best
@@ -66,7 +66,7 @@ def _with_ties_held(passed: Candidate, factoriser: Factoriser) -> tuple[Candidat
 
     If that moves z, the slacks were real. Then only those that are rounding count as none.
     """
-    check, side, _, _ = passed
+    check, side, _, _, _ = passed
     for no_slack, tolerance in ((WEAK, EXACT), (LINEAR_CONVERGED, NEAR)):
         held = with_ties(check, side, no_slack)
         if held is side:

@@ -115,10 +115,10 @@ def _made_feasible(qp: ScaledQP) -> tuple[ScaledQP, float]:
 
     With u for how far a row falls short of its lower limit, and v for its excess over the upper:
 
-        min Σ (u + v)   subject to   lower ≤ Mz + u - v ≤ upper,   0 ≤ u, v ≤ allowed,
+        min c'(u + v)   subject to   lower ≤ Mz + u - v ≤ upper,   0 ≤ u, v ≤ allowed,
 
     and the bounds on z. `allowed` is the violation that rounding in the data can explain. If more
-    is needed, it raises.
+    is needed, it raises. The cost c is least for the largest limits, which a move changes least.
     """
     n, unit, M = qp.structure.n, qp.modest_units.primal, sp.csr_array(qp.structure.M)
     rows, rounding = M.shape[0], qp.structure.rounding
@@ -131,7 +131,7 @@ def _made_feasible(qp: ScaledQP) -> tuple[ScaledQP, float]:
     allowed = max(SIGNIFICANT, rounding) * sizes + max(SIGNIFICANT, min(rounding, FLOOR))
     allowed[sizes == np.inf] = 0.0
     program = linear_program(
-        cost=np.concatenate([np.zeros(n), np.ones(2 * rows)]),
+        cost=np.append(np.zeros(n), 1 + 1 / np.log2(2 + sizes)),
         rows=sp.hstack([M, sp.eye_array(rows), -sp.eye_array(rows)]),
         lower=lower[n:],
         upper=upper[n:],

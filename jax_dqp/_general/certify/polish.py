@@ -86,7 +86,7 @@ def polish(
         if cycling or stuck or diverging:
             break
         side, allowed_changes = next_side, min(allowed_changes, int(growth * changes))
-    best = tried[_index_of_best(tried)]
+    best = tried[_index_of_best(tried)]._replace(in_conflict=any(x.in_conflict for x in tried))
     return best if effort.cheaply else confirmation.despite_rounding(best, factoriser)
 
 
@@ -182,6 +182,7 @@ def _solve_and_correct(
     exact &= solved
     if drift is not None and not exact:
         _follow_drift(check, side, drift, next_side)
+        return Candidate(check, side, exact, None, np.array_equal(next_side, side)), next_side
     candidate = Candidate(check, side, exact, system if exact.any() else None)
     return candidate, np.where(solved & ~exact, next_side, side)
 

@@ -90,7 +90,7 @@ def downhill(qp: ScaledQP, limits: LimitPair, factoriser: Factoriser) -> Array |
 
 def _falls_along_itself(solution: Candidate, factoriser: Factoriser) -> bool:
     """Whether most of z lies along flat directions of a large block, and that part is a ray."""
-    (check, side, _, _), qp = solution, solution.check.qp
+    (check, side, _, _, _), qp = solution, solution.check.qp
     structure, z, n = qp.structure, check.point.z, qp.structure.n
     diagonal, rounding = structure.P_diagonal.clip(min=0.0), structure.curvature_rounding
     curvature = z @ (structure.P @ z) / (z**2 @ diagonal + TINY)

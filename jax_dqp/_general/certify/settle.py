@@ -42,7 +42,7 @@ class Settled(NamedTuple):
 
 def settle(candidate: Candidate, factoriser: Factoriser) -> Settled:
     """Takes the three steps above. A candidate that is not exact gets only the first."""
-    check, side, exact, system = candidate
+    check, side, exact, system, _ = candidate
     qp = check.qp
     check, side = _into_relative_interior(check, side, factoriser)
     moved = check is not candidate.check

@@ -23,10 +23,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jax_dqp._core.problem import Array, Operator
-from jax_dqp._core.rounding import FLOAT32_ROUNDING, resolution
+from jax_dqp._core.rounding import resolution
 from jax_dqp._core.runtime import cache
 from jax_dqp._core.tolerances import EVEN, TINY
-from jax_dqp._general.linalg.factor import Factoriser, Levels, iterating_first, iterative_steps, levels_for
+from jax_dqp._general.linalg.factor import (
+    Factoriser,
+    Levels,
+    iterating_first,
+    iterative_steps,
+    levels_for,
+)
 from jax_dqp._general.linalg.fill import THIN, Fill
 from jax_dqp._general.linalg.saddle import RightHandSide, Saddle
 from jax_dqp._general.operators import (
@@ -126,7 +132,7 @@ class ReducedSystem:
         self._scaling = _as_columns(scaling * is_live)
         self._inverse_scaling = _as_columns(is_live / scaling)
 
-        rounding = min(structure.row_rounding, FLOAT32_ROUNDING)
+        rounding = structure.rank_rounding
         levels = levels_for(factoriser.name, K, primal, fill, rounding)
         saddle = partial(Saddle, K, abs_K, primal, resolution(rounding), slots=factoriser.slots)
         steps = iterative_steps(factoriser.name, K.shape[0], fill) if live.ndim == 1 else 0

@@ -28,6 +28,8 @@ from jax_dqp._general.linalg.factor import Inverse, Level
 _FIRST_STEPS = 4
 # The most steps of a projection, which gain six digits along an eigenvalue as small as δ.
 _STEPS = 20
+# Two of those decide that a level resolves K, and this many then remove any eigenvalue that passed.
+_FULL_STEPS = 100
 # A projection has stalled once a step is this fraction of the one before.
 _STALLED = 0.9
 # A projection ends once its step, or its result, is this fraction of its input: a few roundings.
@@ -118,14 +120,16 @@ def spectrum(blocks: Blocks, level: Level, inverse: Inverse, near_null: Array) -
 
 def null_part(step: Step, vectors: Array) -> Array:
     """The projection onto the null space. One pass is off by rounding / δ, so it takes two."""
-    part = _project(step, vectors)
-    return part + _project(step, vectors - part)
+    part = _project(step, vectors, steps=_FULL_STEPS)
+    return part + _project(step, vectors - part, steps=_FULL_STEPS)
 
 
-def _project(step: Step, vectors: Array, negligible: float = _PROJECTED) -> Array:
+def _project(
+    step: Step, vectors: Array, negligible: float = _PROJECTED, steps: int = _STEPS
+) -> Array:
     """Repeats the step until it, or what is left of the vectors, is a `negligible` part of them."""
     size, previous = peak(vectors) + TINY, np.inf
-    for _ in range(_STEPS):
+    for _ in range(steps):
         removed = step(vectors)
         vectors = vectors - removed
         change = largest(removed / size)

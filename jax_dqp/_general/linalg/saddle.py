@@ -298,10 +298,17 @@ class Saddle:
             x, _ = self._refine_precisely(level, rhs.b, start)
             error = largest((rhs.b - self._K @ x) / self._residual_scale(x, rhs))
             return SaddleSolution(x, None, error, level)
-        refined = refined or self._refine(level, rhs, start)
-        if _proves_solution(refined) or self._spectrum(level).null_vector is None:
-            return refined
-        return self._least_squares(level, rhs, start)
+        found, spectrum = refined or self._refine(level, rhs, start), self._spectrum(level)
+        if spectrum.null_vector is None:
+            return found
+        if not _proves_solution(found):
+            found = self._least_squares(level, rhs, start)
+        if level is self._levels.first or not spectrum.resolved:
+            return found
+        # Beside the null space is a small eigenvalue, along which the residual hides an error.
+        in_range = rhs.b if found.leftover is None else rhs.b - found.leftover
+        x, _ = self._refine_precisely(level, in_range, found.x)
+        return found._replace(x=x - self._null_part(level, x - found.x))
 
     def _refine(self, level: Level, rhs: RightHandSide, start: Array) -> SaddleSolution:
         """Iterative refinement for one example, as far as it will go."""

@@ -205,7 +205,7 @@ def _check_values(structure: Structure, lower: Array, upper: Array) -> None:
     """Raises if b is not finite, or if any other limit is NaN or infinite on the wrong side."""
     _, p, m, _ = structure.layout
     if not (np.abs(upper[:p]) < NO_LIMIT).all():
-        raise SolveError(Status.INVALID_INPUT, "b contains NaN or infinity")
+        raise SolveError(Status.INVALID_INPUT, "b contains NaN or infinity, or 1e20 or more")
     limits = upper[p : p + m], lower[p : p + m], upper[p + m :], lower[p + m :]
     for name, values in zip(("d", "d_lower", "ub", "lb"), limits, strict=True):
         if np.isnan(values).any():

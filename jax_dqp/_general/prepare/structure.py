@@ -15,7 +15,13 @@ import scipy.sparse as sp
 from jax_dqp._core import runaway
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import FILLED, Array, Layout, Matrices, Operator, is_small, to_dense
-from jax_dqp._core.rounding import resolution, rounding_in
+from jax_dqp._core.rounding import (
+    FLOAT32_ROUNDING,
+    FLOAT64_ROUNDING,
+    is_unrounded,
+    resolution,
+    rounding_in,
+)
 from jax_dqp._core.runtime import cache
 from jax_dqp._core.tolerances import DEFINITE, EVEN
 from jax_dqp._general.linalg.fill import Fill, dense_fill
@@ -135,8 +141,18 @@ class Structure:
     @cached_property
     def row_rounding(self) -> float:
         """The relative error in M, which is float32's if that is where its values came from."""
-        values = self.given_M.ravel() if self.dense else self.given_M.data.ravel()
-        return rounding_in(values, self.rounding)
+        return rounding_in(self._row_values, self.rounding)
+
+    @cached_property
+    def rank_rounding(self) -> float:
+        """The rounding that may have parted dependent rows. Half precision counts as float32."""
+        if is_unrounded(self._row_values, self.rounding):
+            return FLOAT64_ROUNDING
+        return min(self.row_rounding, FLOAT32_ROUNDING)
+
+    @property
+    def _row_values(self) -> Array:
+        return self.given_M.ravel() if self.dense else self.given_M.data.ravel()
 
     @cached_property
     def Mt(self) -> Operator:

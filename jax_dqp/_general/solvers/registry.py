@@ -14,7 +14,16 @@ import numpy as np
 
 from jax_dqp._core.runtime import journal
 from jax_dqp._core.runtime.heap import release_if_large
-from jax_dqp._general.solvers import clarabel, daqp, gurobi, osqp, piqp, projected_gradients, simplex, wrapped
+from jax_dqp._general.solvers import (
+    clarabel,
+    daqp,
+    gurobi,
+    osqp,
+    piqp,
+    projected_gradients,
+    simplex,
+    wrapped,
+)
 from jax_dqp._general.solvers.form import Form, Reply, Verdict
 
 REQUIRED = ("clarabel", "daqp", "osqp", "piqp")  # The package depends on these.
@@ -36,7 +45,9 @@ _NATIVE = {
 }
 _NEEDS_DEFINITE_P = ("quadprog", "pyqpmad", "ecos")
 # The setting that limits the iterations, for the solvers that `choice.py` gives a `patience`.
-_ITERATIONS = {SIMPLEX: "maxiter"} | dict.fromkeys(("clarabel", "osqp", "piqp", GRADIENTS), "max_iter")
+_ITERATIONS = {SIMPLEX: "maxiter"} | dict.fromkeys(
+    ("clarabel", "osqp", "piqp", GRADIENTS), "max_iter"
+)
 # These match the names of the settings with which a user can limit a solver's iterations or time.
 _ITERATION_LIMIT = re.compile(r"(?!.*refine)(max\w*it|\w*(iter|work)\w*lim|nwsr)", re.IGNORECASE)
 _TIME_LIMIT = re.compile(r"time\w*lim|max\w*time", re.IGNORECASE)

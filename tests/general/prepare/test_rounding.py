@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from jax_dqp import Status
+from jax_dqp import Status, solve_qp
 from tests.general.reference import both_paths, in_type, solve, status_of, with_unique_solution
 from tests.problems import assert_close, bcoo
 
@@ -97,3 +97,15 @@ def test_a_solution_that_overflows_its_type_is_not_solved(dtype, size, linear_so
     given = in_type({"P": np.eye(2) / size, "q": np.full(2, -size)}, dtype)
     solution, gradient = solve(given, linear_solver)
     assert status_of(solution) == Status.INVALID_INPUT and not gradient.any()
+
+
+@pytest.mark.parametrize(("ridge", "seed"), [(0.0, 2), (0.0, 16), (0.1, 13), (0.1, 43)])
+def test_transport_whose_marginals_differ_by_rounding_and_span_many_orders(ridge, seed):
+    """The two sums differ by 1e-7, which is far more than the least marginals."""
+    rng, ones, eye = np.random.default_rng(seed), np.ones(8), np.eye(8)
+    A, cost = np.r_[np.kron(eye, ones), np.kron(ones, eye)], rng.random(64)
+    b = np.concatenate([jax.nn.softmax(np.float32(9 * rng.normal(size=8))) for _ in range(2)])
+    solution = solve_qp(*map(np.float32, (ridge * np.ones(64), cost, A, b)), lb=0.0)
+    assert solution.z.min() >= 0 and np.abs(A @ solution.z - b).max() < 1e-6
+    gradient = ridge * solution.z + cost + A.T @ solution.lam
+    assert gradient.min() > -1e-5 and abs(gradient @ solution.z) < 1e-5
