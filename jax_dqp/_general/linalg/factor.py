@@ -20,7 +20,7 @@ from scipy.linalg import lapack
 from jax_dqp._core.problem import Array, Operator, largest, to_dense
 from jax_dqp._core.rounding import FLOAT64_ROUNDING
 from jax_dqp._core.runtime import cache, journal
-from jax_dqp._general.linalg.fill import THICK, Fill, TooLarge, fill_of, most_products
+from jax_dqp._general.linalg.fill import THICK, Fill, TooLarge, fill_of, many_products
 from jax_dqp._general.linalg.krylov import Krylov
 from jax_dqp._general.linalg.ldl import LDL, Slots
 from jax_dqp._general.operators import BundledMatrix, Sparsity, csr_from_entries, is_dense, scaled
@@ -285,7 +285,7 @@ def _if_it_fits(
 def iterative_steps(name: str, size: int, fill: Fill | None) -> int:
     """The steps that an iterative solve may take before K is factorised. 0 if none is tried."""
     if name == ITERATIVE:
-        return most_products(size)
+        return max(many_products(size), 0 if fill is None else fill.budget(_SOLVE_SHARE))
     steps = fill.budget(_SOLVE_SHARE) if name == "auto" and fill is not None else 0
     return steps if steps >= _LEAST_STEPS else 0
 

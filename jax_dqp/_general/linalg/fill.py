@@ -35,9 +35,11 @@ _DENSE_ROW = 10
 _BYTES_PER_ENTRY = 24
 # Beside its product, an iteration costs as much as this many entries in each row.
 _VECTOR_WORK = 6
-# No budget is above the larger of the first, and the second times √size. Conjugate gradients take
+# `many_products` is the larger of the first, and the second times √size. Conjugate gradients take
 # about 3√size steps for eight digits on a square mesh, the slowest kind that we mean to serve.
 _MANY_PRODUCTS, _PRODUCTS_PER_SIDE = 2000, 5
+# A budget is above that only while it visits fewer entries than this, which takes half a minute.
+_MOST_WORK = 2e10
 # Ordering a graph takes time that grows with its fill. So a larger one than this is ordered in ever
 # larger parts, and no further once a part's factors are past the limit.
 _FIRST_PART = 40_000
@@ -60,7 +62,16 @@ class Fill(NamedTuple):
     def products(self) -> float:
         """How many steps of an iterative method take as long as one factorisation."""
         work = self.operations * (1.0 if self.column_length < THICK else _BY_BLOCKS)
-        return work / (self.stored + _VECTOR_WORK * self.size)
+        return work / self._step_work
+
+    @property
+    def most_products(self) -> int:
+        """The budget of an iterative method that has no factorisation to compete with."""
+        return max(many_products(self.size), int(_MOST_WORK / self._step_work))
+
+    @property
+    def _step_work(self) -> int:
+        return self.stored + _VECTOR_WORK * self.size
 
     @property
     def suits_qdldl(self) -> bool:
@@ -73,9 +84,9 @@ class Fill(NamedTuple):
     def budget(self, factorisations: float) -> int:
         """The products that are worth this many factorisations. It is 0 where those are cheap."""
         if not self.fits():
-            return most_products(self.size)
+            return self.most_products
         worth = factorisations * self.products * (self.column_length >= THIN)
-        return int(min(worth, most_products(self.size)))
+        return int(min(worth, self.most_products))
 
 
 class TooLarge(SolveError):
@@ -92,8 +103,8 @@ class TooLarge(SolveError):
         )
 
 
-def most_products(size: int) -> int:
-    """The budget of an iterative method that has no factorisation to compete with."""
+def many_products(size: int) -> int:
+    """An iterative method that has got nowhere in this many steps is given up."""
     return int(max(_MANY_PRODUCTS, _PRODUCTS_PER_SIDE * np.sqrt(size)))
 
 

@@ -15,6 +15,7 @@ parts their singular values from the rest, which the smooth spectrum of a stenci
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -23,6 +24,7 @@ from jax_dqp._core.problem import Array, Operator, largest, peak
 from jax_dqp._core.rounding import FLOAT64_ROUNDING
 from jax_dqp._core.tolerances import NOISE, NULL_PART, TINY
 from jax_dqp._general.linalg.factor import Inverse, Level
+from jax_dqp._general.linalg.krylov import Krylov
 
 # The steps of a first look at the probe. They remove it along eigenvalues of 20δ and more.
 _FIRST_STEPS = 4
@@ -74,10 +76,19 @@ def step_for(K: Operator, primal: int, level: Level, inverse: Inverse) -> Step:
 
     It must where δ₂ is the smaller, or the rounding in Gz would reach y divided by δ₂.
     """
+    if isinstance(inverse, Krylov):
+        return partial(_iterative_step, K, inverse)
     if level.dual_delta == level.primal_delta:
         return lambda vectors: inverse(K @ vectors)
     of_z = np.arange(K.shape[0])[:, None] < primal
     return lambda v: np.where(of_z, inverse(K @ (v * of_z)), inverse(K @ (v * ~of_z)))
+
+
+def _iterative_step(K: Operator, inverse: Krylov, vectors: Array) -> Array:
+    """Iterations pay for each digit, so they leave out those of Kv that are only its rounding."""
+    image = K @ vectors
+    rounding = _PROJECTED * peak(vectors) / (peak(image) + TINY)
+    return inverse(image * (rounding < 1), rounding.min())
 
 
 def first_look(step: Step, probe: Array) -> Array:

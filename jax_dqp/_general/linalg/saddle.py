@@ -53,6 +53,8 @@ _STALLED = 0.9
 _BLOWN_UP = 0.02
 # Iterations lower a norm, and the error is the largest entry. So they aim this much further.
 _OVERSHOOT = 4
+# From the error at which refinement ends, this factor leads to float64's epsilon.
+_LAST_DIGITS = 1e-2
 
 
 class RightHandSide(NamedTuple):
@@ -190,7 +192,11 @@ class Saddle:
 
     def refine_fully(self, rhs: RightHandSide, x: Array) -> Array:
         """Drives the error of a nearly exact x down to rounding."""
-        return self._refine_precisely(self._level, rhs.b, x)[0] if rhs.b.size else x
+        if not rhs.b.size:
+            return x
+        if isinstance(inverse := self._inverse(self._level), Krylov):
+            return x + inverse(rhs.b - self._K @ x, _LAST_DIGITS)
+        return self._refine_precisely(self._level, rhs.b, x)[0]
 
     @cached_property
     def near_null_part(self) -> Array:

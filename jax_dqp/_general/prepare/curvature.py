@@ -32,7 +32,7 @@ from jax_dqp._core.rounding import (
 from jax_dqp._core.runtime import journal
 from jax_dqp._core.tolerances import DEFINITE, NOISE
 from jax_dqp._general.linalg import krylov
-from jax_dqp._general.linalg.fill import fill_of
+from jax_dqp._general.linalg.fill import fill_of, many_products
 from jax_dqp._general.linalg.ldl import LDL
 from jax_dqp._general.operators import Sparsity, is_dense, sparsity_of
 
@@ -150,10 +150,13 @@ def is_definite(P: Operator, shift: Array) -> bool:
     shifted.sort_indices()
     fill = fill_of(shifted)
     if steps := fill.budget(_TEST_SHARE):
-        verdict = krylov.is_definite(shifted, steps)
-        # With no factorisation to turn to, so many steps without negative curvature must do.
-        if verdict is not None or not fill.fits():
-            return verdict is not False
+        enough = many_products(len(shift))
+        if (verdict := krylov.is_definite(shifted, min(steps, enough))) is not None:
+            return verdict
+        # These steps would have found a negative eigenvalue of `CONVEXITY` times the norm. So P is
+        # semidefinite as far as that, and nearly singular.
+        if steps >= enough:
+            return bool(shift.min() >= 0)
     sparsity = Sparsity(shifted.shape, shifted.indptr, shifted.indices)
     return LDL(sparsity, shifted.data, np.zeros(len(shift)), slots=[None]).is_definite()
 

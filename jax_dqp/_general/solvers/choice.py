@@ -73,6 +73,9 @@ def calls_for(structure: Structure, options: Options) -> list[SolverCall]:
     elif structure.dense and structure.n <= MAX_DENSE_VARIABLES and structure.definite:
         calls.insert(0, SolverCall("daqp", tight))
     if products := _products_to_try(structure):
+        if options.refine and tight < tol:
+            # Where they fail, the problem is too ill-conditioned for a loose solve to be polished.
+            calls.remove(SolverCall(name, tol, patience=_MANY_NEWTON_STEPS))
         calls.insert(0, SolverCall(GRADIENTS, tol, patience=products, hasty=structure.fill.fits()))
     return list(dict.fromkeys(calls))
 
@@ -82,7 +85,7 @@ def _products_to_try(structure: Structure) -> int:
     fill = structure.fill
     if not structure.curved.all() or (structure.dense and structure.n <= MAX_DENSE_VARIABLES):
         return 0
-    costly = fill.column_length >= _DENSE_BLOCKS or not fill.fits()
+    costly = fill.column_length >= THICK or not fill.fits()
     if not (_has_few_rows(structure.n, structure.M.shape[0]) or costly):
         return 0
     products = fill.budget(_FACTORISATIONS_TO_RISK)

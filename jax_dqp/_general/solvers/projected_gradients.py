@@ -7,12 +7,13 @@ It repeats a cycle, as in Moré and Toraldo (1991):
 3. The rows, which those two see as an augmented Lagrangian, get new multipliers.
 
 It ends once a Newton step leaves the active set as it was and the residuals are small. Its budget
-is a number of products and never a time, so the result does not depend on the machine.
+is a number of products and never a time, so the result does not depend on the machine. If the
+residuals stop falling, it reports that there is no solution, which the search then examines.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,6 +21,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from jax_dqp._core.problem import Array, Operator, largest
 from jax_dqp._core.tolerances import TINY
+from jax_dqp._general.linalg.fill import many_products
 from jax_dqp._general.operators import absolute
 from jax_dqp._general.solvers.form import Form, Reply, verdict_of
 
@@ -29,6 +31,8 @@ _CHECKED = 10
 _FIRST_MOVE = 1e-4
 # Step 2 lowers the gradient by this factor at most, since the active set may still be wrong.
 _NEWTON_REDUCTION = 1e-2
+# These fractions of its step are tried in turn.
+_FRACTIONS = 0.25 ** np.arange(5)
 # Ties can change sides for ever, so it also ends at this fraction of `tol`.
 _WITH_TIES = 1e-3
 # The rows' weights grow by this factor whenever their violation has not fallen by as much, up to
@@ -39,21 +43,34 @@ _POWER_STEPS, _MARGIN = 8, 1.2
 
 
 class _Budget:
-    """The products that are left."""
+    """Counts the products. Of the `total`, it releases `patience` each time the error halves."""
 
-    def __init__(self, products: int) -> None:
-        self.left = products
+    def __init__(self, total: int, patience: int) -> None:
+        self.used, self._total, self._patience = 0, total, patience
+        self._released, self._error = min(total, patience), np.inf
+
+    @property
+    def left(self) -> int:
+        return self._released - self.used
+
+    @property
+    def stalled(self) -> bool:
+        return self._released <= self.used < self._total
+
+    def note(self, error: float) -> None:
+        if error < self._error / 2:
+            self._released, self._error = min(self._total, self.used + self._patience), error
 
 
 @dataclass(frozen=True)
 class _Lagrangian:
-    """The objective, plus ½ weightᵢ · distance((Mz)ᵢ + yᵢ/weightᵢ, [lowerᵢ, upperᵢ])² for each row."""
+    """The objective, plus ½ wᵢ · distance((Mz)ᵢ + yᵢ/wᵢ, [lowerᵢ, upperᵢ])² for each row."""
 
     form: Form
     M: Operator  # A above C.
     lower: Array
     upper: Array
-    weights: Array
+    weights: Array  # w.
     y: Array
     budget: _Budget
 
@@ -66,7 +83,7 @@ class _Lagrangian:
         return self.weights * (shifted - shifted.clip(self.lower, self.upper))
 
     def gradient(self, z: Array) -> Array:
-        self.budget.left -= 1
+        self.budget.used += 1
         gradient = self.form.P @ z
         gradient += self.form.q
         if self.y.size:
@@ -74,11 +91,17 @@ class _Lagrangian:
         return gradient
 
     def hessian_product(self, v: Array, weights: Array) -> Array:
-        self.budget.left -= 1
+        self.budget.used += 1
         product = self.form.P @ v
         if self.y.size:
             product += self.Mt @ (weights * (self.M @ v))
         return product
+
+    def rise(self, z: Array, gradient: Array, new: Array, new_gradient: Array) -> float:
+        """Its value at `new` less that at z. The trapezoid rule is exact but for rows' kinks."""
+        move, before, after = new - z, self.multipliers(z), self.multipliers(new)
+        kinks = (before + after) @ ((after - before) / self.weights - self.M @ move)
+        return float((gradient + new_gradient) @ move + kinks) / 2
 
     def projected(self, z: Array) -> Array:
         """Moves z within its bounds, in place."""
@@ -88,38 +111,45 @@ class _Lagrangian:
         return (self.form.lb < z) & (z < self.form.ub)
 
 
+class _NewtonStep(NamedTuple):
+    z: Array
+    gradient: Array
+    wasted: int  # Its products, if no part of it was of use. Step 1 then gets as many.
+
+
 def solve(form: Form, settings: dict[str, Any]) -> Reply:
     """The settings are "tol", for the relative residuals, and "max_iter", for the products."""
-    tol, budget = settings["tol"], _Budget(settings["max_iter"])
+    tol, budget = settings["tol"], _Budget(settings["max_iter"], many_products(len(form.q)))
     lagrangian = _lagrangian_of(form, budget)
     lengths, heaviest = _step_lengths(lagrangian), _HEAVIEST * lagrangian.weights
     z = lagrangian.projected(np.zeros(len(form.q)) if form.guess is None else form.guess.copy())
     if form.guess is None:
-        z = _accelerated(lagrangian, z, lengths, _FIRST_MOVE)
+        z = _accelerated(lagrangian, z, lengths, least_move=_FIRST_MOVE)
     last_violation = np.inf
     while True:
         free, held = lagrangian.free(z), lagrangian.multipliers(z) != 0
-        z = _newton(lagrangian, z, free, held, lengths)
-        gradient, y = lagrangian.gradient(z), lagrangian.multipliers(z)
-        ahead = lagrangian.projected(z - lengths * gradient)
+        z, gradient, wasted = _newton(lagrangian, z, free, held, lengths)
+        y, ahead = lagrangian.multipliers(z), lagrangian.projected(z - lengths * gradient)
         steady = np.array_equal(lagrangian.free(ahead), free) and np.array_equal(y != 0, held)
         slope = max(largest(gradient - form.q), largest(form.q)) + TINY
         terms = absolute(lagrangian.M) @ np.abs(z) + largest(z) + TINY
         violation = largest((y - lagrangian.y) / lagrangian.weights / terms)
         error = max(largest((ahead - z) / lengths) / slope, violation)
-        converged = error <= (tol if steady else _WITH_TIES * tol)
+        converged = error <= (tol if steady and not wasted else _WITH_TIES * tol)
+        budget.note(error)
         if converged or budget.left <= 0 or not np.isfinite(error):
             break
-        lagrangian = replace(lagrangian, y=y)
-        lagging = violation == error and violation > last_violation / _GROWTH
-        if lagging and (lagrangian.weights < heaviest).all():
-            lagrangian = replace(lagrangian, weights=_GROWTH * lagrangian.weights)
-            lengths = _step_lengths(lagrangian)
-        last_violation = violation
-        z = z if steady else _accelerated(lagrangian, ahead, lengths, None)
-    products = settings["max_iter"] - budget.left
+        if violation == error:  # z is as near to the minimum as these multipliers deserve.
+            lagrangian = replace(lagrangian, y=y)
+            if violation > last_violation / _GROWTH and (lagrangian.weights < heaviest).all():
+                lagrangian = replace(lagrangian, weights=_GROWTH * lagrangian.weights)
+                lengths = _step_lengths(lagrangian)
+            last_violation = violation
+        if wasted or not steady:
+            z = _accelerated(lagrangian, ahead, lengths, least_steps=wasted)
     y = np.concatenate([y, -gradient * ~lagrangian.free(ahead)])
-    return Reply(verdict_of(converged, False), f"{products} products", z, y, iterations=products)
+    verdict = verdict_of(converged, budget.stalled or not np.isfinite(error))
+    return Reply(verdict, f"{budget.used} products", z, y, iterations=budget.used)
 
 
 def _lagrangian_of(form: Form, budget: _Budget) -> _Lagrangian:
@@ -145,17 +175,19 @@ def _step_lengths(lagrangian: _Lagrangian) -> Array:
     return 1 / (min(_MARGIN * float(np.linalg.norm(v)), 1.0) * sums)
 
 
-def _accelerated(lagrangian: _Lagrangian, z: Array, lengths: Array, least: float | None) -> Array:
-    """Step 1, until a move is the fraction `least` of z, or if None, until the active set rests."""
+def _accelerated(
+    lagrangian: _Lagrangian, z: Array, lengths: Array, least_move: float = 0, least_steps: int = 0
+) -> Array:
+    """Step 1, until the active set rests, or a move is only the fraction `least_move` of z."""
     ahead, momentum, steps, free = z, 1.0, 0, lagrangian.free(z)
     while lagrangian.budget.left > 0:
         new = lagrangian.gradient(ahead)
         new *= lengths
         lagrangian.projected(np.subtract(ahead, new, out=new))
         move, steps = new - z, steps + 1
-        if steps % _CHECKED == 0:
+        if steps % _CHECKED == 0 and steps >= least_steps:
             was_free, free = free, lagrangian.free(new)
-            if np.array_equal(was_free, free) or not largest(move) > (least or 0) * largest(new):
+            if np.array_equal(was_free, free) or not largest(move) > least_move * largest(new):
                 return new
         # The momentum is dropped once it points uphill (O'Donoghue and Candès, 2015).
         before = 1.0 if (ahead - new) @ move > 0 else momentum
@@ -165,21 +197,30 @@ def _accelerated(lagrangian: _Lagrangian, z: Array, lengths: Array, least: float
     return z
 
 
-def _newton(lagrangian: _Lagrangian, z: Array, free: Array, held: Array, lengths: Array) -> Array:
-    """Step 2, with the `held` rows taken as equalities. The result is within the bounds."""
+def _newton(
+    lagrangian: _Lagrangian, z: Array, free: Array, held: Array, lengths: Array
+) -> _NewtonStep:
+    """Step 2, with the `held` rows taken as equalities."""
     weights = lagrangian.weights * (held | (lagrangian.lower == lagrangian.upper))
-    shape, mask = (len(z), len(z)), free * 1.0
+    shape, mask, budget = (len(z), len(z)), free * 1.0, lagrangian.budget
 
     def product(v: Array) -> Array:
         image = lagrangian.hessian_product(v, weights)
         return np.multiply(image, mask, out=image)
 
-    gradient = lagrangian.gradient(z)
+    before, gradient = budget.used, lagrangian.gradient(z)
     step, _ = cg(
         LinearOperator(shape, product, dtype=float),
         -gradient * mask,
         rtol=_NEWTON_REDUCTION,
-        maxiter=max(lagrangian.budget.left, 1),
+        # With too many variables free it has no solution, so it may at most double the work.
+        maxiter=max(min(budget.left, budget.used), _CHECKED),
         M=LinearOperator(shape, lambda v: lengths * v, dtype=float),
     )
-    return lagrangian.projected(z + step)
+    # Beyond a bound or a row's limit the model is wrong, and whole steps can cycle.
+    for fraction in _FRACTIONS:
+        new = lagrangian.projected(z + fraction * step)
+        new_gradient = lagrangian.gradient(new)
+        if lagrangian.rise(z, gradient, new, new_gradient) <= 0:
+            return _NewtonStep(new, new_gradient, 0)
+    return _NewtonStep(z, gradient, budget.used - before)
