@@ -15,6 +15,7 @@ from jax.experimental import sparse
 
 from jax_dqp._core.problem import Layout, Matrix
 from jax_dqp._core.rounding import rounding_of
+from jax_dqp._core.runtime.settings import DENSE_SETTING, dense_limit
 from jax_dqp._solution import Solution
 
 _BATCH_HINT = "solve_qp takes one problem; use jax.vmap for a batch."
@@ -66,6 +67,7 @@ def check_arguments(given: Mapping[str, Any]) -> Checked:
     sizes |= {"lb": (n, "variable"), "ub": (n, "variable")}
     vectors = {name: _as_vector(name, given[name], *size) for name, size in sizes.items()}
     arguments = Arguments(P=P, q=q, A=A, C=C, **vectors)
+    _refuse_huge_dense({"P": P, "A": A, "C": C})
 
     # The result has the widest floating type. An argument with no such type counts as having that.
     types = {name: floating_type(given[name], value) for name, value in arguments._asdict().items()}
@@ -93,6 +95,22 @@ def _as_quadratic_term(value: Any, n: int) -> Matrix | Diagonal:
     matrix, _ = as_matrix("P", value, n)
     assert matrix is not None
     return matrix
+
+
+def _refuse_huge_dense(matrices: Mapping[str, Matrix | Diagonal | None]) -> None:
+    dense = {
+        name: x.values
+        for name, x in matrices.items()
+        if isinstance(x, Matrix) and x.indices is None
+    }
+    size = 8 * sum(values.size for values in dense.values())
+    if size > dense_limit():
+        shapes = " and ".join(f"{name} of shape {values.shape}" for name, values in dense.items())
+        raise ValueError(
+            f"A dense {shapes} would take {size / 1e6:,.0f} MB in float64, several times over. "
+            f"The limit is {dense_limit() / 1e6:,.0f} MB, and {DENSE_SETTING} raises it. "
+            "Pass a matrix that is mostly zeros as a BCOO, and a diagonal P as a vector."
+        )
 
 
 def _is_sparse(value: Any) -> bool:

@@ -112,8 +112,8 @@ def solve_qp(
         tol: The accuracy asked of a solver on the general path. It has no effect on the fast path,
             which small or dense problems take under `jit` or `vmap`, nor with "device": both
             always check at 1e-11. `diagnostics.explain_path` says which path a call takes.
-        linear_solver: What factorises the reduced KKT system: "auto", "superlu", "qdldl",
-            "lapack", "lstsq" or "pardiso". Naming one selects the general path.
+        linear_solver: What solves the reduced KKT system: "auto", "iterative", "superlu",
+            "qdldl", "lapack", "lstsq" or "pardiso". Naming one selects the general path.
         active_tol: A number selects the rule `(Cz - d)_j ≥ -active_tol` for the active set. The
             default rule compares slacks with multipliers, and does not depend on scaling.
         normalize: Read `active_tol` as a distance to the constraint.

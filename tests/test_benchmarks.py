@@ -6,7 +6,17 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks import applications, cliffs, common, mapping, regions, scaling, speed, streams
+from benchmarks import (
+    applications,
+    cliffs,
+    common,
+    growth,
+    mapping,
+    regions,
+    scaling,
+    speed,
+    streams,
+)
 from benchmarks.peers.layers import OURS
 from benchmarks.problems import application_workloads, meshes, workloads
 
@@ -26,6 +36,12 @@ def test_our_answers_agree_with_the_bare_solvers(case):
 @pytest.mark.parametrize("family", scaling.FAMILIES)
 def test_each_family_is_solved(family):
     assert scaling.measure(family, 200, OURS).gap < 1e-6
+
+
+def test_the_growth_benchmark_times_and_counts():
+    entries, iterations, factorisations = growth.count("graph", 2000)
+    assert 13_000 < entries < 14_001 and iterations > 50 and not factorisations
+    assert growth.measure("graph", 2000).seconds > 0
 
 
 def test_an_application_is_solved():

@@ -4,7 +4,14 @@ import numpy as np
 import pytest
 from flax import nnx
 
-from examples import data_parallel, exported_policy, flax_layer, infeasible_start, shortest_path
+from examples import (
+    data_parallel,
+    exported_policy,
+    flax_layer,
+    hidden_inclusion,
+    infeasible_start,
+    shortest_path,
+)
 from jax_dqp import Status
 from jax_dqp._compat import enable_x64
 from tests.problems import assert_close
@@ -44,6 +51,16 @@ def test_a_policy_learns_safely_through_a_filter_on_the_device_and_runs_exported
     assert_close(command, exported_policy.policy(weights, x), 1e-6)
     closing = -2 * (x - exported_policy.CENTRES[0]) @ command
     assert_close(closing, exported_policy.APPROACH * exported_policy.margins(x)[0], 1e-5)
+
+
+def test_an_inclusion_is_found_through_an_obstacle_problem(tmp_path):
+    body = hidden_inclusion.cube(12)
+    field, solution, misfits = hidden_inclusion.train(body, steps=30)
+    inside = body.true_field > 0
+    assert misfits[-1] < misfits[0] / 2 and (solution.mu_box != 0).any(axis=1).all()
+    assert field[inside].mean() > 0.5 > 5 * np.abs(field[~inside]).mean()
+    hidden_inclusion.draw(body, field, solution, misfits, tmp_path / "picture.png")
+    assert (tmp_path / "picture.png").stat().st_size > 10_000
 
 
 def test_two_processes_match_one():

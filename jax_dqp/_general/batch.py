@@ -27,7 +27,7 @@ from jax_dqp._general.linalg.factor import Factoriser
 from jax_dqp._general.linalg.fill import TooLarge
 from jax_dqp._general.result import Result, SolveError, failed_result, result_fields
 from jax_dqp._general.solvers.handoff import Proposal
-from jax_dqp._status import Status
+from jax_dqp._status import QPError, Status
 
 # Examples with at least this many variables are solved on threads. In smaller ones our own Python,
 # which holds the GIL, outweighs the solver.
@@ -115,11 +115,14 @@ def solve(
     return Result(*[field.reshape(batch + field.shape[1:]) for field in results]), causes
 
 
-def apply_inverse(at: Linearisation, rhs: Array, batch: Shape, options: Options) -> Array:
+def apply_inverse(
+    at: Linearisation, rhs: Array, batch: Shape, options: Options, throw: bool
+) -> Array:
     """K⁻¹ rhs for each example, with the leading axes of `batch`. It is zero for a failed example.
 
     Along an axis that only `rhs` varies on, as in a Jacobian, the examples have the same K. They
-    become the right-hand sides of one factorisation.
+    become the right-hand sides of one factorisation. Where iterations do not converge and no
+    factorisation fits, it raises if `throw`, and otherwise gives NaN.
     """
     depth, length = len(batch), rhs.shape[-1]
     if not math.prod(batch):
@@ -139,13 +142,13 @@ def apply_inverse(at: Linearisation, rhs: Array, batch: Shape, options: Options)
         blas_setting(math.prod(batch), options),
         cache.workspace_number() as workspace,
     ):
-        solution = _apply_inverse(at, by_system, batch_of_K, options, workspace)
+        solution = _apply_inverse(at, by_system, batch_of_K, options, workspace, throw)
     original_order = [K_axes_first.index(axis) for axis in range(depth)]
     return solution.reshape(reordered.shape).transpose(*original_order, depth)
 
 
 def _apply_inverse(
-    at: Linearisation, rhs: Array, batch: Shape, options: Options, workspace: int
+    at: Linearisation, rhs: Array, batch: Shape, options: Options, workspace: int, throw: bool
 ) -> Array:
     """The same for `rhs` of shape (examples of `batch`, right-hand sides, length)."""
     solution = np.zeros(rhs.shape, options.dtype)
@@ -181,7 +184,11 @@ def _apply_inverse(
                 solution[index, part] = inverse.of_one(
                     own.matrices, active, softness, rhs[index, part], options, factoriser
                 )
-            except TooLarge:  # A solve that has not converged is never used.
+            except TooLarge as error:
+                if throw:
+                    raise QPError(
+                        error.status, f"The derivative of solve_qp failed: {error}."
+                    ) from None
                 solution[index, part] = np.nan
 
     # Last to first: if the batch outgrew the cache, its end is what is still there.

@@ -23,7 +23,7 @@ from jax_dqp._general.certify.active_set import Candidate
 from jax_dqp._general.certify.answer import result_at, with_residuals
 from jax_dqp._general.certify.optimality import Check, allowed_multipliers
 from jax_dqp._general.certify.settle import distance_to_kink, rests_on_rounding
-from jax_dqp._general.linalg.factor import Factoriser
+from jax_dqp._general.linalg.factor import Factoriser, suits_bundle
 from jax_dqp._general.prepare.scaled_qp import (
     Point,
     ScaledQP,
@@ -60,9 +60,9 @@ class _Solutions(NamedTuple):
 def solve(
     problem: Problem, guess: Guess | None, options: Options, factoriser: Factoriser
 ) -> BundleAnswer:
-    """Raises `SolveError` if the preparation finds fault with an example, or the factors are thick."""
+    """Raises `SolveError` if the preparation finds fault with an example, or there is much fill."""
     qp = prepare_qp(problem, options)
-    if not qp.structure.fill.suits_qdldl:
+    if not suits_bundle(qp.structure.fill):
         raise SolveError(Status.SOLVER_ERROR, "a bundle has only QDLDL")
     shape = qp.structure.shape
     count = shape[1]

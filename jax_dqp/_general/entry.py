@@ -58,8 +58,9 @@ def apply_inverse(at: Linearisation, rhs: Array, batch: Shape, plan: Plan) -> Ar
 
 def _apply_inverse(at: Linearisation, rhs: Array, batch: Shape, plan: Plan) -> Array:
     """It needs no slack variables, since a violated soft row is a term of q and is not in K."""
+    throw = plan.on_failure != "nothing"
     if plan.lifting is None:
-        return batched.apply_inverse(at, rhs, batch, plan.options)
+        return batched.apply_inverse(at, rhs, batch, plan.options, throw)
     # An all-zero soft row can be active, through its slack variable. Without that variable it is
     # coupled to nothing, so it is left out. With smoothing, its own equation is -softness·y = rhs.
     (n, p, m, boxed), (_, A, C) = plan.options.layout, at.matrices
@@ -67,7 +68,7 @@ def _apply_inverse(at: Linearisation, rhs: Array, batch: Shape, plan: Plan) -> A
     zero = elastic.join([elastic.zero_rows(A, (p, n)), elastic.zero_rows(C, (m, n)), on_bounds])
     smoothed = at.softness.shape[-1] > 0
     rest = at._replace(side=at.side * ~zero, softness=at.softness * (~zero if smoothed else 1))
-    x = batched.apply_inverse(rest, rhs, batch, plan.options)
+    x = batched.apply_inverse(rest, rhs, batch, plan.options, throw)
     if smoothed:
         uncoupled = zero & (at.softness > 0) & (at.usable[..., None] != 0)
         own_solution = -rhs[..., n:] / np.where(uncoupled, at.softness, 1)

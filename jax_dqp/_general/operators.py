@@ -54,7 +54,7 @@ class Sparsity:
     @cached_property
     def diagonal(self) -> Array:
         """The numbers of the entries that lie on the diagonal."""
-        return np.flatnonzero(self.rows == self.indices)
+        return np.flatnonzero(entry_rows(self, np.int32) == self.indices)
 
     def matrix(self, values: Array) -> Operator:
         """The matrix with these values, of shape (entries,) or (entries, examples)."""
@@ -67,7 +67,7 @@ class Sparsity:
         if len(self.diagonal) == self.shape[0]:
             return values.take(self.diagonal, axis=0)
         diagonal = np.zeros((self.shape[0], *values.shape[1:]))
-        diagonal[self.rows[self.diagonal]] = values[self.diagonal]
+        diagonal[self.indices[self.diagonal]] = values[self.diagonal]
         return diagonal
 
     def flat_positions(self, values: Array) -> tuple[Array, Array]:
@@ -103,10 +103,20 @@ class _JoinedPattern:
 
 def sparsity_of(rows: Array, columns: Array, shape: tuple[int, int]) -> tuple[Sparsity, Array]:
     """The pattern of some entries, which may repeat, and the number of each one in that pattern."""
-    keys, place = np.unique(rows.astype(np.int64) * shape[1] + columns, return_inverse=True)
-    sorted_rows, sorted_columns = np.divmod(keys, shape[1])
-    indptr = np.searchsorted(sorted_rows, np.arange(shape[0] + 1))
-    return Sparsity(shape, indptr.astype(np.int32), sorted_columns.astype(np.int32)), place
+    keys = rows.astype(np.int64) * shape[1] + columns
+    if (keys[1:] > keys[:-1]).all():
+        place: Array = np.arange(len(keys), dtype=np.int32)
+    else:
+        keys, place = np.unique(keys, return_inverse=True)
+    indptr = np.searchsorted(keys, np.arange(shape[0] + 1) * shape[1])
+    return Sparsity(shape, indptr.astype(np.int32), (keys % shape[1]).astype(np.int32)), place
+
+
+def sparsity_of_mask(mask: Array) -> Sparsity:
+    """The pattern of the true entries of a dense matrix."""
+    columns = np.broadcast_to(np.arange(mask.shape[1], dtype=np.int32), mask.shape)
+    indptr = np.append(0, np.count_nonzero(mask, axis=1).cumsum()).astype(np.int32)
+    return Sparsity(mask.shape, indptr, columns[mask])
 
 
 def csr_from_entries(
@@ -117,7 +127,7 @@ def csr_from_entries(
     A sparse array keeps the type of the indices that it is given. Ours are always 32 bits wide,
     since SuperLU and SciPy's graph routines may refuse wider ones.
     """
-    return sp.csr_array((values, (rows.astype(np.int32), columns.astype(np.int32))), shape=shape)
+    return sp.csr_array((values, (np.int32(rows), np.int32(columns))), shape=shape)
 
 
 def flat_index(index: Array, examples: tuple[int, ...]) -> Array:
@@ -188,27 +198,35 @@ def add_to_entries(values: Array, entries: Array, amounts: Array) -> None:
         values[entries] += amounts
 
 
+def plus_diagonal(matrix: Operator, diagonal: Array) -> Operator:
+    """matrix + diag(diagonal), as a new NumPy or CSR array."""
+    if not is_dense(matrix):
+        return sp.csr_array(matrix + sp.diags_array(diagonal))
+    total = matrix.copy()
+    total[np.diag_indices_from(total)] += diagonal
+    return total
+
+
 def absolute(matrix: Operator) -> Operator:
     """|matrix|, entry by entry. SciPy's `abs` would first search the pattern for repeats."""
     return np.abs(matrix) if is_dense(matrix) else with_values(matrix, np.abs(matrix.data))
 
 
-def scaled(matrix: Operator, left: Array, right: Array, known: Sparsity | None = None) -> Operator:
-    """diag(left) · matrix · diag(right). Passing the matrix's pattern as `known` saves time."""
+def scaled(matrix: Operator, left: Array, right: Array) -> Operator:
+    """diag(left) · matrix · diag(right)."""
     if is_dense(matrix):
-        return left[:, None] * matrix * right
-    if isinstance(matrix, BundledMatrix):
-        known = matrix.sparsity
-    pattern = known or Sparsity(matrix.shape, matrix.indptr, matrix.indices)
-    values = left.take(pattern.rows, axis=0)
+        product = left[:, None] * matrix
+        return np.multiply(product, right, out=product)
+    pattern = matrix.sparsity if isinstance(matrix, BundledMatrix) else matrix
+    values = right.take(pattern.indices, axis=0)
     values *= matrix.data
-    values *= right.take(pattern.columns, axis=0)
+    values *= left.repeat(np.diff(pattern.indptr), axis=0)
     return with_values(matrix, values)
 
 
-def entry_rows(matrix: Operator) -> Array:
+def entry_rows(matrix: Operator, dtype: type = np.intp) -> Array:
     """The row of each entry of a CSR array or a `Sparsity`."""
-    return np.repeat(np.arange(len(matrix.indptr) - 1), np.diff(matrix.indptr))
+    return np.repeat(np.arange(len(matrix.indptr) - 1, dtype=dtype), np.diff(matrix.indptr))
 
 
 def row_maxima(matrix: Operator) -> Array:

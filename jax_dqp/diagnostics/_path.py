@@ -1,8 +1,8 @@
-"""`explain_path`: which path a call takes, which examples fall back, and why."""
+"""`explain_path`: which path a call takes, which examples fall back, what runs, and why."""
 
 import inspect
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +13,8 @@ from jax.experimental.sparse import JAXSparse
 from jax_dqp import _paths
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Guess, Problem, Shape
+from jax_dqp._core.runtime.cache import clear_caches
+from jax_dqp._core.runtime.journal import Journal, Method
 from jax_dqp._crossing.batching import on_whole_batch
 from jax_dqp._crossing.lowering import deferred
 from jax_dqp._fast import backward, forward
@@ -43,7 +45,7 @@ class _Fate(NamedTuple):
 
     status: Any
     fallback: Any  # A `Fallback`.
-    refined: Any  # Refinement gave its gradient.
+    refined: Any  # Refinement gave its gradient. On the general path, anything did.
     iterations: Any
 
 
@@ -66,6 +68,8 @@ class PathReport(Report):
         fallbacks: For each example that leaves the fast path, in either pass, the reason.
         iterations: On the device, the iterations that each example took. A `max_iter` of their
             largest changes nothing. It is empty on the other paths.
+        methods: What ran on the general path, for the values and one gradient of all the examples.
+            Each has a `name`, a `reason`, and its numbers of `iterations` and `factorisations`.
     """
 
     rows: tuple[Group, ...]
@@ -73,8 +77,12 @@ class PathReport(Report):
     reason: str
     fallbacks: dict[int, str]
     iterations: tuple[int, ...] = ()
+    methods: tuple[Method, ...] = ()
 
     def _summary(self) -> str:
+        return "\n".join([self._conclusion(), *map(_described, self.methods)])
+
+    def _conclusion(self) -> str:
         if self.path == "general":
             return f"The call takes the general path: {self.reason}."
         if self.path == "device":
@@ -84,6 +92,12 @@ class PathReport(Report):
         return f"The call takes the fast path, and {len(self.fallbacks)} of {total} fall back."
 
 
+def _described(method: Method) -> str:
+    counts = {"iteration": method.iterations, "factorisation": method.factorisations}
+    work = [f"{count:,} {name}{'s' * (count > 1)}" for name, count in counts.items() if count]
+    return f"- {', '.join([method.name, *work])}: {method.reason}."
+
+
 def explain_path(
     P: Any, q: Any, A: Any = None, b: Any = None, C: Any = None, d: Any = None, **options: Any
 ) -> PathReport:
@@ -91,7 +105,8 @@ def explain_path(
 
     For a batch, stack the examples' own arguments on a first axis, as for `jax.vmap`. A stacked
     limit needs a whole vector for each example, and a stacked `P` a whole matrix. Outside `jit` and
-    `vmap`, one problem always takes the general path, which starts sooner.
+    `vmap`, one problem always takes the general path, which starts sooner. It clears the caches, so
+    that it counts all the work.
 
     >>> explain_path(np.eye(2), np.ones((3, 2)), lb=0.0).fallbacks
     {}
@@ -106,15 +121,19 @@ def explain_path(
     # Penalties by block may be stacked for one block only.
     axes = {x: _axes(value) if isinstance(value, dict) else 0 for x, value in stacked.items()}
     plans: list[Plan] = []
+    journal = Journal()
 
     def one(own: dict[str, Any]) -> _Fate:
         plan, _, arrays = planned({**call.arguments, **own})
+        plan = plan._replace(options=replace(plan.options, journal=journal))
         plans.append(plan)
         return _fate_of(plan, *posed(plan, arrays))
 
+    clear_caches()
     found = jax.jit(jax.vmap(one, (axes,)) if stacked else one)(stacked)
     by_example = zip(*(np.ravel(field).tolist() for field in found), strict=True)
-    return _report(plans[0], [_Fate(*fields) for fields in by_example])
+    report = _report(plans[0], [_Fate(*fields) for fields in by_example])
+    return replace(report, methods=tuple(journal.methods.values()))
 
 
 def _is_stacked(name: str, value: Any) -> bool:
@@ -132,10 +151,11 @@ def _axes(penalties: dict[str, Any]) -> dict[str, int | None]:
 def _fate_of(plan: Plan, problem: Problem, guess: Guess | None) -> _Fate:
     """Solves one problem, or under `vmap` the batch, with no failure raised."""
     if _paths.why_general(plan, ()):
-        status = _paths.solve(problem, guess, plan._replace(on_failure="nothing")).status
-        return _Fate(
-            status, jnp.zeros_like(status), jnp.ones_like(status, bool), jnp.zeros_like(status)
-        )
+        plan = plan._replace(on_failure="nothing")
+        outcome = _paths.solve(problem, guess, plan)
+        gradient = _paths.apply_inverse(linearisation(problem, outcome), _cotangent(plan), plan)
+        zero = jnp.zeros_like(outcome.status)
+        return _Fate(outcome.status, zero, jnp.isfinite(gradient).all(), zero)
 
     def on_batch(arguments: Any, batch: Shape) -> _Fate:
         fields = [(batch, np.dtype(kind)) for kind in _Fate(np.int32, np.int32, bool, np.int32)]
@@ -144,14 +164,20 @@ def _fate_of(plan: Plan, problem: Problem, guess: Guess | None) -> _Fate:
     return on_whole_batch(on_batch, (problem, guess))
 
 
+def _cotangent(plan: Plan) -> jax.Array:
+    """That of w·z, for a random w."""
+    layout = plan.options.layout
+    weights = np.random.default_rng(0).standard_normal(layout.n)
+    return jnp.asarray(np.pad(weights, (0, layout.constraints)), plan.options.dtype)
+
+
 def _both_fast_passes(arguments: Any, batch: Shape, plan: Plan) -> list[jax.Array]:
-    """The arrays of a `_Fate`. The backward pass is that of w·z, for a random w."""
-    (problem, guess), proposer, layout = arguments, _paths.proposer_for(plan), plan.options.layout
+    """The arrays of a `_Fate`."""
+    (problem, guess), proposer = arguments, _paths.proposer_for(plan)
     found = forward.solve(proposer, problem, guess, batch, plan)
     outcome = _paths.after_fallback(found, arguments, batch, plan._replace(on_failure="nothing"))
-    weights = np.pad(np.random.default_rng(0).standard_normal(layout.n), (0, layout.constraints))
     at = linearisation(problem, outcome)
-    refined = backward.apply_inverse(proposer, at, jnp.asarray(weights), batch, plan).refined
+    refined = backward.apply_inverse(proposer, at, _cotangent(plan), batch, plan).refined
     return [
         jnp.broadcast_to(x, batch)
         for x in _Fate(outcome.status, found.fallback, refined, found.iterations)
@@ -167,7 +193,7 @@ def _report(plan: Plan, fates: list[_Fate]) -> PathReport:
         solve, gradient, reasons = path, path, []
         if path == "fast" and fate.fallback:
             solve, reasons = "general", [_REASONS[Fallback(fate.fallback)]]
-        if fate.status > Status.INACCURATE:
+        if fate.status > Status.INACCURATE or (path == "general" and not fate.refined):
             gradient = "none"
         elif not fate.refined:
             gradient = f"{path}, by least squares" if takes_singular else "general"

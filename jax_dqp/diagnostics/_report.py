@@ -6,7 +6,7 @@ from typing import Any
 
 
 class Report:
-    """A table with one line of summary below it.
+    """A table with a summary below it.
 
     A subclass provides `rows`, at least one, and `_summary`. The rows are named tuples of one
     class, whose field names become the table's header.
@@ -38,7 +38,8 @@ class Report:
 
         header, *body = self._cells()
         rows = line("th", header) + "".join(line("td", cells) for cells in body)
-        return f"<table>{rows}</table><p>{html.escape(self._summary())}</p>"
+        summary = "<br>".join(html.escape(self._summary()).splitlines())
+        return f"<table>{rows}</table><p>{summary}</p>"
 
 
 def _format(value: Any) -> str:

@@ -18,7 +18,7 @@ from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array, Matrices
 from jax_dqp._core.rounding import ABOVE_NOISE, CONVEXITY, FLOAT64_ROUNDING, resolution
 from jax_dqp._core.runtime import cache
-from jax_dqp._general.linalg.factor import Factoriser
+from jax_dqp._general.linalg.factor import Factoriser, suits_bundle
 from jax_dqp._general.linalg.kkt import ReducedSystem, reduced_system
 from jax_dqp._general.prepare.scaled_qp import Point, Shares, shares_among, to_given
 from jax_dqp._general.prepare.structure import Structure, structure_of
@@ -67,7 +67,7 @@ def of_bundle(
     The columns of a solve are the examples here, so the rows of `rhs` must take turns.
     """
     structure = structure_of(matrices, options)
-    if not structure.fill.suits_qdldl:
+    if not suits_bundle(structure.fill):
         return np.zeros(rhs.shape), np.zeros(rhs.shape[-1], dtype=bool)
     system = system_of(structure, active, None, factoriser)
     shares = shares_among(structure, active)

@@ -23,7 +23,14 @@ from jax_dqp._core.runtime import cache, journal
 from jax_dqp._general.linalg.fill import THICK, Fill, TooLarge, fill_of, many_products
 from jax_dqp._general.linalg.krylov import Krylov
 from jax_dqp._general.linalg.ldl import LDL, Slots
-from jax_dqp._general.operators import BundledMatrix, Sparsity, csr_from_entries, is_dense, scaled
+from jax_dqp._general.operators import (
+    BundledMatrix,
+    Sparsity,
+    csr_from_entries,
+    is_dense,
+    plus_diagonal,
+    scaled,
+)
 
 # Applies the inverse to the columns of a matrix. After a breakdown it returns garbage, so callers
 # check residuals. Each states its size for the cache in `nbytes`.
@@ -105,7 +112,7 @@ class _Lapack:
 
     def __init__(self, K: Operator, shift: Array, _: Slots) -> None:
         journal.record("LAPACK's LU", "the reduced system is dense", factorisations=1)
-        matrix = to_dense(K) + np.diag(shift.ravel())
+        matrix = plus_diagonal(to_dense(K), shift.ravel())
         self._lu, self._pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
         self.nbytes = self._lu.nbytes
 
@@ -216,7 +223,7 @@ class _Supernodal:
 
 def _shifted(K: Operator, shift: Array) -> Operator:
     """K + diag(shift), as a CSR array."""
-    return sp.csr_array(K) + sp.diags_array(shift.ravel())
+    return plus_diagonal(sp.csr_array(K), shift.ravel())
 
 
 def _superlu_bytes(factors: Any) -> int:
@@ -288,6 +295,11 @@ def iterative_steps(name: str, size: int, fill: Fill | None) -> int:
         return max(many_products(size), 0 if fill is None else fill.budget(_SOLVE_SHARE))
     steps = fill.budget(_SOLVE_SHARE) if name == "auto" and fill is not None else 0
     return steps if steps >= _LEAST_STEPS else 0
+
+
+def suits_bundle(fill: Fill) -> bool:
+    """A bundle has only QDLDL, so it must be what one example would get."""
+    return fill.suits_qdldl and not iterative_steps("auto", fill.size, fill)
 
 
 def iterating_first(

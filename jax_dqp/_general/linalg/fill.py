@@ -38,11 +38,14 @@ _VECTOR_WORK = 6
 # `many_products` is the larger of the first, and the second times √size. Conjugate gradients take
 # about 3√size steps for eight digits on a square mesh, the slowest kind that we mean to serve.
 _MANY_PRODUCTS, _PRODUCTS_PER_SIDE = 2000, 5
-# A budget is above that only while it visits fewer entries than this, which takes half a minute.
-_MOST_WORK = 2e10
-# Ordering a graph takes time that grows with its fill. So a larger one than this is ordered in ever
-# larger parts, and no further once a part's factors are past the limit.
-_FIRST_PART = 40_000
+# A budget may be this many times that, if it visits no more entries than take half a minute.
+_MOST_TIMES, _MOST_WORK = 5, 2e10
+# Ordering a graph takes time and memory that grow with its fill. So a larger one than this is
+# ordered in ever larger parts, and no further once a part's factors are past the limit.
+_FIRST_PART = 25_000
+# In a random graph, a part's fill grows as this power of its size. The next part is chosen so that
+# its fill would then be twice the limit, which makes it at least a fifth larger.
+_STEEPEST = 4
 
 
 class Fill(NamedTuple):
@@ -67,11 +70,16 @@ class Fill(NamedTuple):
     @property
     def most_products(self) -> int:
         """The budget of an iterative method that has no factorisation to compete with."""
-        return max(many_products(self.size), int(_MOST_WORK / self._step_work))
+        many = many_products(self.size)
+        return int(np.clip(_MOST_WORK / self._step_work, many, _MOST_TIMES * many))
 
     @property
     def _step_work(self) -> int:
         return self.stored + _VECTOR_WORK * self.size
+
+    @property
+    def factor_bytes(self) -> float:
+        return _BYTES_PER_ENTRY * self.entries
 
     @property
     def suits_qdldl(self) -> bool:
@@ -79,7 +87,7 @@ class Fill(NamedTuple):
 
     def fits(self, growth: float = 1.0) -> bool:
         """Whether the factors, if pivoting makes them this much larger, are within the limit."""
-        return _BYTES_PER_ENTRY * growth * self.entries <= factor_limit()
+        return growth * self.factor_bytes <= factor_limit()
 
     def budget(self, factorisations: float) -> int:
         """The products that are worth this many factorisations. It is 0 where those are cheap."""
@@ -93,7 +101,7 @@ class TooLarge(SolveError):
     """The next step needs a factorisation that is past the limit."""
 
     def __init__(self, fill: Fill, growth: float = 1.0) -> None:
-        megabytes = _BYTES_PER_ENTRY * growth * fill.entries / 1e6
+        megabytes = growth * fill.factor_bytes / 1e6
         super().__init__(
             Status.SOLVER_ERROR,
             f"it needs a factorisation of {fill.size:,} rows, which would take {megabytes:,.0f} MB "
@@ -149,12 +157,12 @@ def predict_fill(K: Sparsity) -> Fill:
     if bound.column_length < THIN and bound.fits():
         return bound
     part = _FIRST_PART
-    while 2 * part < len(order):
+    while part < len(order):
         nodes = np.sort(order[-part:])  # The search began with these, so they hang together.
         least = with_dense_rows(_column_counts(graph[nodes][:, nodes]))
         if not least.fits():
             return least
-        part *= 2
+        part = int(part * (2 * factor_limit() / least.factor_bytes) ** (1 / _STEEPEST))
     return with_dense_rows(_column_counts(graph))
 
 
@@ -173,5 +181,6 @@ def _column_counts(graph: Operator) -> Array:
     """The number of entries in each column of L. SciPy and QDLDL give none without the factors."""
     import feral
 
-    lower = feral.from_scipy(sp.tril(graph))
+    # Without a dominant diagonal, it would pair up rows as pivots, and predict more fill.
+    lower = feral.from_scipy(sp.tril(graph) + sp.diags_array(np.diff(graph.indptr) * 2.0))
     return np.array(feral.analyze(lower, ordering="amd").col_counts, dtype=float)

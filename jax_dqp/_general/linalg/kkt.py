@@ -21,8 +21,9 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from jax_dqp._core.problem import Array, Operator
+from jax_dqp._core.problem import FILLED, Array, Operator
 from jax_dqp._core.rounding import resolution
 from jax_dqp._core.runtime import cache
 from jax_dqp._core.tolerances import EVEN, TINY
@@ -33,13 +34,14 @@ from jax_dqp._general.linalg.factor import (
     iterative_steps,
     levels_for,
 )
-from jax_dqp._general.linalg.fill import THIN, Fill
+from jax_dqp._general.linalg.fill import THIN, Fill, fill_of
 from jax_dqp._general.linalg.saddle import RightHandSide, Saddle
 from jax_dqp._general.operators import (
-    Sparsity,
     absolute,
     add_to_entries,
+    csr_from_entries,
     entry_rows,
+    is_dense,
     row_maxima,
     scaled,
 )
@@ -62,6 +64,8 @@ _MIN_CENTRE = 1e-6
 _INVERSE_STEPS = 3
 # Once iterating has proved itself, a solve may take this many times the steps that the probe had.
 _LATER_STEPS = 4
+# Up to this many rows, a dense LU takes no longer than analysing a sparse pattern does.
+_SMALL_SYSTEM = 1000
 
 
 class ReducedSolution(NamedTuple):
@@ -109,11 +113,10 @@ class ReducedSystem:
         if fill is not None and _keeps_pattern(live, fill, factoriser.name):
             self._rows: Array | slice = slice(None)
             K, primal = _blanked(structure, live, diagonal), n
-            sparsity: Sparsity | None = structure.pattern.kkt.sparsity
         else:
             self._rows = np.flatnonzero(live)
             K, primal = _compact(structure, self._rows, diagonal), int(live[:n].sum())
-            sparsity = None
+            fill = fill_of(K) if fill is None and not is_dense(K) else fill
 
         is_live = live[self._rows]
         scaling, abs_K = np.ones(is_live.shape), None
@@ -123,10 +126,10 @@ class ReducedSystem:
             # Ruiz's iteration would find this too, but a pass later.
             added = np.abs(diagonal[self._rows]) * scaling**2
             scaling /= nearest_power_of_two(np.sqrt(np.maximum(added, 1.0)))
-            K = scaled(K, scaling, scaling, sparsity)
+            K = scaled(K, scaling, scaling)
         still_balanced = structure.evenly_curved and softness is None and not self._fixed.any()
         if not still_balanced:
-            K, abs_K, further = _rescaled(K, sparsity, scaling.shape)
+            K, abs_K, further = _rescaled(K, scaling.shape)
             scaling *= further
         # Both are zero for a dead unknown, which thereby stays out of every solve.
         self._scaling = _as_columns(scaling * is_live)
@@ -136,6 +139,8 @@ class ReducedSystem:
         levels = levels_for(factoriser.name, K, primal, fill, rounding)
         saddle = partial(Saddle, K, abs_K, primal, resolution(rounding), slots=factoriser.slots)
         steps = iterative_steps(factoriser.name, K.shape[0], fill) if live.ndim == 1 else 0
+        if steps and factoriser.name == "auto" and not structure.worth_iterating:
+            steps = 0
         self._saddle = _iterated(saddle, levels, K, primal, steps) or saddle(levels)
 
     @property
@@ -321,7 +326,7 @@ def _iterated(
 ) -> Saddle | None:
     """One that iterates in place of its first factorisation, if the probe of K's rank converges.
 
-    So the choice depends on K alone, and the backward pass makes it alike with or without the cache.
+    So the choice depends on K alone, and the backward pass makes it alike without the cache.
     """
     for preconditioned in (True, False) if steps else ():
         own_levels, inverse = iterating_first(levels, K, primal, steps, preconditioned)
@@ -368,19 +373,28 @@ def _blanked(structure: Structure, live: Array, diagonal: Array) -> Operator:
 def _compact(structure: Structure, rows: Array, diagonal: Array) -> Operator:
     """K of one example, with only the live unknowns, whose indices are `rows`."""
     if structure.dense:
-        P, M, n = structure.P, structure.M, structure.n
-        free, active = rows[rows < n], rows[rows >= n] - n
-        K, primal = np.diag(diagonal[rows]), len(free)
-        K[:primal, :primal] += P[free][:, free]
-        K[primal:, :primal] = M[active][:, free]
-        K[:primal, primal:] = K[primal:, :primal].T
-        return K
+        return _from_dense(structure, rows, diagonal[rows])
     # Slicing a matrix of the entries' sources keeps the zeros that complete the diagonal.
     full = structure.pattern.kkt
     K = full.sparsity.matrix(full.source)[rows][:, rows]
     K.sort_indices()
     K.data = structure.entries_at(K.data)
-    K.data[entry_rows(K) == K.indices] += diagonal[rows]
+    K.data[entry_rows(K, np.int32) == K.indices] += diagonal[rows]
+    return K
+
+
+def _from_dense(structure: Structure, rows: Array, diagonal: Array) -> Operator:
+    """The same for dense matrices. With far more rows than variables, K is sparse even so."""
+    n, size = structure.n, len(rows)
+    free, active = rows[rows < n], rows[rows >= n] - n
+    P, M, primal = structure.P[np.ix_(free, free)], structure.M[np.ix_(active, free)], len(free)
+    if size > _SMALL_SYSTEM and P.size + 2 * M.size < FILLED * size**2:
+        K, each = sp.block_array([[sp.coo_array(P), sp.coo_array(M.T)], [M, None]]), np.arange(size)
+        entries = np.append(K.data, diagonal), np.append(K.row, each), np.append(K.col, each)
+        return csr_from_entries(*entries, K.shape)
+    K = np.diag(diagonal)
+    K[:primal, :primal] += P
+    K[primal:, :primal], K[:primal, primal:] = M, M.T
     return K
 
 
@@ -395,7 +409,7 @@ def _balance(softness: Array) -> float:
     return float(nearest_power_of_two(np.sqrt(np.clip(centre, _MIN_CENTRE, 1.0))))
 
 
-def _rescaled(K: Operator, sparsity: Sparsity | None, shape: tuple[int, ...]) -> _Rescaled:
+def _rescaled(K: Operator, shape: tuple[int, ...]) -> _Rescaled:
     """Ruiz's iteration on K, whose vectors have this shape, but only on rows that are far off.
 
     The whole KKT matrix was equilibrated, but a row may have lost its large entries since.
@@ -416,6 +430,6 @@ def _rescaled(K: Operator, sparsity: Sparsity | None, shape: tuple[int, ...]) ->
         uneven = (too_small | too_large) & needs_pass
         wanted = nearest_power_of_two(np.where(uneven, maxima, 1.0) ** -0.5)
         step = np.minimum(wanted, _MAX_RESCALE / scaling)
-        K, scaling = scaled(K, step, step, sparsity), scaling * step
+        K, scaling = scaled(K, step, step), scaling * step
         abs_K = absolute(K)
     return _Rescaled(K, abs_K, scaling)

@@ -9,13 +9,12 @@ from contextlib import suppress
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg, minres
 
 from jax_dqp._core.problem import Array, Operator
 from jax_dqp._core.runtime import journal
 from jax_dqp._core.tolerances import EVEN, LINEAR_CONVERGED
-from jax_dqp._general.operators import is_dense
+from jax_dqp._general.operators import is_dense, plus_diagonal
 
 # A solve lowers the residual by this factor, unless less is asked for. Its regularisation leaves an
 # error of at least 1e-9, so further steps would gain nothing.
@@ -43,7 +42,7 @@ class Krylov:
     def __init__(
         self, K: Operator, shift: Array, primal: int, steps: int, preconditioned: bool
     ) -> None:
-        self._K = K + (np.diag if is_dense(K) else sp.diags_array)(shift.ravel())
+        self._K = plus_diagonal(K, shift.ravel())
         self._saddle_point, self.steps = primal < K.shape[0], steps
         self._preconditioner = _jacobi(self._K, primal) if preconditioned else None
         self.nbytes = self._K.nbytes if is_dense(K) else 12 * self._K.nnz

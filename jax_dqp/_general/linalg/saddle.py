@@ -390,7 +390,7 @@ class Saddle:
 
 
 def _correction(inverse: Inverse, residual: Array, errors: Array, goal: float) -> Array:
-    """K_δ⁻¹ times the residual. Iterations pay for each digit, so they gain only what is lacking."""
+    """K_δ⁻¹ times the residual. Iterations pay for each digit, so they gain only what it lacks."""
     if isinstance(inverse, Krylov):
         return inverse(residual, goal / (_OVERSHOOT * largest(errors) + TINY))
     return inverse(residual)

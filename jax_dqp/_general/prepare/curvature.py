@@ -10,8 +10,8 @@ the least ridge that makes it convex, and `certify/rays.py` looks for its flat d
 
 A float64 P that is slightly indefinite was rounded before it was widened, and is repaired alike.
 
-A test of definiteness tries diagonal dominance, conjugate gradients where a factorisation is costly,
-and then Cholesky or LDL'. Only the repair needs eigenvalues.
+A test of definiteness tries diagonal dominance, conjugate gradients where factors are costly, and
+then Cholesky or LDL'. Only the repair needs eigenvalues.
 """
 
 from collections.abc import Iterator
@@ -19,9 +19,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 
-from jax_dqp._core.problem import FILLED, Array, Operator, has_cholesky_factor, largest
+from jax_dqp._core.problem import FILLED, Array, Operator, largest
 from jax_dqp._core.rounding import (
     ABOVE_NOISE,
     CONVEXITY,
@@ -34,7 +35,7 @@ from jax_dqp._core.tolerances import DEFINITE, NOISE
 from jax_dqp._general.linalg import krylov
 from jax_dqp._general.linalg.fill import fill_of, many_products
 from jax_dqp._general.linalg.ldl import LDL
-from jax_dqp._general.operators import Sparsity, is_dense, sparsity_of
+from jax_dqp._general.operators import Sparsity, is_dense, plus_diagonal, sparsity_of
 
 # Steps of power iteration for a norm of P, of which an allowance needs only the order of magnitude.
 _POWER_STEPS = 8
@@ -51,6 +52,8 @@ _GAP = 100
 _RIDGES = np.logspace(-11, 0, 12)
 # Iterations may take this share of the time of the factorisation that they would spare a test.
 _TEST_SHARE = 1 / 3
+# These suffice up to a condition number of about 200, as in a blurred image.
+_FEW_STEPS = 100
 
 
 class Flats(NamedTuple):
@@ -141,12 +144,12 @@ def is_convex(P: Operator, allowance: float = CONVEXITY) -> bool:
 
 def is_definite(P: Operator, shift: Array) -> bool:
     """Whether P + diag(shift) is positive definite."""
-    if is_dense(P):
-        journal.record("Cholesky on P", "it tests its convexity", factorisations=1)
-        return has_cholesky_factor(P + np.diag(shift))
     if not (P.diagonal() + shift > 0).all():
         return False
-    shifted = sp.csr_array(P + sp.diags_array(shift))
+    shifted = plus_diagonal(P, shift)
+    if is_dense(P):
+        journal.record("Cholesky on P", "it tests its convexity", factorisations=1)
+        return not lapack.dpotrf(shifted.T, clean=False, overwrite_a=True)[1]
     shifted.sort_indices()
     fill = fill_of(shifted)
     if steps := fill.budget(_TEST_SHARE):
@@ -159,6 +162,14 @@ def is_definite(P: Operator, shift: Array) -> bool:
             return bool(shift.min() >= 0)
     sparsity = Sparsity(shifted.shape, shifted.indptr, shifted.indices)
     return LDL(sparsity, shifted.data, np.zeros(len(shift)), slots=[None]).is_definite()
+
+
+def is_easy_to_iterate(P: Operator) -> bool:
+    """Whether P is nearly diagonally dominant, or a few steps of conjugate gradients invert it."""
+    row_sums = abs(P) @ np.ones(P.shape[0])
+    if (2 * P.diagonal() >= (1 - FLOAT32_ROUNDING) * row_sums).all():
+        return True
+    return bool(krylov.is_definite(plus_diagonal(P, 1.0 * (P.diagonal() <= 0)), _FEW_STEPS))
 
 
 def is_definite_as_given(P: Operator) -> bool:

@@ -6,7 +6,7 @@ once and cached. Dense matrices come this way too, with the pattern of their non
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,14 @@ from jax_dqp._core.problem import Array, Layout, Matrices, Operator, entries_wit
 from jax_dqp._core.runtime import cache
 from jax_dqp._core.runtime.settings import factor_limit
 from jax_dqp._general.linalg.fill import Fill, predict_fill
-from jax_dqp._general.operators import Sparsity, csr_from_entries, sparsity_of
+from jax_dqp._general.operators import (
+    Sparsity,
+    csr_from_entries,
+    entry_rows,
+    is_dense,
+    sparsity_of,
+    sparsity_of_mask,
+)
 from jax_dqp._general.prepare.merging import Lookalikes, find_lookalikes
 
 
@@ -27,7 +34,7 @@ class GivenPattern:
     M: Sparsity
     # Times the caller's stored values, these matrices give the entries of the two patterns. They
     # sort the values, add up repeated entries, and leave out padding and zeros.
-    to_P: Operator
+    to_P: Operator  # If P is dense, a mask of the entries takes its place.
     to_M: Operator  # It takes the values of A, followed by those of C.
     serial: int = field(default_factory=cache.serial)  # Its identity in the cache's tags.
 
@@ -35,6 +42,15 @@ class GivenPattern:
     def nbytes(self) -> int:
         """The indices of `to_P` and `to_M` take about as much as their values."""
         return self.P.nbytes + self.M.nbytes + 2 * (self.to_P.data.nbytes + self.to_M.data.nbytes)
+
+    def P_values(self, stored: Array) -> Array:
+        """The entries of (P + P')/2 in float64, from the caller's values."""
+        if not is_dense(self.to_P):
+            return self.to_P @ stored
+        square = stored.reshape(*self.to_P.shape, *stored.shape[1:])
+        values = square[self.to_P] / np.float64(2)
+        values += square.swapaxes(0, 1)[self.to_P] / np.float64(2)
+        return values
 
     @cached_property
     def lookalikes(self) -> Lookalikes:
@@ -70,9 +86,10 @@ class MergedPattern:
         Each is a problem of its own, which may be in quite other units than the rest. If all the
         variables are such there is no rest, and none counts as lone.
         """
-        off_diagonal = self.P.indices != self.P.rows
-        lone = np.ones(self.P.shape[0], dtype=bool)
-        lone[self.M.indices] = lone[self.P.indices[off_diagonal]] = False
+        off_diagonal = np.diff(self.P.indptr)
+        off_diagonal[self.P.indices[self.P.diagonal]] -= 1
+        lone = off_diagonal == 0
+        lone[self.M.indices] = False
         return np.flatnonzero(lone & ~lone.all())
 
     @cached_property
@@ -84,13 +101,13 @@ class MergedPattern:
     def kkt(self) -> KKTPattern:
         P, M = self.P, self.M
         n, size = P.shape[0], sum(M.shape)
+        in_P, zero = len(P.indices), len(P.indices) + len(M.indices)
         # The four parts are P, M', M, and the zeros that complete the diagonal.
-        missing = np.setdiff1d(np.arange(size), P.rows[P.diagonal], assume_unique=True)
-        rows = np.concatenate([P.rows, M.indices, M.rows + n, missing])
-        columns = np.concatenate([P.indices, M.rows + n, M.indices, missing])
-        from_M = len(P.indices) + np.arange(len(M.indices))
-        from_zero = np.full(len(missing), len(P.indices) + len(M.indices))
-        source = np.concatenate([np.arange(len(P.indices)), from_M, from_M, from_zero])
+        missing = np.setdiff1d(np.arange(size), P.indices[P.diagonal], assume_unique=True)
+        join, M_rows = partial(np.concatenate, dtype=np.int32), entry_rows(M, np.int32) + n
+        rows = join([entry_rows(P, np.int32), M.indices, M_rows, missing])
+        columns = join([P.indices, M_rows, M.indices, missing])
+        source = join([np.arange(zero), np.arange(in_P, zero), np.full(len(missing), zero)])
         K = csr_from_entries(source, rows, columns, (size, size))
         return KKTPattern(Sparsity(K.shape, K.indptr, K.indices), K.data)
 
@@ -131,18 +148,9 @@ def merged_pattern(pattern: GivenPattern, P: Sparsity, kept: Array) -> MergedPat
 def _analyse(indices: list[Array | None], nonzero: list[Array], layout: Layout) -> GivenPattern:
     """Builds the pattern. Each list has an item for P, one for A and one for C."""
     n, p, m, _ = layout
-    P, A, C = map(_stored_entries, indices, nonzero, [(n, n), (p, n), (m, n)])
-    stored_in_P, stored_in_A, stored_in_C = map(len, nonzero)
-
-    # Half of each value of P goes to its own place, and half to the mirrored one.
-    symmetric, in_symmetric = sparsity_of(
-        np.append(P.rows, P.columns), np.append(P.columns, P.rows), (n, n)
-    )
-    halves = np.full(len(in_symmetric), 0.5)
-    to_P = csr_from_entries(
-        halves, in_symmetric, np.tile(P.places, 2), (len(symmetric.indices), stored_in_P)
-    )
-
+    symmetric, to_P = _symmetric_part(indices[0], nonzero[0], n)
+    A, C = map(_stored_entries, indices[1:], nonzero[1:], [(p, n), (m, n)])
+    stored_in_A, stored_in_C = map(len, nonzero[1:])
     M, in_M = sparsity_of(
         np.append(A.rows, C.rows + p), np.append(A.columns, C.columns), (p + m, n)
     )
@@ -153,13 +161,25 @@ def _analyse(indices: list[Array | None], nonzero: list[Array], layout: Layout) 
     return GivenPattern(symmetric, M, to_P, to_M)
 
 
+def _symmetric_part(indices: Array | None, nonzero: Array, n: int) -> tuple[Sparsity, Operator]:
+    """The pattern of (P + P')/2, and `to_P`."""
+    if indices is None:
+        mask = nonzero.reshape(n, n) | nonzero.reshape(n, n).T
+        return sparsity_of_mask(mask), mask
+    # Half of each value goes to its own place, and half to the mirrored one.
+    rows, columns, places = _stored_entries(indices, nonzero, (n, n))
+    symmetric, place = sparsity_of(np.append(rows, columns), np.append(columns, rows), (n, n))
+    shape = len(symmetric.indices), len(nonzero)
+    return symmetric, csr_from_entries(np.full(len(place), 0.5), place, np.tile(places, 2), shape)
+
+
 def _stored_entries(
     indices: Array | None, nonzero: Array, shape: tuple[int, int]
 ) -> _StoredEntries:
     """A dense matrix has no `indices`, and stores its values row by row."""
     if indices is None:
-        places = np.flatnonzero(nonzero)
-        return _StoredEntries(places // shape[1], places % shape[1], places)
+        places: Array = np.flatnonzero(nonzero).astype(np.int32)
+        return _StoredEntries(*np.divmod(places, shape[1]), places)
     rows, columns, inside = entries_within(indices, shape)
     places = np.flatnonzero(nonzero & inside)
     return _StoredEntries(rows[places], columns[places], places)

@@ -34,13 +34,16 @@ from jax_dqp._general.operators import (
     some_examples,
 )
 from jax_dqp._general.prepare.balancing import better_units
-from jax_dqp._general.prepare.curvature import Flats, examine, is_definite
+from jax_dqp._general.prepare.curvature import Flats, examine, is_definite, is_easy_to_iterate
 from jax_dqp._general.prepare.merging import keep_rows, merge_rows
 from jax_dqp._general.prepare.pattern import GivenPattern, MergedPattern, merged_pattern, pattern_of
 from jax_dqp._general.prepare.scaling import Scaling, equilibrate
 from jax_dqp._general.prepare.sizes import quantile
 from jax_dqp._general.result import SolveError
 from jax_dqp._status import Status
+
+# Up to this many rows for each variable hardly slow an iterative method.
+_FEW_ROWS = 0.05
 
 
 class Units(NamedTuple):
@@ -107,6 +110,15 @@ class Structure:
     def fill(self) -> Fill:
         """The cost of factorising the KKT matrix with every row in it."""
         return dense_fill(self.shape[0]) if self.dense else self.pattern.fill
+
+    @property
+    def has_few_rows(self) -> bool:
+        return self.M.shape[0] <= _FEW_ROWS * self.n
+
+    @cached_property
+    def worth_iterating(self) -> bool:
+        """Beside many rows, iterations on an ill-conditioned P are only a last resort."""
+        return self.has_few_rows or not self.fill.fits() or is_easy_to_iterate(self.P)
 
     @cached_property
     def P_diagonal(self) -> Array:
@@ -263,7 +275,7 @@ def _analyse(
 ) -> Structure:
     """Checks, merges and equilibrates the matrices, and chooses how to store them."""
     layout = options.layout
-    P_values = pattern.to_P @ matrices.P.values
+    P_values = pattern.P_values(matrices.P.values)
     M_values = pattern.to_M @ np.concatenate([matrices.A.values, matrices.C.values])
     A_values, C_values = np.split(M_values, [pattern.M.indptr[layout.p]])
     for name, values in zip("PAC", (P_values, A_values, C_values), strict=True):
@@ -294,11 +306,11 @@ def _analyse(
     ratio += empty
 
     given_P, given_M = pattern.P.matrix(P_values), pattern.M.matrix(M_values)
-    P = scaled(merged.P.matrix(curvature.values), cost * column, column, merged.P)
-    M = scaled(merged.M.matrix(kept_values), row, column, merged.M)
+    P, M = merged.P.matrix(curvature.values), merged.M.matrix(kept_values)
     filled = len(P.data) + len(M.data) > FILLED * layout.n * sum(M.shape)
     if P_values.ndim == 1 and (is_small(layout) or (options.all_dense and filled)):
-        given_P, given_M, P, M = map(to_dense, (given_P, given_M, P, M))
+        given_P, given_M, M = map(to_dense, (given_P, given_M, M))
+        P = given_P if curvature.values is P_values else to_dense(P)
     return Structure(
         layout=layout,
         pattern=merged,
@@ -309,8 +321,8 @@ def _analyse(
         flats=curvature.flats,
         given_P=given_P,
         given_M=given_M,
-        P=P,
-        M=M,
+        P=scaled(P, cost * column, column),
+        M=scaled(M, row, column),
         scaling=scaling,
         group=flat_index(group, ratio.shape[1:]),
         ratio=ratio,

@@ -32,11 +32,11 @@ _MANY_NEWTON_STEPS = 150
 _DENSE_BLOCKS = 1100
 # A length below this fraction of the KKT matrix's size is typical of a mesh, where OSQP is slow.
 _MESH_LENGTH = 0.1
-# Up to this many rows for each variable hardly slow projected gradients.
-_FEW_ROWS = 0.05
-# They get the time of this many factorisations, of which an interior-point solver makes about 20.
-# The easiest problems need the second number of products.
-_FACTORISATIONS_TO_RISK, _LEAST_PRODUCTS = 3, 100
+# Projected gradients get the time of this many factorisations, of which an interior-point solver
+# makes about 20. The easiest problems need the second number of products.
+_RISK_WITH_FEW_ROWS = 3, 100
+# With many rows they need more, and their rival is OSQP, which makes one or two.
+_RISK_WITH_MANY_ROWS = 0.5, 500
 
 # Our own linear programs are left unsolved if one factorisation takes more operations than this,
 # which is about a second. The second is the size up to which that is not even predicted.
@@ -67,7 +67,7 @@ def calls_for(structure: Structure, options: Options) -> list[SolverCall]:
             calls[0] = SolverCall(name, tol, patience=_FEW_NEWTON_STEPS, hasty=True)
             if rows <= _SIMPLEX_MAX_ROWS:
                 calls.insert(0, simplex._replace(patience=FEW_PIVOTS, hasty=True))
-    elif _suits_osqp(length, structure.n, rows):
+    elif not structure.has_few_rows and _suits_osqp(length, structure.n, rows):
         # It gets as many iterations as take about half of the others' time.
         calls.insert(0, SolverCall("osqp", tol, patience=int(min(length, THICK)), hasty=True))
     elif structure.dense and structure.n <= MAX_DENSE_VARIABLES and structure.definite:
@@ -85,15 +85,9 @@ def _products_to_try(structure: Structure) -> int:
     fill = structure.fill
     if not structure.curved.all() or (structure.dense and structure.n <= MAX_DENSE_VARIABLES):
         return 0
-    costly = fill.column_length >= THICK or not fill.fits()
-    if not (_has_few_rows(structure.n, structure.M.shape[0]) or costly):
-        return 0
-    products = fill.budget(_FACTORISATIONS_TO_RISK)
-    return products if products >= _LEAST_PRODUCTS else 0
-
-
-def _has_few_rows(n: int, rows: int) -> bool:
-    return rows <= _FEW_ROWS * n
+    factorisations, least = _RISK_WITH_FEW_ROWS if structure.has_few_rows else _RISK_WITH_MANY_ROWS
+    products = fill.budget(factorisations)
+    return products if products >= least and structure.worth_iterating else 0
 
 
 def _suits_osqp(length: float, n: int, rows: int) -> bool:
@@ -101,8 +95,6 @@ def _suits_osqp(length: float, n: int, rows: int) -> bool:
 
     It factorises once or twice where the others do at every step, but it may converge slowly.
     """
-    if _has_few_rows(n, rows):
-        return False
     # Rows slow it where they tie the far parts of a mesh together, so it needs a longer column.
     least = min(THICK, max(2 * THIN, _MESH_LENGTH * (n + rows)))
     return least <= length < _DENSE_BLOCKS
@@ -122,7 +114,7 @@ def reason_for(structure: Structure, call: SolverCall, options: Options) -> str:
 
 
 def auxiliary_calls(program: Form) -> list[SolverCall]:
-    """For our own linear programs, which ask why a solve failed and what limits a solution can leave.
+    """For our own linear programs, which ask why a solve failed and whether z can leave a limit.
 
     Their work is bounded, so there may be none. A pivot can cost as much as a factorisation.
     """

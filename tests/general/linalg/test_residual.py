@@ -10,7 +10,9 @@ from jax_dqp._general.linalg.residual import PreciseResidual
 
 
 @pytest.mark.parametrize("storage", [np.asarray, sp.csr_array])
-def test_it_keeps_the_digits_that_cancel(storage):
+@pytest.mark.parametrize("block", [100, 1000])
+def test_it_keeps_the_digits_that_cancel(storage, block, monkeypatch):
+    monkeypatch.setattr("jax_dqp._general.linalg.residual._BLOCK_ENTRIES", block)
     rng = np.random.default_rng(0)
     K = rng.standard_normal((30, 30)) * 10.0 ** rng.integers(-6, 6, (30, 1))
     K *= rng.random(K.shape) < 0.5

@@ -15,7 +15,7 @@ from tests.problems import assert_close, count_calls, solve_with_gradient
         (workloads.simplex, 5000, "piqp"),
         (workloads.random_sparse, 450, "piqp"),
         (workloads.random_sparse, 2100, "osqp"),
-        (workloads.grid_laplacian, 12**3, "osqp"),
+        (workloads.grid_laplacian, 12**3, "projected gradients"),
     ],
 )
 def test_the_default_follows_the_fill(monkeypatch, family, n, expected):
