@@ -97,7 +97,13 @@ def from_warm_start(
     if call.solver == GRADIENTS and call.patience and qp.has_inequalities:
         journal.record(call.solver, reason_for(qp.structure, call, options))
         proposal = call_named(qp, call._replace(patience=call.patience // 2), {}, guess.z)
-        guess = proposal.point if proposal.verdict is Verdict.SOLVED and proposal.point else guess
+        if proposal.verdict is Verdict.SOLVED:
+            proposed = _as_candidate(qp, proposal, options, factoriser)
+            found = polish.polish(qp, proposed.check.point, proposed.side, factoriser, _HASTY)
+            suspect = found.check.far_out or found.check.fragile
+            return settle(found, factoriser) if found.exact and not suspect else None
+        if proposal.verdict is Verdict.STOPPED and proposal.point is not None:
+            guess = proposal.point
     start = Point(guess.z, allowed_multipliers(qp, guess.y))
     side = active_set.sides_of_guess(Check(qp, start))
     for _, candidate in polish.quick_polish(qp, start, side, factoriser):

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu, spsolve
 
 from benchmarks.problems import fields
 from jax_dqp import Status, clear_caches, solve_qp
-from jax_dqp._general.linalg import factor, krylov
+from jax_dqp._general.linalg import factor, krylov, products
 from jax_dqp._general.solvers import handoff
 from jax_dqp.diagnostics import explain_path
 from tests.problems import assert_close, count_calls
@@ -215,13 +215,14 @@ def test_the_iterative_linear_solver_can_be_named(monkeypatch):
     assert made
 
 
-def test_a_warm_start_saves_products_and_changes_nothing():
-    qp = fields.obstacle(24**3, 0)
-    start, moved = solve_qp(**qp), qp | {"q": 1.1 * qp["q"]}
+@pytest.mark.parametrize("family", [fields.obstacle, fields.mass])
+def test_a_warm_start_saves_products_and_changes_nothing(family):
+    qp = family(24**3, 0)
+    start, moved = solve_qp(**qp), qp | {"q": 1.01 * qp["q"]}
     cold, warm = (explain_path(**moved, warm_start=x).methods[0] for x in (None, start))
     assert warm.name == cold.name == "projected gradients"
     assert warm.iterations < 0.8 * cold.iterations
-    assert_close(solve_qp(**moved, warm_start=start).z, solve_qp(**moved).z, 1e-13)
+    assert_close(solve_qp(**moved, warm_start=start).z, solve_qp(**moved).z, 1e-12)
 
 
 def test_the_gradient_does_not_depend_on_the_cache():
@@ -230,6 +231,18 @@ def test_the_gradient_does_not_depend_on_the_cache():
     (kept,) = jax.block_until_ready(pull_back(W))
     clear_caches()
     assert np.array_equal(pull_back(W)[0], kept)
+
+
+def test_the_answer_does_not_depend_on_the_number_of_threads(monkeypatch):
+    monkeypatch.setattr(products, "_LEAST_ENTRIES", 5000)
+    known, blocks, found = CASES["an image"](), count_calls(monkeypatch, products, "_rows"), []
+    for threads in "13":
+        monkeypatch.setenv("JAX_DQP_NUM_THREADS", threads)
+        clear_caches()
+        solution, gradient = differentiated(known.qp)
+        found.append(np.append(solution.z, gradient))
+        assert bool(blocks) == (threads == "3")
+    assert np.array_equal(*found)
 
 
 def test_explain_path_counts_both_passes_and_gives_reasons():

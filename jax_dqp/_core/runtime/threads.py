@@ -45,6 +45,11 @@ def thread_limit() -> int:
     return int(setting)
 
 
+def free_threads() -> int:
+    """How many threads one example may use: only its own, if `run_all` has given it one."""
+    return thread_limit() if ABANDONED.get() is None else 1
+
+
 def run_all(work: Callable[[Item], Value], items: Sequence[Item], threaded: bool) -> list[Value]:
     """`[work(item) for item in items]`, on several threads if `threaded` and the limit allow it.
 

@@ -11,9 +11,10 @@ from functools import partial
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg, minres
 
-from jax_dqp._core.problem import Array, Operator
+from jax_dqp._core.problem import Array, Operator, largest, peak
 from jax_dqp._core.runtime import journal
 from jax_dqp._core.tolerances import EVEN, LINEAR_CONVERGED
+from jax_dqp._general.linalg.products import product_with
 from jax_dqp._general.operators import is_dense, plus_diagonal
 
 # A solve lowers the residual by this factor, unless less is asked for. Its regularisation leaves an
@@ -23,6 +24,8 @@ _REDUCTION = 1e-8
 _LEAST_REDUCTION = 1e-2
 # MINRES does not give its residual, so that is computed once in this many steps.
 _CHECKED = 10
+# A result is the expected one within this fraction, which leaves less of a probe than `NULL_PART`.
+_NEAR = 1e-6
 # The residual, beside entries of about 1, at which a random right-hand side counts as met. Its part
 # along a given eigenvector is that small once in 10,000 times.
 _UNSEEN = 1e-4
@@ -47,35 +50,46 @@ class Krylov:
         self._preconditioner = _jacobi(self._K, primal) if preconditioned else None
         self.nbytes = self._K.nbytes if is_dense(K) else 12 * self._K.nnz
 
-    def __call__(self, rhs: Array, reduction: float = _REDUCTION) -> Array:
+    def __call__(
+        self, rhs: Array, reduction: float = _REDUCTION, expected: Array | None = None
+    ) -> Array:
+        """It lowers the residual by `reduction`, but stops once it is near an `expected` result."""
         reduction = min(max(reduction, _REDUCTION), _LEAST_REDUCTION)
-        x = np.zeros(rhs.shape)
-        for column in np.flatnonzero(rhs.any(axis=0)):
-            b = rhs[:, column]
-            size = np.abs(b).max()  # SciPy's tests of breakdown are absolute.
-            x[:, column] = size * self._solve(b / size, reduction) if size < np.inf else np.nan
+        x, sizes = np.zeros(rhs.shape), peak(rhs)  # SciPy's tests of breakdown are absolute.
+        x[:, ~np.isfinite(sizes)] = np.nan
+        with product_with(self._K) as product:
+            K = LinearOperator(self._K.shape, product, dtype=float)
+            for column in np.flatnonzero((sizes > 0) & (sizes < np.inf)):
+                size = sizes[column]
+                own = None if expected is None else expected[:, column] / size
+                x[:, column] = size * self._solve(K, rhs[:, column] / size, reduction, own)
         return x
 
-    def _solve(self, b: Array, reduction: float) -> Array:
+    def _solve(self, K: Operator, b: Array, reduction: float, expected: Array | None) -> Array:
         goal, steps, x = reduction * np.linalg.norm(b), 0, 0 * b
 
+        def is_expected() -> bool:
+            return expected is not None and largest(x - expected) <= _NEAR * largest(expected)
+
         def has_converged(slack: float) -> bool:
-            residual = np.linalg.norm(b - self._K @ x)
+            residual = np.linalg.norm(b - K @ x)
             return bool(residual <= slack * (goal + LINEAR_CONVERGED * np.linalg.norm(x)) < np.inf)
 
         def after_step(iterate: Array) -> None:
             nonlocal steps, x
             steps, x = steps + 1, iterate
-            if self._saddle_point and steps % _CHECKED == 0 and has_converged(1):
+            if steps % _CHECKED == 0 and (
+                is_expected() or (self._saddle_point and has_converged(1))
+            ):
                 raise _Stop
 
         method = partial(minres, rtol=0.0) if self._saddle_point else partial(cg, rtol=reduction)
         with suppress(_Stop):
-            method(self._K, b, maxiter=self.steps, M=self._preconditioner, callback=after_step)
+            method(K, b, maxiter=self.steps, M=self._preconditioner, callback=after_step)
         name = "MINRES" if self._saddle_point else "conjugate gradients"
         journal.record(name, "the reduced system may be cheaper to iterate on", iterations=steps)
         # The residual that the steps keep drifts a little from the true one.
-        return x if has_converged(2) else x * np.nan
+        return x if is_expected() or has_converged(2) else x * np.nan
 
 
 def _jacobi(K: Operator, primal: int) -> LinearOperator:
@@ -98,14 +112,14 @@ def is_definite(P: Operator, steps: int) -> bool | None:
 
     def product(direction: Array) -> Array:
         nonlocal products
-        image, products = scaling * (P @ (scaling * direction)), products + 1
+        image, products = scaling * times_P(scaling * direction), products + 1
         if not direction @ image > 0:
             raise _Stop
         return image
 
     operator = LinearOperator(P.shape, product, dtype=float)
     b, verdict = np.random.default_rng(0).standard_normal(P.shape[0]), False
-    with suppress(_Stop):
+    with product_with(P) as times_P, suppress(_Stop):
         _, unfinished = cg(operator, b, rtol=0.0, atol=_UNSEEN, maxiter=steps)
         verdict = not unfinished or None  # type: ignore[assignment]
     journal.record("conjugate gradients on P", "they test its convexity", iterations=products)

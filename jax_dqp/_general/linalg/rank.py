@@ -88,7 +88,7 @@ def _iterative_step(K: Operator, inverse: Krylov, vectors: Array) -> Array:
     """Iterations pay for each digit, so they leave out those of Kv that are only its rounding."""
     image = K @ vectors
     rounding = _PROJECTED * peak(vectors) / (peak(image) + TINY)
-    return inverse(image * (rounding < 1), rounding.min())
+    return inverse(image * (rounding < 1), rounding.min(), expected=vectors)
 
 
 def first_look(step: Step, probe: Array) -> Array:

@@ -27,7 +27,13 @@ from jax_dqp._general.prepare.scaled_qp import Point, ScaledQP, to_scaled
 from jax_dqp._general.prepare.scaling import nearest_power_of_two
 from jax_dqp._general.solvers.form import Form, Reply, Verdict, as_csc_matrix, one_sided
 from jax_dqp._general.solvers.proximal import by_proximal_steps
-from jax_dqp._general.solvers.registry import RELEASES_GIL, SIMPLEX, is_dense_only, run_solver
+from jax_dqp._general.solvers.registry import (
+    GRADIENTS,
+    RELEASES_GIL,
+    SIMPLEX,
+    is_dense_only,
+    run_solver,
+)
 
 
 class Proposal(NamedTuple):
@@ -172,7 +178,10 @@ def _in_solver_units(qp: ScaledQP, call: SolverCall) -> _InSolverUnits:
         units = qp.units if call.units == "typical" else qp.modest_units
         primal, dual = nearest_power_of_two(units.primal), nearest_power_of_two(units.dual)
         P, M = structure.P, structure.M
-        P = P * (primal / dual) if structure.dense else with_values(P, P.data * (primal / dual))
+        if call.solver == GRADIENTS:  # The objective's unit is nothing to them, so P is not copied.
+            dual = primal
+        else:
+            P = P * (primal / dual) if structure.dense else with_values(P, P.data * (primal / dual))
         unit, objective_unit = np.broadcast_to(primal, structure.shape), primal * dual
     lower, upper = lower / unit, upper / unit
     if call.widened:

@@ -11,23 +11,25 @@ is a number of products and never a time, so the result does not depend on the m
 residuals stop falling, it reports that there is no solution, which the search then examines.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.sparse.linalg import LinearOperator, cg, lsqr
 
 from jax_dqp._core.problem import Array, Operator, largest
-from jax_dqp._core.tolerances import TINY
+from jax_dqp._core.tolerances import NEAR, TINY
 from jax_dqp._general.linalg.fill import many_products
+from jax_dqp._general.linalg.products import product_with
 from jax_dqp._general.operators import absolute
 from jax_dqp._general.solvers.form import Form, Reply, verdict_of
 
 # Step 1 looks at its progress once in this many steps, which costs about one more.
 _CHECKED = 10
-# From a cold start, it goes on until a step is this fraction of z.
+# The first time, it goes on until a step is this fraction of z.
 _FIRST_MOVE = 1e-4
 # Step 2 lowers the gradient by this factor at most, since the active set may still be wrong.
 _NEWTON_REDUCTION = 1e-2
@@ -40,6 +42,8 @@ _WITH_TIES = 1e-3
 _GROWTH, _HEAVIEST = 4, 1e4
 # Steps of power iteration for the step length, and a margin for what they miss.
 _POWER_STEPS, _MARGIN = 8, 1.2
+# Steps of least squares for a guess's multipliers, which need only a digit or two.
+_FITTING_STEPS = 20
 
 
 class _Budget:
@@ -67,6 +71,7 @@ class _Lagrangian:
     """The objective, plus ½ wᵢ · distance((Mz)ᵢ + yᵢ/wᵢ, [lowerᵢ, upperᵢ])² for each row."""
 
     form: Form
+    times_P: Callable[[Array], Array]
     M: Operator  # A above C.
     lower: Array
     upper: Array
@@ -84,7 +89,7 @@ class _Lagrangian:
 
     def gradient(self, z: Array) -> Array:
         self.budget.used += 1
-        gradient = self.form.P @ z
+        gradient = self.times_P(z)
         gradient += self.form.q
         if self.y.size:
             gradient += self.Mt @ self.multipliers(z)
@@ -92,7 +97,7 @@ class _Lagrangian:
 
     def hessian_product(self, v: Array, weights: Array) -> Array:
         self.budget.used += 1
-        product = self.form.P @ v
+        product = self.times_P(v)
         if self.y.size:
             product += self.Mt @ (weights * (self.M @ v))
         return product
@@ -119,12 +124,18 @@ class _NewtonStep(NamedTuple):
 
 def solve(form: Form, settings: dict[str, Any]) -> Reply:
     """The settings are "tol", for the relative residuals, and "max_iter", for the products."""
-    tol, budget = settings["tol"], _Budget(settings["max_iter"], many_products(len(form.q)))
-    lagrangian = _lagrangian_of(form, budget)
+    budget = _Budget(settings["max_iter"], many_products(len(form.q)))
+    with product_with(form.P) as times_P:
+        return _minimise(_lagrangian_of(form, times_P, budget), settings["tol"])
+
+
+def _minimise(lagrangian: _Lagrangian, tol: float) -> Reply:
+    form, budget = lagrangian.form, lagrangian.budget
     lengths, heaviest = _step_lengths(lagrangian), _HEAVIEST * lagrangian.weights
     z = lagrangian.projected(np.zeros(len(form.q)) if form.guess is None else form.guess.copy())
-    if form.guess is None:
-        z = _accelerated(lagrangian, z, lengths, least_move=_FIRST_MOVE)
+    if form.guess is not None and lagrangian.y.size:
+        lagrangian = replace(lagrangian, y=_fitted_multipliers(lagrangian, z))
+    z = _accelerated(lagrangian, z, lengths, least_move=_FIRST_MOVE)
     last_violation = np.inf
     while True:
         free, held = lagrangian.free(z), lagrangian.multipliers(z) != 0
@@ -152,12 +163,20 @@ def solve(form: Form, settings: dict[str, Any]) -> Reply:
     return Reply(verdict, f"{budget.used} products", z, y, iterations=budget.used)
 
 
-def _lagrangian_of(form: Form, budget: _Budget) -> _Lagrangian:
+def _lagrangian_of(form: Form, times_P: Callable[[Array], Array], budget: _Budget) -> _Lagrangian:
     """Each row's first weight gives it the largest curvature that a variable has."""
     M = sp.vstack([sp.csr_array(form.A), sp.csr_array(form.C)], format="csr")
     weights = largest(form.P.diagonal()) / (M**2 @ np.ones(len(form.q)))
     lower, upper = np.append(form.b, form.lower), np.append(form.b, form.upper)
-    return _Lagrangian(form, M, lower, upper, weights, 0 * weights, budget)
+    return _Lagrangian(form, times_P, M, lower, upper, weights, 0 * weights, budget)
+
+
+def _fitted_multipliers(lagrangian: _Lagrangian, z: Array) -> Array:
+    """For a guess: those of its active rows that best cancel the gradient in its free variables."""
+    values, margin = lagrangian.M @ z, NEAR * (absolute(lagrangian.M) @ np.abs(z))
+    held = (values <= lagrangian.lower + margin) | (values >= lagrangian.upper - margin)
+    G = sp.diags_array(1.0 * held) @ lagrangian.M @ sp.diags_array(1.0 * lagrangian.free(z))
+    return lsqr(G.T, -lagrangian.times_P(z) - lagrangian.form.q, iter_lim=_FITTING_STEPS)[0]
 
 
 def _step_lengths(lagrangian: _Lagrangian) -> Array:
@@ -213,8 +232,8 @@ def _newton(
         LinearOperator(shape, product, dtype=float),
         -gradient * mask,
         rtol=_NEWTON_REDUCTION,
-        # With too many variables free it has no solution, so it may at most double the work.
-        maxiter=max(min(budget.left, budget.used), _CHECKED),
+        # With too many variables free it has no solution, so it may only double the work.
+        maxiter=max(min(budget.left, budget.used), 1),
         M=LinearOperator(shape, lambda v: lengths * v, dtype=float),
     )
     # Beyond a bound or a row's limit the model is wrong, and whole steps can cycle.
