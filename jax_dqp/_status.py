@@ -43,7 +43,7 @@ class QPError(RuntimeError):
 
 _ADVICE = {
     Status.INACCURATE: (
-        "Try float64, another solver, or with a named one a higher iteration or time limit. "
+        "Try a wider floating type, another solver, or a higher limit in solver_options. "
         "refine=False accepts a solver's own point if it meets tol."
     ),
     Status.INFEASIBLE: (
@@ -56,7 +56,7 @@ _ADVICE = {
         "this check."
     ),
     Status.INVALID_INPUT: "Check what produced this input. Only limits may be infinite.",
-    Status.SOLVER_ERROR: "Check solver_options, or try solver='auto' or another solver.",
+    Status.SOLVER_ERROR: "With a named solver, check solver_options or try solver='auto'.",
 }
 _ADVICE_ON_DEVICE = _ADVICE | {
     Status.INACCURATE: "Raise max_iter in solver_options, or try solver='auto'."

@@ -13,7 +13,7 @@ import qdldl
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu, spsolve
 
-from benchmarks.problems import fields
+from benchmarks.problems import fields, workloads
 from jax_dqp import Status, clear_caches, solve_qp
 from jax_dqp._general.linalg import factor, krylov, products
 from jax_dqp._general.solvers import handoff
@@ -124,6 +124,16 @@ def test_the_units_of_the_variables_do_not_matter(factorisations):
     known, unit = in_other_units(planted(SOLID))
     solution, gradient = differentiated(known.qp, w=W * unit)
     assert_close((solution.z * unit, gradient * unit), (known.z, known.gradient), 1e-9)
+    assert not factorisations()
+
+
+@pytest.mark.parametrize("ratio", [1e8, 1e10])
+def test_a_body_keeps_its_digits_beside_one_with_a_far_larger_load(ratio, factorisations):
+    x = np.indices((20, 20, 20)).reshape(3, -1) / 19
+    q = np.sin(7 * x[0]) * np.cos(5 * x[1]) + 0.3 * np.sin(9 * x[2])
+    P = workloads.grid_laplacian(20**3).P
+    z = solve_qp(sp.block_diag([P, P]), np.append(ratio * q, q), lb=0.0).z.reshape(2, -1)
+    assert_close(z[1], z[0] / ratio, 1e-11)
     assert not factorisations()
 
 

@@ -84,7 +84,7 @@ def raise_if_rows_conflict(qp: ScaledQP, multipliers: Array) -> None:
     limits_scale = np.abs(y) @ (np.abs(limits) + qp.modest_units.primal)
     if rows_cancel and y @ limits < -max(SIGNIFICANT, 2 * structure.rounding) * limits_scale:
         raise SolveError(
-            Status.INFEASIBLE, "only rounding lets a point satisfy all the constraints"
+            Status.INFEASIBLE, "no point satisfies all the constraints, or only rounding lets one"
         )
 
 

@@ -53,6 +53,8 @@ _STALLED = 0.9
 _BLOWN_UP = 0.02
 # Iterations lower a norm, and the error is the largest entry. So they aim this much further.
 _OVERSHOOT = 4
+# The least fraction of the equations that counts as a part, where it is far smaller than the rest.
+_SMALL_PARTS = 0.02
 # From the error at which refinement ends, this factor leads to float64's epsilon.
 _LAST_DIGITS = 1e-2
 
@@ -285,15 +287,20 @@ class Saddle:
         """The largest entry among z's rows, and that among y's. They may differ by many orders."""
         return np.array([peak(vectors[: self._primal]), peak(vectors[self._primal :])])
 
-    def _residual_scale(self, x: Array, rhs: RightHandSide) -> Array:
+    def _residual_scale(self, x: Array, rhs: RightHandSide, iterates: bool = False) -> Array:
         """|K||x| + the scale of b + a floor: what each entry of the residual is divided by.
 
         z and y may differ in size by many orders, so each block of equations has its own floor.
+        Factors give the small parts of a block their own digits anyway. Iterations must be asked
+        for those, so their floor follows the small parts.
         """
         scale = self._abs_K @ np.abs(x) + rhs.scale
         common_floor = LINEAR_ACCEPTED * scale.max(axis=0) + TINY
         for block in (scale[: self._primal], scale[self._primal :]):
-            block += FLOOR * block.max(axis=0, initial=0.0) + common_floor
+            size = block.max(axis=0, initial=0.0)
+            if iterates and block.size:
+                size = np.minimum(size, np.quantile(block, _SMALL_PARTS, axis=0) / FLOOR)
+            block += FLOOR * size + common_floor
         return scale
 
     def _finished(
@@ -330,12 +337,13 @@ class Saddle:
         """
         inverse, b = self._inverse(level), rhs.b
         residual = b - self._K @ start if start.any() else b
-        if isinstance(inverse, Krylov) and start.any():
-            errors = peak(residual / self._residual_scale(start, rhs))
-            x = start + _correction(inverse, residual, errors, goal)
+        iterates = isinstance(inverse, Krylov)
+        if iterates and start.any():
+            scale = self._residual_scale(start, rhs, iterates)
+            x = start + _correction(inverse, residual, scale, goal)
         else:
             x = start + inverse(residual)
-        scale = self._residual_scale(x, rhs)
+        scale = self._residual_scale(x, rhs, iterates)
         best_x, best_errors = start, np.full(x.shape[1], np.inf)
         running = np.ones(x.shape[1], dtype=bool)
         for _ in range(_STEPS):
@@ -348,7 +356,7 @@ class Saddle:
             if not running.any():
                 break
             residual = residual if running.all() else residual * running
-            x = x + _correction(inverse, residual, errors, goal)
+            x = x + _correction(inverse, residual, scale, goal)
         return best_x, best_errors
 
     def _refine_precisely(self, level: Level, b: Array, x: Array) -> tuple[Array, float]:
@@ -389,11 +397,13 @@ class Saddle:
         return best._replace(x=best.x - self._null_part(level, best.x - start))
 
 
-def _correction(inverse: Inverse, residual: Array, errors: Array, goal: float) -> Array:
+def _correction(inverse: Inverse, residual: Array, scale: Array, goal: float) -> Array:
     """K_δ⁻¹ times the residual. Iterations pay for each digit, so they gain only what it lacks."""
-    if isinstance(inverse, Krylov):
-        return inverse(residual, goal / (_OVERSHOOT * largest(errors) + TINY))
-    return inverse(residual)
+    if not isinstance(inverse, Krylov):
+        return inverse(residual)
+    # The rounding in the large equations must not draw them away from the small ones.
+    lacking = residual * (np.abs(residual) > goal / _OVERSHOOT**2 * scale)
+    return inverse(lacking, goal / (_OVERSHOOT * largest(residual / scale) + TINY))
 
 
 def _proves_solution(refined: SaddleSolution) -> bool:

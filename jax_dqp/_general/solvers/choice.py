@@ -33,10 +33,10 @@ _DENSE_BLOCKS = 1100
 # A length below this fraction of the KKT matrix's size is typical of a mesh, where OSQP is slow.
 _MESH_LENGTH = 0.1
 # Projected gradients get the time of this many factorisations, of which an interior-point solver
-# makes about 20. The easiest problems need the second number of products.
-_RISK_WITH_FEW_ROWS = 3, 100
-# With many rows they need more, and their rival is OSQP, which makes one or two.
-_RISK_WITH_MANY_ROWS = 0.5, 500
+# makes about 20, and OSQP one or two.
+_RISK, _RISK_BEFORE_OSQP = 3, 0.5
+# The products that they need for the easiest problems.
+_LEAST_PRODUCTS, _LEAST_WITH_MANY_ROWS = 100, 500
 
 # Our own linear programs are left unsolved if one factorisation takes more operations than this,
 # which is about a second. The second is the size up to which that is not even predicted.
@@ -67,7 +67,7 @@ def calls_for(structure: Structure, options: Options) -> list[SolverCall]:
             calls[0] = SolverCall(name, tol, patience=_FEW_NEWTON_STEPS, hasty=True)
             if rows <= _SIMPLEX_MAX_ROWS:
                 calls.insert(0, simplex._replace(patience=FEW_PIVOTS, hasty=True))
-    elif not structure.has_few_rows and _suits_osqp(length, structure.n, rows):
+    elif _suits_osqp(structure):
         # It gets as many iterations as take about half of the others' time.
         calls.insert(0, SolverCall("osqp", tol, patience=int(min(length, THICK)), hasty=True))
     elif structure.dense and structure.n <= MAX_DENSE_VARIABLES and structure.definite:
@@ -85,19 +85,21 @@ def _products_to_try(structure: Structure) -> int:
     fill = structure.fill
     if not structure.curved.all() or (structure.dense and structure.n <= MAX_DENSE_VARIABLES):
         return 0
-    factorisations, least = _RISK_WITH_FEW_ROWS if structure.has_few_rows else _RISK_WITH_MANY_ROWS
-    products = fill.budget(factorisations)
+    products = fill.budget(_RISK_BEFORE_OSQP if _suits_osqp(structure) else _RISK)
+    least = _LEAST_PRODUCTS if structure.has_few_rows else _LEAST_WITH_MANY_ROWS
     return products if products >= least and structure.worth_iterating else 0
 
 
-def _suits_osqp(length: float, n: int, rows: int) -> bool:
+def _suits_osqp(structure: Structure) -> bool:
     """Whether OSQP is likely to be quickest.
 
     It factorises once or twice where the others do at every step, but it may converge slowly.
     """
+    if structure.dense or structure.has_few_rows:
+        return False
     # Rows slow it where they tie the far parts of a mesh together, so it needs a longer column.
-    least = min(THICK, max(2 * THIN, _MESH_LENGTH * (n + rows)))
-    return least <= length < _DENSE_BLOCKS
+    least = min(THICK, max(2 * THIN, _MESH_LENGTH * structure.shape[0]))
+    return least <= structure.fill.column_length < _DENSE_BLOCKS
 
 
 def reason_for(structure: Structure, call: SolverCall, options: Options) -> str:
