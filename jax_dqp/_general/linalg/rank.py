@@ -154,12 +154,13 @@ def _project(
 def _dependence(blocks: Blocks, vector: Array) -> float:
     """‖G'y‖ / ‖v‖ for a vector v = (z, y). It is about σ along a singular value σ of G.
 
-    A null vector of z has a trace of y, which is the rounding in Gz over σ². That counts as none.
+    Even a null vector of z has a trace of y, which is the rounding in Gz over σ². So there it is
+    ‖Pz‖ / ‖v‖ beyond rounding, which is about σ if z moves the residuals of a fit by that much.
     """
-    y = vector.copy()
-    y[: blocks.primal] = 0.0
-    y *= largest(y) > NULL_PART * largest(vector)
-    return largest((blocks.K @ y)[: blocks.primal]) / largest(vector)
+    unit, of_z = vector / largest(vector), np.arange(len(vector))[:, None] < blocks.primal
+    if largest(unit[blocks.primal :]) > NULL_PART:
+        return largest((blocks.K @ (unit * ~of_z))[: blocks.primal])
+    return max(largest((blocks.K @ (unit * of_z))[: blocks.primal]) - FLOAT64_ROUNDING, 0.0)
 
 
 def _survives_rounding(blocks: Blocks, inverse: Inverse) -> bool:
