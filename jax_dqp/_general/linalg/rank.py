@@ -41,6 +41,8 @@ _UNSTABLE = 1e3
 # Singular values that the data's rounding could have made count as zero if they are this many times
 # below √δ₂. Fifth differences, whose spectrum is the steepest in use, have four within that range.
 _GAP = 30
+# The Pz that rounding leaves in a null vector. In a power network it is about a hundredth of this.
+_TRACE = 1e-10
 # K is regular if changing each entry by this fraction, about five roundings, cannot make it
 # singular. The second is an absolute change, for entries that are left over from a cancellation.
 _ENTRY_ERROR, _LEAST_ENTRY_ERROR = 1e-15, 1e-16
@@ -155,12 +157,12 @@ def _dependence(blocks: Blocks, vector: Array) -> float:
     """‖G'y‖ / ‖v‖ for a vector v = (z, y). It is about σ along a singular value σ of G.
 
     Even a null vector of z has a trace of y, which is the rounding in Gz over σ². So there it is
-    ‖Pz‖ / ‖v‖ beyond rounding, which is about σ if z moves the residuals of a fit by that much.
+    ‖Pz‖ / ‖v‖ beyond that trace, which is about σ if z moves the residuals of a fit by that much.
     """
     unit, of_z = vector / largest(vector), np.arange(len(vector))[:, None] < blocks.primal
     if largest(unit[blocks.primal :]) > NULL_PART:
         return largest((blocks.K @ (unit * ~of_z))[: blocks.primal])
-    return max(largest((blocks.K @ (unit * of_z))[: blocks.primal]) - FLOAT64_ROUNDING, 0.0)
+    return max(largest((blocks.K @ (unit * of_z))[: blocks.primal]) - _TRACE, 0.0)
 
 
 def _survives_rounding(blocks: Blocks, inverse: Inverse) -> bool:
