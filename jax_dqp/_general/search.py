@@ -172,6 +172,8 @@ def _in_turn(
         crossed, in_conflict = _largest_crossed_limit(qp, proposal), False
         if proposal.point is not None and not crossed:
             effort = _HASTY if attempt.hasty else _THOROUGH if stepped else _BEFORE_STEPS
+            if proposal.is_vertex:  # It is a few pivots from exact, and steps would lead away.
+                effort = _THOROUGH
             proposed = _as_candidate(qp, proposal, options, factoriser)
             candidate = proposed
             if not proposed.exact and _worth_polishing(proposed, proposal, options, effort):

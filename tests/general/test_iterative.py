@@ -198,6 +198,16 @@ def test_an_ill_conditioned_problem_goes_on_to_factorise_after_a_bounded_try():
     assert_close(gradient[free] / abs(expected).max(), expected / abs(expected).max(), 1e-8)
 
 
+def test_the_rows_of_a_stencil_are_not_iterated_on():
+    """This is the control of a heat source, where P is the identity and A has the Laplacian."""
+    L = fields.membrane(100**2, 0)["P"]
+    A = sp.hstack([L, -1e-4 * sp.eye_array(100**2)])
+    report = explain_path(1.0, -np.ones(A.shape[1]), A, 0.0, ub=0.05)
+    names = [method.name for method in report.methods]
+    assert report.rows[0].status == "SOLVED" and "LSMR on A" in names
+    assert not {"projected gradients", "MINRES"} & set(names)
+
+
 @pytest.mark.parametrize("rows", [False, True])
 def test_a_solve_that_has_not_converged_is_never_used(rows, monkeypatch):
     known = CASES["a few inequalities" if rows else "bounds"]()

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.skipif(
 )
 
 
-QUICK = "cplex2 lotfi modszk1 pang pilot-ja scsd6 vol1"
+QUICK = "cplex2 lotfi modszk1 pang pilot-ja pilot-we scsd6 vol1"
 
 
 @pytest.mark.parametrize("name", QUICK.split())

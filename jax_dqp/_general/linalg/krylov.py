@@ -9,7 +9,7 @@ from contextlib import suppress
 from functools import partial
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg, minres
+from scipy.sparse.linalg import LinearOperator, cg, lsmr, minres
 
 from jax_dqp._core.problem import Array, Operator, largest, peak
 from jax_dqp._core.runtime import journal
@@ -29,6 +29,8 @@ _NEAR = 1e-6
 # The residual, beside entries of about 1, at which a random right-hand side counts as met. Its part
 # along a given eigenvector is that small once in 10,000 times.
 _UNSEEN = 1e-4
+# These give two digits on rows with a condition number of about 50.
+_FITTING_STEPS = 150
 
 
 class _Stop(Exception):
@@ -100,6 +102,16 @@ def _jacobi(K: Operator, primal: int) -> LinearOperator:
         diagonal[:primal] = np.maximum(diagonal[:primal], 1 / EVEN)
         diagonal[primal:] += K[primal:, :primal] ** 2 @ (1 / diagonal[:primal])
     return LinearOperator(K.shape, partial(np.multiply, 1 / diagonal), dtype=float)
+
+
+def has_easy_rows(A: Operator) -> bool:
+    """Whether a few steps fit a random right-hand side. On a stencil's rows, they do not."""
+    if not A.shape[0]:
+        return True
+    b = np.random.default_rng(0).standard_normal(A.shape[0])
+    steps = lsmr(A, b, atol=_REDUCTION, btol=_LEAST_REDUCTION, maxiter=_FITTING_STEPS)[2]
+    journal.record("LSMR on A", "it tests whether the equalities suit iterations", iterations=steps)
+    return bool(steps < _FITTING_STEPS)
 
 
 def is_definite(P: Operator, steps: int) -> bool | None:

@@ -25,6 +25,7 @@ from jax_dqp._core.rounding import (
 from jax_dqp._core.runtime import cache
 from jax_dqp._core.tolerances import DEFINITE, EVEN
 from jax_dqp._general.linalg.fill import Fill, dense_fill
+from jax_dqp._general.linalg.krylov import has_easy_rows
 from jax_dqp._general.operators import (
     BundledMatrix,
     absolute,
@@ -117,8 +118,12 @@ class Structure:
 
     @cached_property
     def worth_iterating(self) -> bool:
-        """Beside many rows, iterations on an ill-conditioned P are only a last resort."""
-        return self.has_few_rows or not self.fill.fits() or is_easy_to_iterate(self.P)
+        """Beside many rows, iterations are a last resort if P or A is ill-conditioned."""
+        if self.has_few_rows or not self.fill.fits():
+            return True
+        groups = np.unique(self.group[: self.layout.p])
+        A = self.M[groups[groups >= self.n] - self.n]
+        return is_easy_to_iterate(self.P) and has_easy_rows(A)
 
     @cached_property
     def P_diagonal(self) -> Array:

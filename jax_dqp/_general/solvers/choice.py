@@ -35,8 +35,8 @@ _MESH_LENGTH = 0.1
 # Projected gradients get the time of this many factorisations, of which an interior-point solver
 # makes about 20, and OSQP one or two.
 _RISK, _RISK_BEFORE_OSQP = 3, 0.5
-# The products that they need for the easiest problems.
-_LEAST_PRODUCTS, _LEAST_WITH_MANY_ROWS = 100, 500
+# The products that they need for the easiest problems. No bundle has fill enough for the second.
+_LEAST_PRODUCTS, _LEAST_WITH_MANY_ROWS = 100, 600
 
 # Our own linear programs are left unsolved if one factorisation takes more operations than this,
 # which is about a second. The second is the size up to which that is not even predicted.
@@ -73,7 +73,7 @@ def calls_for(structure: Structure, options: Options) -> list[SolverCall]:
     elif structure.dense and structure.n <= MAX_DENSE_VARIABLES and structure.definite:
         calls.insert(0, SolverCall("daqp", tight))
     if products := _products_to_try(structure):
-        if options.refine and tight < tol:
+        if options.refine and tight < tol and structure.has_few_rows:
             # Where they fail, the problem is too ill-conditioned for a loose solve to be polished.
             calls.remove(SolverCall(name, tol, patience=_MANY_NEWTON_STEPS))
         calls.insert(0, SolverCall(GRADIENTS, tol, patience=products, hasty=structure.fill.fits()))

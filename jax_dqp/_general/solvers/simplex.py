@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from jax_dqp._core.problem import largest
 from jax_dqp._general.solvers.form import Form, Reply, one_sided, verdict_of
 
 # The most pivots in a first try. Beyond them, an interior-point method is likely to be quicker.
@@ -15,6 +16,8 @@ FEW_PIVOTS = 10_000
 # HiGHS takes no dual tolerance below 1e-10, which can leave a vertex just short of our check. A
 # cost that is this many times larger gains the digit.
 _COST_FACTOR = 16
+# Above this, a cost's rounding nears that tolerance, and HiGHS may end with no status at all.
+_LARGEST_COST = 1e5
 # The method takes about three pivots for each row or column. Ten times that means that it cycles.
 _PIVOTS_PER_SIZE = 30
 
@@ -29,7 +32,8 @@ def solve(form: Form, settings: dict[str, Any]) -> Reply:
     from scipy.optimize import linprog
 
     rows = one_sided(sp.csr_array(form.C), form.lower, form.upper)
-    cost, bounds = _COST_FACTOR * form.q, np.column_stack([form.lb, form.ub])
+    factor = _COST_FACTOR if _COST_FACTOR * largest(form.q) <= _LARGEST_COST else 1
+    cost, bounds = factor * form.q, np.column_stack([form.lb, form.ub])
     result = linprog(
         cost, rows.G, rows.h, sp.csr_array(form.A), form.b, bounds, "highs-ds", options=settings
     )
@@ -42,4 +46,4 @@ def solve(form: Form, settings: dict[str, Any]) -> Reply:
     y = np.concatenate(
         [result.eqlin.marginals, rows.multipliers(result.ineqlin.marginals), of_bounds]
     )
-    return Reply(verdict, "optimal", result.x, -y / _COST_FACTOR, iterations=result.nit)
+    return Reply(verdict, "optimal", result.x, -y / factor, iterations=result.nit)
