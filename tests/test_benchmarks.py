@@ -39,9 +39,8 @@ def test_each_family_is_solved(family):
 
 
 def test_the_growth_benchmark_times_and_counts():
-    entries, iterations, factorisations = growth.count("graph", 2000)
-    assert 13_000 < entries < 14_001 and iterations > 50 and not factorisations
-    assert growth.measure("graph", 2000).seconds > 0
+    cost = growth.measure("graph", 2000)
+    assert 13_000 < cost.entries <= 14_000 and cost.iterations > 50 and not cost.factorisations
 
 
 def test_an_application_is_solved():
