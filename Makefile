@@ -12,7 +12,8 @@ CUDA := .venv-cuda
 CORE := $(filter-out %/test_streams.py,$(wildcard tests/fast/test_*.py)) \
 	tests/fast/device/test_interface.py tests/core/runtime \
 	$(patsubst %,tests/cvxpy/test_%.py,coefficients forms) \
-	$(addprefix tests/general/,certify/test_failures.py differentiate linalg solvers test_bundle.py) \
+	$(addprefix tests/general/,certify/test_failures.py differentiate linalg solvers) \
+	$(patsubst %,tests/general/test_%.py,bundle iterative) \
 	tests/crossing $(patsubst %,tests/rules/test_%.py,debugging_modes higher_order transformations) \
 	$(patsubst %,tests/test_%.py,degree examples functions)
 
