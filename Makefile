@@ -8,7 +8,7 @@ PYTEST := -m pytest -n auto --maxprocesses 4 --dist worksteal
 FLOORS := .venv-floors
 CUDA := .venv-cuda
 
-# What another version of JAX, SciPy, a solver, CVXPY or Flax could break.
+# What another version of JAX, SciPy, a solver or CVXPY could break.
 CORE := $(filter-out %/test_streams.py,$(wildcard tests/fast/test_*.py)) \
 	tests/fast/device/test_interface.py tests/core/runtime \
 	$(patsubst %,tests/cvxpy/test_%.py,coefficients forms) \
@@ -51,13 +51,14 @@ core: $(VENV)/.test
 
 # On exactly the lowest versions that pyproject.toml allows. They need Python 3.11 or 3.12.
 # First the wheel, away from the checkout and with no extra, and then the core tests.
+# Flax is tested here and not in `core`, because it can take weeks to import on a new JAX.
 floors:
 	$(PYTHON) -m venv --clear $(FLOORS)
 	$(PYTHON) .ci/floors.py > $(FLOORS)/floors.txt
 	$(FLOORS)/bin/python $(INSTALL) --constraint $(FLOORS)/floors.txt .
 	$(FLOORS)/bin/python -I .ci/check_wheel.py
 	$(FLOORS)/bin/python $(INSTALL) --constraint $(FLOORS)/floors.txt ".[test]"
-	$(FLOORS)/bin/python $(PYTEST) $(CORE)
+	$(FLOORS)/bin/python $(PYTEST) $(CORE) tests/test_flax.py
 
 # Stores fresh outputs in the notebooks.
 notebooks: $(VENV)/.dev

@@ -2,12 +2,10 @@
 
 import numpy as np
 import pytest
-from flax import nnx
 
 from examples import (
     data_parallel,
     exported_policy,
-    flax_layer,
     hidden_inclusion,
     infeasible_start,
     shortest_path,
@@ -21,14 +19,6 @@ from tests.problems import assert_close
 def default_precision():
     with enable_x64(False):
         yield
-
-
-def test_a_flax_model_learns_both_kinds_of_constraint_and_carries_its_start():
-    model, losses = flax_layer.train(steps=120)
-    assert losses[-1] < losses[0] / 8
-    trained, first = model.output, flax_layer.Model(64, nnx.Rngs(0)).output
-    for name in ("normal", "slopes", "offsets", "previous"):
-        assert np.abs(getattr(trained, name)[...] - getattr(first, name)[...]).max() > 0.05
 
 
 def test_the_exact_gradient_of_a_shortest_path_stalls_and_the_smooth_one_does_not():
