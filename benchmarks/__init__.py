@@ -12,7 +12,7 @@ Every module at this level is a command. docs/performance.md gives their options
         first_call        The time to trace and compile a new shape.
     Large or sparse problems
         speed             Value and gradient, over the bare solver's time.
-        sparse_batches    Batches with one sparsity pattern.
+        medium            Control, portfolios and the like: cold, warm and in batches.
         growth            Time and memory against size, on meshes, images and graphs.
         netlib            The Netlib linear programs.
     The CVXPY front end
@@ -28,7 +28,7 @@ The sub-packages hold what the commands are made of.
     common/       The data folder (`data`), options, tables and plots (`console`), and `timing`.
     problems/     The paper's families (`workloads`), QPs from applications
                   (`application_workloads`), hard small QPs (`kinds`), large ones with much fill
-                  (`fields`), `meshes` and `cvxpy_models`.
+                  (`fields`), `medium` sparse ones, `meshes` and `cvxpy_models`.
     peers/        jax-dqp and its peers behind one interface: `layers` for the paper's families,
                   and `application_layers` for the applications.
 

@@ -12,6 +12,7 @@ from benchmarks import (
     common,
     growth,
     mapping,
+    medium,
     regions,
     scaling,
     speed,
@@ -41,6 +42,12 @@ def test_each_family_is_solved(family):
 def test_the_growth_benchmark_times_and_counts():
     cost = growth.measure("graph", 2000)
     assert 13_000 < cost.entries <= 14_000 and cost.iterations > 50 and not cost.factorisations
+
+
+@pytest.mark.parametrize("mode", ["warm", "batch"])
+def test_the_bare_solvers_get_the_same_medium_problems(mode):
+    ours, *bare = (medium.measure("portfolio", runner, mode, 0.0)[1] for runner in medium.RUNNERS)
+    assert max(np.linalg.norm(z - ours) for z in bare) < medium.AGREEMENT * np.linalg.norm(ours)
 
 
 def test_an_application_is_solved():

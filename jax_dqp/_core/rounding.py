@@ -22,6 +22,7 @@ from jax_dqp._core.tolerances import FLOOR, WEAK
 # times the usual error.
 FLOAT64_ROUNDING = 1e-14
 FLOAT32_ROUNDING = 5e-7
+MARGIN = 4  # Rounding may part two rows or limits by this many times their own error.
 _SEVERAL = 4  # Fewer long numbers than this may be exact by design, as 1 + 2⁻²⁰ is.
 
 # A negative eigenvalue up to this fraction of P's norm still counts as convex. It covers a product
@@ -54,24 +55,28 @@ def rounding_of(dtype: np.dtype[Any]) -> float:
     return float(steps[(1 + steps).astype(dtype).astype(float) == 1 + steps].min())
 
 
-def rounding_in(values: Any, rounding: float) -> float:
-    """`rounding`, or float32's if the values have evidently been widened from that type.
+def rounding_in(values: Any, rounding: float) -> Any:
+    """`rounding`, or float32's if the values along the first axis were widened from that type.
 
     Then all of them fit in it, and several need more than the 16 bits of any number that one types.
     """
-    if rounding >= FLOAT32_ROUNDING or (values.astype(np.float32) != values).any():
+    if rounding >= FLOAT32_ROUNDING:
         return rounding
-    several_long = len(np.unique(np.abs(values[_is_long(values)]))) >= _SEVERAL
-    return FLOAT32_ROUNDING if several_long else rounding
+    widened = (values.astype(np.float32) == values).all(axis=0)
+    if not (np.count_nonzero(widened) and (long := _is_long(values) & widened).any()):
+        return rounding
+    steps = np.diff(np.sort(np.abs(values) * long, axis=0), axis=0, prepend=0.0)
+    return np.where(np.count_nonzero(steps, axis=0) >= _SEVERAL, FLOAT32_ROUNDING, rounding)[()]
 
 
-def is_unrounded(values: Any, rounding: float) -> bool:
+def is_unrounded(values: Any, rounding: float) -> Any:
     """Whether float32 values are all so short that they must be exact, as a stencil's are."""
-    return rounding == FLOAT32_ROUNDING and not _is_long(values).any()
+    return rounding == FLOAT32_ROUNDING and ~_is_long(values).any(axis=0)
 
 
 def _is_long(values: Any) -> Any:
-    return np.frexp(values)[0] * 2**16 % 1 != 0
+    """Whether any bit is set after the leading 16 of a float64's 53."""
+    return values.view(np.int64) & (2**37 - 1) != 0
 
 
 def resolution(rounding: float) -> float:
@@ -80,7 +85,7 @@ def resolution(rounding: float) -> float:
     Each of the two has its own rounding, and comparing them adds more. In half precision the
     rounding is so coarse that any margin would merge rows that are meant to differ.
     """
-    return 4 * rounding if rounding <= FLOAT32_ROUNDING else rounding
+    return MARGIN * rounding if rounding <= FLOAT32_ROUNDING else rounding
 
 
 def curvature_noise(P: Any, directions: Any, curvatures: Any, rounding: float) -> Any:

@@ -30,8 +30,6 @@ except ImportError:  # It is experimental. Without it every crossing is a `pure_
 # Arrays of up to this many entries are packed into one argument, since each argument of a
 # `pure_callback` costs as much as copying that many. Packing a larger one would cost more.
 _PACKED_SIZE = 16_384
-# XLA's own threshold: it copies an argument of this size or more on its thread pool.
-_ASYNC_COPY_BYTES = 102_400
 
 # Handles Ctrl-C during a callback. It is told which of JAX's files call ours.
 _handler = InterruptHandler(
@@ -62,6 +60,34 @@ def in_place(
         fill(outputs, *inputs)
         return outputs
 
+    dtypes = [array.dtype for array in arrays]
+    return _crossed(fill, with_copies, fields, arrays)
+
+
+def by_value(
+    function: Callable[[list[Array]], list[Array]], fields: list[Field], arrays: Sequence[jax.Array]
+) -> list[jax.Array]:
+    """Calls `function(arrays)` on the host, with NumPy arrays that it may keep.
+
+    `fields` describe its results. On the CPU, `pure_callback` would add a fifth of a millisecond.
+    It could also deadlock, since it copies a large argument on the threads that run callbacks.
+    """
+
+    def fill(outputs: list[Array], *inputs: Array) -> None:
+        for output, result in zip(outputs, function([x.copy() for x in inputs]), strict=True):
+            output[...] = result
+
+    return _crossed(fill, function, fields, arrays)
+
+
+def _crossed(
+    fill: Callable[..., None],
+    function: Callable[[list[Array]], list[Array]],
+    fields: list[Field],
+    arrays: Sequence[jax.Array],
+) -> list[jax.Array]:
+    """Calls `fill` on XLA's buffers if the program is lowered for the CPU, or else `function`."""
+
     @np.errstate(all="ignore")
     def with_buffers(_: Any, outputs: list[Any], *buffers: Any) -> None:
         _handler.install()
@@ -70,36 +96,23 @@ def in_place(
             array.setflags(False)  # This is `write=False`, which is slower to parse as a keyword.
         fill([output.__array__() for output in outputs], *inputs)
 
-    dtypes = [array.dtype for array in arrays]
-    if buffer_callback is None:
-        return by_value(with_copies, fields, arrays)
     _handler.install()
+    if buffer_callback is None:
+        return vary(_as_words(function, fields, arrays), varying_axes(arrays))
     results = jax.lax.platform_dependent(
         *arrays,
         cpu=buffer_callback(with_buffers, [jax.ShapeDtypeStruct(*field) for field in fields]),
-        default=lambda *arrays: _as_words(_pure_callback, with_copies, fields, arrays),
+        default=lambda *arrays: _as_words(function, fields, arrays),
     )
     return vary(results, varying_axes(arrays))
 
 
-def by_value(
-    function: Callable[[list[Array]], list[Array]], fields: list[Field], arrays: Sequence[jax.Array]
-) -> list[jax.Array]:
-    """Calls `function(arrays)` on the host, with NumPy arrays that it may keep.
-
-    `fields` describe its results.
-    """
-    _handler.install()
-    return vary(_as_words(_without_deadlock, function, fields, arrays), varying_axes(arrays))
-
-
 def _as_words(
-    cross: Callable[..., list[jax.Array]],
     function: Callable[[list[Array]], list[Array]],
     fields: list[Field],
     arrays: Sequence[jax.Array],
 ) -> list[jax.Array]:
-    """Calls `function(arrays)` through the callback `cross`, with the arguments as 32-bit words.
+    """Calls `function(arrays)` through `jax.pure_callback`, with the arguments as 32-bit words.
 
     That has two uses. Small arrays of any types can share one buffer. And float64 survives: a
     callback may run on a thread where the caller's `enable_x64` context does not hold, and JAX
@@ -136,40 +149,13 @@ def _as_words(
     if nonempty:
         buffers = [_packed([words[i] for i in members]) for members in contents]
         word_shapes = [_word_shape(*fields[i]) for i in nonempty]
-        for i, result in zip(nonempty, cross(on_host, word_shapes, buffers), strict=True):
+        for i, result in zip(
+            nonempty, jax.pure_callback(on_host, word_shapes, *buffers), strict=True
+        ):
             _, dtype = fields[i]
             is_wide = dtype.itemsize == 8
             results[i] = jax.lax.bitcast_convert_type(result, dtype) if is_wide else result
     return [results[i] for i in range(len(fields))]
-
-
-def _pure_callback(
-    function: Callable[..., list[Array]], shapes: list[Any], buffers: Sequence[jax.Array]
-) -> list[jax.Array]:
-    return jax.pure_callback(function, shapes, *buffers)
-
-
-def _without_deadlock(
-    function: Callable[..., list[Array]], shapes: list[Any], buffers: list[jax.Array]
-) -> list[jax.Array]:
-    """`pure_callback`, except where it can deadlock.
-
-    It hands a large argument to a CPU thread pool to copy, and that pool also runs callbacks. With
-    several threads or devices, each worker can end up in a callback that waits for its copy.
-    """
-
-    def plain(*buffers: jax.Array) -> list[jax.Array]:
-        return _pure_callback(function, shapes, buffers)
-
-    def fill(_: Any, outputs: list[Any], *buffers: Any) -> None:
-        # Copies, because a cache may keep an argument and XLA reuses the memory.
-        results = function(*[np.asarray(buffer).copy() for buffer in buffers])
-        for output, result in zip(outputs, results, strict=True):
-            np.asarray(output)[...] = result
-
-    if buffer_callback is None or all(4 * buffer.size < _ASYNC_COPY_BYTES for buffer in buffers):
-        return plain(*buffers)
-    return jax.lax.platform_dependent(*buffers, cpu=buffer_callback(fill, shapes), default=plain)
 
 
 def _packed(parts: list[jax.Array]) -> jax.Array:

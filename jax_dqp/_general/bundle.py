@@ -1,29 +1,33 @@
-"""Solves a *bundle*: sparse examples with one pattern, which lie on the last axis of every array.
+"""The first stage of a sparse solve, which finishes the regular examples of a bundle.
 
-Preparing, polishing and checking them together shares Python's overhead. Only the solver and QDLDL
-see them one by one. The steps are the first ones that `single.py` would take: a quick polish of the
-warm start, and for the examples that are left, one call to the solver and a quick polish of that.
+It finds an active set for each example, solves the reduced systems once, and checks them once:
 
-An example is *certified* if this gives an exact, unique solution with a regular reduced system.
-`batch.py` solves each of the others alone, starting from what the solver proposed here.
+1. Rounds (`rounds.py`) correct the active set of the warm start, or else the empty one.
+2. An example whose set does not settle gets one call to the solver, and rounds from its point.
+3. An example is *regular* if the cheap factors solve its system, the point passes the KKT check,
+   and no constraint is tied. Dependent equalities get the multipliers of least norm.
+
+Only QDLDL and the solver see the examples one by one. Any example that is not regular goes on alone
+to `repair.py`, with what was found out here.
 """
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from typing import TypeAlias
 
 import numpy as np
 
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array, Guess, Problem, peak
-from jax_dqp._core.rounding import resolution
+from jax_dqp._core.rounding import FLOAT64_ROUNDING, resolution
 from jax_dqp._core.runtime import journal
-from jax_dqp._core.tolerances import WEAK
-from jax_dqp._general.certify import active_set, polish
-from jax_dqp._general.certify.active_set import Candidate
+from jax_dqp._core.tolerances import EXACT, WEAK
+from jax_dqp._general.certify import active_set, rounds
 from jax_dqp._general.certify.answer import result_at, with_residuals
-from jax_dqp._general.certify.optimality import Check, allowed_multipliers
-from jax_dqp._general.certify.settle import distance_to_kink, rests_on_rounding
+from jax_dqp._general.certify.optimality import Check
+from jax_dqp._general.certify.settle import distance_to_kink, leaves_open, rests_on_rounding
+from jax_dqp._general.differentiate.inverse import may_be_undetermined
 from jax_dqp._general.linalg.factor import Factoriser, suits_bundle
+from jax_dqp._general.operators import as_columns
+from jax_dqp._general.prepare.curvature import Convexity
 from jax_dqp._general.prepare.scaled_qp import (
     Point,
     ScaledQP,
@@ -34,120 +38,94 @@ from jax_dqp._general.prepare.scaled_qp import (
 )
 from jax_dqp._general.result import Result, SolveError
 from jax_dqp._general.solvers.choice import calls_for, reason_for
-from jax_dqp._general.solvers.form import Verdict
 from jax_dqp._general.solvers.handoff import Proposal, call_for_each
-from jax_dqp._general.solvers.registry import SIMPLEX
+from jax_dqp._general.solvers.registry import takes_guess
 from jax_dqp._status import Status
 
-
-class BundleAnswer(NamedTuple):
-    """What a bundle achieved. An example is named by its place in the bundle."""
-
-    result: Result
-    certified: Array  # Marks the examples for which the result is right.
-    proposals: dict[int, Proposal]  # The solver's, for some of the others, in the caller's units.
-
-
-class _Solutions(NamedTuple):
-    """The solutions found so far, in scaled units. The arrays start at zero and are filled in."""
-
-    z: Array
-    y: Array
-    side: Array
-    to_kink: Array  # `distance_to_kink`, which is positive once the example has its solution.
+# What an example takes along when it goes on alone, in the caller's units: a point whose active set
+# is likely to be right, or the solver's proposal, which need not be asked for again.
+Handover: TypeAlias = tuple[Guess | None, Proposal | None]
 
 
 def solve(
     problem: Problem, guess: Guess | None, options: Options, factoriser: Factoriser
-) -> BundleAnswer:
-    """Raises `SolveError` if the preparation finds fault with an example, or there is much fill."""
-    qp = prepare_qp(problem, options)
-    if not suits_bundle(qp.structure.fill):
-        raise SolveError(Status.SOLVER_ERROR, "a bundle has only QDLDL")
-    shape = qp.structure.shape
-    count = shape[1]
-    found = _Solutions(
-        np.zeros(qp.q.shape), np.zeros(shape), np.zeros(shape, np.int8), np.zeros(count)
-    )
-    if guess is not None:
-        start, finite = _as_start(qp, to_scaled(qp.structure, *guess))
-        side = active_set.sides_of_guess(Check(qp, start))
-        polished = polish.quick_polish(qp, start, side, factoriser, finite)
-        _record(polished, np.arange(count), found)
-    waiting = np.flatnonzero(found.to_kink == 0)
-    proposals = _from_solver(qp, waiting, options, factoriser, found) if waiting.size else {}
+) -> tuple[Result | None, dict[int, Handover | None]]:
+    """The result, and by their places the examples that it is not right for.
 
-    result = result_at(Check(qp, Point(found.z, found.y)), found.side, True, options)
-    near_kink = found.to_kink <= resolution(options.rounding)
-    result = result._replace(degenerate=result.degenerate | near_kink)
-    certified = (found.to_kink > 0) & (peak(result.x) <= options.output_limit)
-    certified &= ~_has_run_away(qp, found.z * certified)
-    return BundleAnswer(with_residuals(result, qp, problem.q, options), certified, proposals)
+    Raises `SolveError` if the preparation finds fault with an example, or there is much fill.
+    """
+    qp = prepare_qp(problem, options, drop_constant_rows=False)
+    structure = qp.structure
+    if structure.convexity < Convexity.CLEAR or not suits_bundle(structure.fill):
+        raise SolveError(Status.SOLVER_ERROR, "the problem is not for a bundle")
+    start = None if guess is None else to_scaled(structure, *guess)
+    found = rounds.from_guess(qp, start, factoriser, options.solver == "auto")
+    # Where the solution is not unique, only a solver that has seen no guess may choose it.
+    seen_guess = start.z if start is not None and takes_guess(str(options.solver)) else None
+    by_solver = ~found.steady | _is_open(qp, found)
+    proposed, proposals = found.point, dict[int, Proposal]()
+    if by_solver.any():
+        call = (as_alone := calls_for(structure, options)[0])._replace(repeated=True)
+        journal.record(call.solver, reason_for(structure, call, options))
+        proposed, proposals = call_for_each(qp, call, options.solver_options, seen_guess, by_solver)
+        solved = np.zeros(np.shape(by_solver), dtype=bool)
+        solved.flat[list(proposals)] = [x.is_complete for x in proposals.values()]
+        found = found._replace(steady=found.steady & ~by_solver)
+        found = rounds.from_solver(qp, found, proposed, solved, factoriser)
 
-
-def _has_run_away(qp: ScaledQP, z: Array) -> Array:
-    """Marks the examples whose z has run along a direction that only rounding sees."""
-    away = None
-    if not qp.structure.surely_definite:
-        away = qp.structure.find_runaway(qp.q, qp.lower, qp.upper, z)
-    if away is None:
-        return np.zeros(z.shape[1], dtype=bool)
-    return away.natural_size.reshape(z.shape).max(axis=0) > 0
-
-
-def _from_solver(
-    whole: ScaledQP, examples: Array, options: Options, factoriser: Factoriser, found: _Solutions
-) -> dict[int, Proposal]:
-    """Solves these examples and records their solutions. Returns the proposals that gave none."""
-    qp, n = whole.of(examples), whole.structure.n
-    call = calls_for(qp.structure, options)[0]
-    journal.record(call.solver, reason_for(qp.structure, call, options))
-    proposed, replies = call_for_each(qp, call, options.solver_options)
-    solved = np.zeros(len(examples), dtype=bool)
-    solved[[place for place, reply in replies.items() if reply.verdict is Verdict.SOLVED]] = True
-    start, finite = _as_start(qp, Point(proposed.z.clip(qp.lower[:n], qp.upper[:n]), proposed.y))
-    side = active_set.sides_by_multiplier(Check(qp, start))
-    polished = polish.quick_polish(qp, start, side, factoriser.of(examples), solved & finite)
-    _record(polished, examples, found)
-
-    unfinished = [place for place in replies if not found.to_kink[examples[place]]]
-    if not unfinished:
-        return {}
+    may_choose = by_solver & (seen_guess is None) & (structure.rank_rounding <= FLOAT64_ROUNDING)
+    result, regular = _certified(qp, found, may_choose, problem.q, options)
+    if regular.all():
+        return result, {}
     # Alone, an example may be merged and scaled differently, so its point goes in the given units.
-    x = to_given(qp.structure, proposed, shares_by_sign(qp, proposed.y))
-    proposals = {}
-    for place in unfinished:
-        reply = replies[place]
-        if reply.y is not None or reply.z is None:  # A z without multipliers was not kept.
-            point = None if reply.y is None else Point(x[:n, place], x[n:, place])
-            proposals[int(examples[place])] = Proposal(
-                reply.verdict, reply.detail, point, is_vertex=call.solver == SIMPLEX
-            )
-    return proposals
+    point = proposed.where(by_solver, found.point)
+    x = as_columns(to_given(structure, point, shares_by_sign(qp, point.y)))
+
+    def handover(place: int) -> Handover | None:
+        z, y = np.split(x[:, place], [structure.n])
+        if (proposal := proposals.get(place)) is None:
+            return Guess(z, y), None
+        first = proposal._replace(point=proposal.point and Point(z, y))
+        return (None, first) if seen_guess is None and call == as_alone else None
+
+    return result, {place: handover(place) for place in np.flatnonzero(~regular).tolist()}
 
 
-def _as_start(qp: ScaledQP, point: Point) -> tuple[Point, Array]:
-    """The points with allowed multipliers, and a mask of the finite ones. Others become zero."""
-    finite = np.isfinite(peak(point.z) + peak(point.y))
-    z, y = np.where(finite, point.z, 0.0), np.where(finite, point.y, 0.0)
-    return Point(z, allowed_multipliers(qp, y)), finite
+def _is_open(qp: ScaledQP, found: rounds.Rounds) -> Array:
+    """Marks the steady examples in which z or an inequality's multiplier is not determined."""
+    null = found.system.cheap_null_direction() if found.system and found.steady.any() else None
+    return found.steady & (null is not None and leaves_open(qp, null))
 
 
-def _record(
-    polished: Iterable[tuple[Array, Candidate]], examples: Array, found: _Solutions
-) -> None:
-    """Runs a quick polish of these examples, and records each point that is exact and unique."""
-    system_of_all = None
-    for places, (check, side, exact, system, _) in polished:
-        assert system is not None
-        to_kink = distance_to_kink(check, side)
-        passed = exact & (to_kink > WEAK) & ~rests_on_rounding(check, system)
-        z, y = check.point
-        final_side = active_set.sides(check.qp, side < 0, side > 0, y)  # As `settle` gives it.
-        for recorded, new in zip(found, _Solutions(z, y, final_side, to_kink), strict=True):
-            recorded[..., examples[places[passed]]] = new[..., passed]
-        if len(places) == len(found.to_kink):
-            system_of_all = system
-    # The backward pass takes the bundle whole, so the system of a part would not serve it.
-    if system_of_all is not None:
-        system_of_all.keep()
+def _certified(
+    qp: ScaledQP, found: rounds.Rounds, may_choose: Array, q: Array, options: Options
+) -> tuple[Result | None, Array]:
+    """The result, and a mask of the regular examples."""
+    point, side, steady, system = found
+    if system is None or not steady.any():
+        return None, steady
+    system.keep()
+    is_open = _is_open(qp, found)
+    regular = steady & system.resolved_cheaply & (may_choose | ~is_open)
+    if not regular.any():
+        return None, regular
+
+    point, solved = system.solve_cheaply(-qp.q, qp.limits.at(side), point, least_norm=~is_open)
+    check, structure = Check(qp, point), qp.structure
+    to_kink = distance_to_kink(check, side)  # It is zero after a violation or a wrong sign too.
+    regular = regular & solved & (to_kink > WEAK)
+    regular &= check.error <= np.maximum(EXACT, structure.row_rounding)
+    # These two may pass the check on an infeasible problem, which only a search finds out.
+    regular &= ~(check.far_out | check.fragile)
+    if structure.curvature_rounding:
+        regular &= ~(rests_on_rounding(check, system) | may_be_undetermined(structure, system))
+    if structure.rounding > FLOAT64_ROUNDING and not structure.surely_definite:
+        away = structure.runaway(qp.q, qp.lower, qp.upper, np.where(regular, point.z, 0.0))
+        regular &= away is None or ~away.natural_size.reshape(point.z.shape).any(axis=0)
+
+    result = result_at(check, active_set.sides(qp, side < 0, side > 0, point.y), True, options)
+    near_kink = to_kink <= resolution(options.rounding)
+    result = result._replace(degenerate=result.degenerate | near_kink | system.singular)
+    return with_residuals(result, qp, q, options), regular & (
+        peak(result.x) <= options.output_limit
+    )

@@ -7,6 +7,7 @@ where a `Result` becomes the `Outcome` that both paths return. Every array has t
 """
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from jax_dqp._core.problem import Array, Guess, Problem, Shape, impossible_limit
 from jax_dqp._core.runtime import journal
 from jax_dqp._general import batch as batched
 from jax_dqp._general import elastic
-from jax_dqp._general.broadcasting import example, map_arrays
+from jax_dqp._general.broadcasting import as_bundle, map_arrays, owners
 from jax_dqp._status import Status
 
 
@@ -43,7 +44,7 @@ def solve(
         cause = causes[first]
         if plan.lifting is not None and status == Status.INFEASIBLE:
             # The lifted problem numbers its rows differently from the caller's.
-            lower, upper = (example(x, shape, first) for x in (problem.lower, problem.upper))
+            lower, upper = (as_bundle(x, shape, first) for x in (problem.lower, problem.upper))
             cause = impossible_limit(lower, upper, plan.options.layout) or cause
         text = failure_bytes(status, cause, place_in_batch, batch, len(causes), plan)
         outcome.message.reshape(-1, len(text))[first] = text
@@ -51,16 +52,14 @@ def solve(
 
 
 def apply_inverse(at: Linearisation, rhs: Array, batch: Shape, plan: Plan) -> Array:
-    """K⁻¹ rhs for each example's reduced KKT matrix K. The last axis has z, then y."""
-    with journal.writing_to(plan.options.journal):
-        return _apply_inverse(at, rhs, batch, plan)
+    """K⁻¹ rhs for each example's reduced KKT matrix K. The last axis has z, then y.
 
-
-def _apply_inverse(at: Linearisation, rhs: Array, batch: Shape, plan: Plan) -> Array:
-    """It needs no slack variables, since a violated soft row is a term of q and is not in K."""
+    It needs no slack variables, since a violated soft row is a term of q and is not in K.
+    """
+    invert = journal.writing_to(plan.options.journal)(batched.apply_inverse)
     throw = plan.on_failure != "nothing"
     if plan.lifting is None:
-        return batched.apply_inverse(at, rhs, batch, plan.options, throw)
+        return invert(at, rhs, batch, plan.options, throw)
     # An all-zero soft row can be active, through its slack variable. Without that variable it is
     # coupled to nothing, so it is left out. With smoothing, its own equation is -softness·y = rhs.
     (n, p, m, boxed), (_, A, C) = plan.options.layout, at.matrices
@@ -68,7 +67,7 @@ def _apply_inverse(at: Linearisation, rhs: Array, batch: Shape, plan: Plan) -> A
     zero = elastic.join([elastic.zero_rows(A, (p, n)), elastic.zero_rows(C, (m, n)), on_bounds])
     smoothed = at.softness.shape[-1] > 0
     rest = at._replace(side=at.side * ~zero, softness=at.softness * (~zero if smoothed else 1))
-    x = batched.apply_inverse(rest, rhs, batch, plan.options, throw)
+    x = invert(rest, rhs, batch, plan.options, throw)
     if smoothed:
         uncoupled = zero & (at.softness > 0) & (at.usable[..., None] != 0)
         own_solution = -rhs[..., n:] / np.where(uncoupled, at.softness, 1)
@@ -78,13 +77,11 @@ def _apply_inverse(at: Linearisation, rhs: Array, batch: Shape, plan: Plan) -> A
 
 def _examples(tree: Any, batch: Shape, places: Array) -> Any:
     """Copies of the examples at these flat indices, on one axis. Shared arrays get length 1."""
-    position = np.unravel_index(places, batch)
 
     def select(array: Array) -> Array:
-        lengths = array.shape[: len(batch)]
-        if max(lengths) == 1:
-            return array.reshape(1, *array.shape[len(batch) :]).copy()
-        return array[tuple(i if n > 1 else 0 for i, n in zip(position, lengths, strict=True))]
+        own_batch, rest = array.shape[: len(batch)], array.shape[len(batch) :]
+        rows = owners(own_batch, batch, places) if max(own_batch) > 1 else [0]
+        return array.reshape(math.prod(own_batch), *rest)[rows]
 
     return map_arrays(select, tree)
 
@@ -130,14 +127,9 @@ def _solve(
 
 def _with_failures_blanked(outcome: Outcome) -> Outcome:
     """Gives each failed example a zero point, no active constraint, and NaN residuals."""
-    failed = (outcome.status > Status.INACCURATE)[..., None]
+    failed = (outcome.status > Status.INACCURATE.value)[..., None]
     if not failed.any():
         return outcome
-    return outcome._replace(
-        x=np.where(failed, 0, outcome.x),
-        side=np.where(failed, 0, outcome.side),
-        softness=np.where(failed, 0, outcome.softness),
-        exact_x=np.where(failed, 0, outcome.exact_x),
-        active=np.where(failed, 0, outcome.active),
-        residuals=np.where(failed, np.nan, outcome.residuals),
-    )
+    blanks = {"x": 0, "side": 0, "softness": 0, "exact_x": 0, "active": 0, "residuals": np.nan}
+    fields = {name: np.where(failed, x, getattr(outcome, name)) for name, x in blanks.items()}
+    return outcome._replace(**fields)

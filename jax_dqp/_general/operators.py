@@ -1,24 +1,23 @@
-"""The few matrix operations that the general path needs, for one example or for a bundle.
+"""The few matrix operations that the general path needs, and all that they know of bundles.
 
-An `Operator` is a NumPy array, a SciPy CSR array or a `BundledMatrix`. A *bundle* is some examples
-of a batch that share a sparsity pattern. Its vectors have shape (length, examples), and the values
-of its matrices (entries, examples). Most of the general path is written so that this last axis may
-be there or not.
+A *bundle* is some examples of a batch that share a sparsity pattern. Its vectors have the shape
+(length, *examples), and the values of its matrices (entries, *examples). `examples` is () in a
+bundle of one, so NumPy's broadcasting lets the same line serve one example or many.
 
-A bundle's vector is *flattened* in C order, so that entry i of example e is at i × examples + e.
-One sparse product on flattened vectors then multiplies every example by its own matrix.
+An `Operator` is a NumPy array, a SciPy CSR array or a `BundledMatrix`. A bundle's vector is
+*flattened* in C order, so that entry i of example e is at i × examples + e. One sparse product on
+flattened vectors then multiplies every example by its own matrix.
 """
 
-import copy
+import math
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from jax_dqp._core.problem import Array, Operator
+from jax_dqp._core.problem import Array, Operator, Shape
 from jax_dqp._core.runtime import cache
+from jax_dqp._core.runtime.lazy import cached_property
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,21 +45,29 @@ class Sparsity:
         return self.indices.astype(np.intp)
 
     @cached_property
-    def _template(self) -> Operator:
+    def used_columns(self) -> Array:
+        return np.flatnonzero(np.bincount(self.indices))
+
+    @cached_property
+    def template(self) -> Operator:
         """A matrix with this pattern. SciPy checks it once, and `matrix` only swaps its values."""
         ones = np.ones(len(self.indices), dtype=bool)
         return sp.csr_array((ones, self.indices, self.indptr), shape=self.shape)
+
+    @cached_property
+    def transposed_template(self) -> Operator:
+        return self.template.T
 
     @cached_property
     def diagonal(self) -> Array:
         """The numbers of the entries that lie on the diagonal."""
         return np.flatnonzero(entry_rows(self, np.int32) == self.indices)
 
-    def matrix(self, values: Array) -> Operator:
-        """The matrix with these values, of shape (entries,) or (entries, examples)."""
-        if values.ndim > 1:
-            return BundledMatrix(self, values)
-        return with_values(self._template, values)
+    def matrix(self, values: Array, transposed: bool = False) -> Operator:
+        """The matrix with these values. A transposed one serves only for products."""
+        spread = self.spread(values.shape[1:])
+        template = spread.transposed_template if transposed else spread.template
+        return with_values(template, values)
 
     def diagonal_of(self, values: Array) -> Array:
         """The diagonal of `matrix(values)`, with zeros where the pattern has no entry."""
@@ -70,35 +77,62 @@ class Sparsity:
         diagonal[self.indices[self.diagonal]] = values[self.diagonal]
         return diagonal
 
-    def flat_positions(self, values: Array) -> tuple[Array, Array]:
-        """The row and the column of each of `values.ravel()`, as indices of flattened vectors."""
-        if values.ndim == 1:
-            return self.rows, self.columns
-        joined = self.joined(values.shape[1])
-        return joined.row.astype(np.intp), joined.col.astype(np.intp)
-
-    def joined(self, count: int, transposed: bool = False) -> Operator:
-        """The pattern of `count` such matrices as one COO array, for flattened vectors."""
-
-        def join() -> _JoinedPattern:
-            rows = flat_index(self.rows, (count,)).ravel().astype(np.int32)
-            columns = flat_index(self.indices, (count,)).ravel()
-            shape = self.shape[0] * count, self.shape[1] * count
-            joined = sp.coo_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
-            return _JoinedPattern(joined.T if transposed else joined)
-
-        return cache.cached((_JoinedPattern, self.serial, count, transposed), [], join).matrix
+    def spread(self, examples: Shape) -> "Sparsity | _Spread":
+        """Its `rows`, `columns` and templates for the flattened vectors of a bundle."""
+        if not examples:
+            return self
+        return cache.cached((_Spread, self.serial, examples), [], lambda: _Spread(self, examples))
 
 
-@dataclass(frozen=True)
-class _JoinedPattern:
-    """A COO array that can tell the cache its size."""
+class _Spread:
+    """One copy of a pattern for each example, interleaved."""
 
-    matrix: Operator
+    def __init__(self, pattern: Sparsity, examples: Shape) -> None:
+        self.rows, self.columns = (
+            flat_index(x, examples).ravel() for x in (pattern.rows, pattern.columns)
+        )
+        entries = np.ones(len(self.rows), bool), (np.int32(self.rows), np.int32(self.columns))
+        joined = sp.coo_array(entries, shape=np.multiply(pattern.shape, examples))
+        self.template, self.transposed_template = (
+            BundledMatrix(x, pattern.indptr, pattern.indices, x.data) for x in (joined, joined.T)
+        )
+        self.nbytes = 3 * self.rows.nbytes
+
+
+@dataclass(eq=False)
+class BundledMatrix:
+    """One matrix for each example, with the attributes of a CSR array that we read."""
+
+    template: Operator  # The pattern of all the matrices, as a COO array for flattened vectors.
+    indptr: Array
+    indices: Array
+    data: Array  # (entries, examples).
 
     @property
-    def nbytes(self) -> int:
-        return self.matrix.data.nbytes + self.matrix.row.nbytes + self.matrix.col.nbytes
+    def shape(self) -> Shape:
+        return tuple(size // self.data.shape[1] for size in self.template.shape)
+
+    def __matmul__(self, vectors: Array) -> Array:
+        return (joined(self) @ vectors.ravel()).reshape(-1, self.data.shape[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """[[P, M'], [M, 0]] for products, where writing it out would copy dense matrices."""
+
+    P: Array
+    M: Array
+
+    def __matmul__(self, x: Array) -> Array:
+        z, y = x[: len(self.P)], x[len(self.P) :]
+        return np.concatenate([self.P @ z + self.M.T @ y, self.M @ z])
+
+
+def joined(matrix: Operator) -> Operator:
+    """The matrices of all the examples as one, for flattened vectors."""
+    if isinstance(matrix, BundledMatrix):
+        return with_values(matrix.template, matrix.data.ravel())
+    return matrix
 
 
 def sparsity_of(rows: Array, columns: Array, shape: tuple[int, int]) -> tuple[Sparsity, Array]:
@@ -130,51 +164,15 @@ def csr_from_entries(
     return sp.csr_array((values, (np.int32(rows), np.int32(columns))), shape=shape)
 
 
-def flat_index(index: Array, examples: tuple[int, ...]) -> Array:
-    """Turns indices of one example's vector into indices of a bundle's flattened vector.
-
-    `examples` is the shape of the last axis, and the result gains that axis. For () it is `index`.
-    """
-    if not examples:
-        return index
-    return index[:, None] * examples[0] + np.arange(examples[0], dtype=index.dtype)
+def flat_index(index: Array, examples: Shape) -> Array:
+    """Turns indices of one example's vector into those of each example in a flattened one."""
+    count = math.prod(examples)
+    return np.add.outer(index * count, np.arange(count).reshape(examples))
 
 
-@dataclass(frozen=True, eq=False)
-class BundledMatrix:
-    """One matrix for each example of a bundle. `@` multiplies each by its own column."""
-
-    sparsity: Sparsity
-    data: Array  # (entries, examples).
-    transposed: bool = False
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        rows, columns = self.sparsity.shape
-        return (columns, rows) if self.transposed else (rows, columns)
-
-    @cached_property
-    def T(self) -> "BundledMatrix":
-        return BundledMatrix(self.sparsity, self.data, not self.transposed)
-
-    @cached_property
-    def joined(self) -> Operator:
-        """All the matrices as one COO array, for flattened vectors."""
-        pattern = self.sparsity.joined(self.data.shape[1], self.transposed)
-        return with_values(pattern, self.data.ravel())
-
-    def __matmul__(self, vectors: Array) -> Array:
-        return (self.joined @ vectors.ravel()).reshape(self.shape[0], self.data.shape[1])
-
-
-def some_examples(part: Any, examples: Array) -> Any:
-    """Keeps these examples of each array and `BundledMatrix` in nested tuples. Scalars stay."""
-    if isinstance(part, tuple):
-        parts = [some_examples(item, examples) for item in part]
-        return type(part)(*parts) if hasattr(part, "_fields") else tuple(parts)
-    if isinstance(part, BundledMatrix):
-        return BundledMatrix(part.sparsity, part.data.take(examples, axis=1))
-    return part.take(examples, axis=-1) if np.ndim(part) else part
+def as_columns(vectors: Array) -> Array:
+    """A view with one column for each example, even if there is only one."""
+    return vectors[:, None] if vectors.ndim == 1 else vectors
 
 
 def is_dense(matrix: Operator) -> bool:
@@ -183,19 +181,14 @@ def is_dense(matrix: Operator) -> bool:
 
 def with_values(matrix: Operator, values: Array) -> Operator:
     """A sparse or bundled matrix with new values. It shares the pattern, which is not rechecked."""
-    if isinstance(matrix, BundledMatrix):
-        return BundledMatrix(matrix.sparsity, values)
-    duplicate = copy.copy(matrix)
-    duplicate.data = values
+    duplicate = object.__new__(type(matrix))  # `copy.copy` takes as long as a product does.
+    vars(duplicate).update(vars(matrix), data=values)
     return duplicate
 
 
-def add_to_entries(values: Array, entries: Array, amounts: Array) -> None:
-    """`values[entries] += amounts` for distinct entries, in the quicker form for each shape."""
-    if values.ndim == 1:
-        np.add.at(values, entries, amounts)
-    else:
-        values[entries] += amounts
+def numbered(matrix: Operator) -> Operator:
+    """With the values 1, 2, 3 and so on. Slicing or converting it shows where each value goes."""
+    return with_values(matrix, np.arange(1, len(matrix.indices) + 1))
 
 
 def plus_diagonal(matrix: Operator, diagonal: Array) -> Operator:
@@ -217,10 +210,9 @@ def scaled(matrix: Operator, left: Array, right: Array) -> Operator:
     if is_dense(matrix):
         product = left[:, None] * matrix
         return np.multiply(product, right, out=product)
-    pattern = matrix.sparsity if isinstance(matrix, BundledMatrix) else matrix
-    values = right.take(pattern.indices, axis=0)
+    values = right.take(matrix.indices, axis=0)
     values *= matrix.data
-    values *= left.repeat(np.diff(pattern.indptr), axis=0)
+    values *= left.repeat(matrix.indptr[1:] - matrix.indptr[:-1], axis=0)
     return with_values(matrix, values)
 
 
@@ -233,8 +225,8 @@ def row_maxima(matrix: Operator) -> Array:
     """The largest entry in each row of a matrix that has no negative entry."""
     if is_dense(matrix):
         return matrix.max(axis=1)
-    bundled = isinstance(matrix, BundledMatrix)
-    rows = matrix.sparsity.flat_positions(matrix.data)[0] if bundled else entry_rows(matrix)
-    maxima = np.zeros((matrix.shape[0], *matrix.data.shape[1:]))
-    np.maximum.at(maxima.ravel(), rows, matrix.data.ravel())
+    examples = matrix.data.shape[1:]
+    maxima = np.zeros((matrix.shape[0], *examples))
+    rows = flat_index(entry_rows(matrix), examples)
+    np.maximum.at(maxima.ravel(), rows.ravel(), matrix.data.ravel())
     return maxima

@@ -25,10 +25,10 @@ from jax_dqp._core.problem import Array, is_small
 from jax_dqp._core.rounding import FLOAT32_ROUNDING
 from jax_dqp._core.runtime import journal
 from jax_dqp._core.tolerances import HOPELESS, LEAST_ALLOWED, SOLVER_ALLOWANCE, TIGHT
-from jax_dqp._general.certify import active_set, confirmation, interior, polish
+from jax_dqp._general.certify import active_set, confirmation, interior, polish, rounds
 from jax_dqp._general.certify.active_set import Candidate
 from jax_dqp._general.certify.diagnosis import diagnose, raise_if_rows_conflict
-from jax_dqp._general.certify.optimality import Check, allowed_multipliers
+from jax_dqp._general.certify.optimality import Check, within_bounds
 from jax_dqp._general.certify.polish import Effort
 from jax_dqp._general.certify.settle import Settled, settle
 from jax_dqp._general.linalg.factor import Factoriser
@@ -88,7 +88,7 @@ class _Rank(NamedTuple):
 def from_warm_start(
     qp: ScaledQP, guess: Point, options: Options, factoriser: Factoriser
 ) -> Settled | None:
-    """The solution, if a quick polish of the guess's active set finds it.
+    """The solution, if a few rounds from the guess's active set find it.
 
     A round moves the edge of a contact by one cell. Where rounds are costly, projected gradients
     move it first, with half of their usual budget.
@@ -100,15 +100,20 @@ def from_warm_start(
         if proposal.verdict is Verdict.SOLVED:
             proposed = _as_candidate(qp, proposal, options, factoriser)
             found = polish.polish(qp, proposed.check.point, proposed.side, factoriser, _HASTY)
-            suspect = found.check.far_out or found.check.fragile
-            return settle(found, factoriser) if found.exact and not suspect else None
+            return _if_beyond_doubt(found, factoriser)
         if proposal.verdict is Verdict.STOPPED and proposal.point is not None:
             guess = proposal.point
-    start = Point(guess.z, allowed_multipliers(qp, guess.y))
-    side = active_set.sides_of_guess(Check(qp, start))
-    for _, candidate in polish.quick_polish(qp, start, side, factoriser):
-        return settle(candidate, factoriser)
-    return None
+    point, side, steady, system = rounds.from_guess(qp, guess, factoriser)
+    if system is None or not steady:
+        return None
+    system.keep()
+    return _if_beyond_doubt(polish.polish(qp, point, side, factoriser, _BEFORE_STEPS), factoriser)
+
+
+def _if_beyond_doubt(found: Candidate, factoriser: Factoriser) -> Settled | None:
+    """A huge point may pass the check on an infeasible problem, which only a search finds out."""
+    suspect = found.check.far_out or found.check.fragile
+    return settle(found, factoriser) if found.exact and not suspect else None
 
 
 def named_attempts(qp: ScaledQP, options: Options, guess: Array | None) -> Iterator[Attempt]:
@@ -210,7 +215,9 @@ def _in_turn(
 
     if best is None:
         raise SolveError(Status.SOLVER_ERROR, report)
-    if not (standing.passed or capped) and conflict > max(TIGHT, 2 * qp.structure.row_rounding):
+    if not (standing.passed or capped) and conflict > max(
+        TIGHT, 2 * float(qp.structure.row_rounding)
+    ):
         cause = f"no point satisfies all the constraints, though one comes within {conflict:.0e}"
         raise SolveError(Status.INFEASIBLE, cause)
     settled = settle(best, factoriser)
@@ -247,10 +254,9 @@ def _standing_of(best: Candidate | None, success_reported: bool, options: Option
 
 def _casts_doubt(proposal: Proposal, attempt: Attempt, qp: ScaledQP) -> bool:
     """Whether the way that a solver ended is a reason to suspect that there is no solution."""
-    complete = proposal.verdict is Verdict.SOLVED and proposal.has_multipliers
     cut_short_by_us = attempt.hasty and proposal.verdict is Verdict.STOPPED
     half_precision = qp.structure.rounding > FLOAT32_ROUNDING  # Its limits often conflict.
-    return half_precision or not (complete or cut_short_by_us)
+    return half_precision or not (proposal.is_complete or cut_short_by_us)
 
 
 def _can_do_better(attempt: Attempt, proposal: Proposal, proposed: Candidate) -> bool:
@@ -300,7 +306,7 @@ def _as_candidate(
 ) -> Candidate:
     """The proposed point with its active set. Only a vertex can be exact as it is."""
     assert proposal.point is not None
-    check = _within_bounds(qp, proposal.point)
+    check = within_bounds(qp, proposal.point)
     side = _first_sides(check, proposal.has_multipliers, options)
     if not proposal.has_multipliers:
         check = Check(qp, _with_multipliers(qp, check.point, side, factoriser))
@@ -331,7 +337,7 @@ def _polished(
     found = polish.polish(qp, start, side, factoriser, effort)
     if found.exact:
         return found
-    better = min(found._replace(check=_within_bounds(qp, found.check.point)), best, key=_rank)
+    better = min(found._replace(check=within_bounds(qp, found.check.point)), best, key=_rank)
     return better._replace(in_conflict=found.in_conflict or best.in_conflict)
 
 
@@ -342,16 +348,6 @@ def _after_steps(best: Candidate, start: Check, factoriser: Factoriser) -> Candi
         if best.exact:
             break
     return best
-
-
-def _within_bounds(qp: ScaledQP, point: Point) -> Check:
-    """The check of an inexact point, with z clipped to its bounds.
-
-    That moves the error into the rows, which have a scale to judge it by. A bound at zero has none.
-    """
-    n = qp.structure.n
-    z = point.z.clip(qp.lower[:n], qp.upper[:n])
-    return Check(qp, Point(z, allowed_multipliers(qp, point.y)))
 
 
 def _first_sides(check: Check, has_multipliers: bool, options: Options) -> Array:

@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from jax_dqp._core.plan import Options
-from jax_dqp._core.problem import Guess, Matrices, Problem, is_smoothed
+from jax_dqp._core.problem import Guess, Problem, is_smoothed
 from jax_dqp._general import search, smoothing
 from jax_dqp._general.certify import active_set, rays
 from jax_dqp._general.certify.answer import Answer, answer_at, result_at
@@ -29,11 +29,9 @@ from jax_dqp._general.prepare.scaled_qp import (
     to_given,
     to_scaled,
 )
-from jax_dqp._general.prepare.structure import structure_of
-from jax_dqp._general.result import Result, SolveError
-from jax_dqp._general.solvers.choice import calls_for
+from jax_dqp._general.result import Result
 from jax_dqp._general.solvers.handoff import Proposal, call_function
-from jax_dqp._general.solvers.registry import RELEASES_GIL, takes_guess
+from jax_dqp._general.solvers.registry import takes_guess
 from jax_dqp._status import Status
 
 # A constraint with this softness or more, in the caller's units, is left out of the reduced system.
@@ -75,16 +73,6 @@ def from_nearby_answer(
     return settled and answer_at(settled, None, options)
 
 
-def releases_gil(matrices: Matrices, options: Options) -> bool:
-    """Whether the first solver for these matrices does, so that examples can run in threads."""
-    if options.solver != "auto":
-        return options.solver in RELEASES_GIL
-    try:
-        return calls_for(structure_of(matrices, options), options)[0].solver in RELEASES_GIL
-    except SolveError:
-        return False
-
-
 def _find(
     qp: ScaledQP,
     problem: Problem,
@@ -93,8 +81,8 @@ def _find(
     factoriser: Factoriser,
     first: Proposal | None = None,
 ) -> search.Found:
-    """The solution without smoothing. If there is a `first`, the bundle has tried the guess."""
-    start = None if guess is None or first is not None else to_scaled(qp.structure, *guess)
+    """The solution without smoothing."""
+    start = None if guess is None else to_scaled(qp.structure, *guess)
     if start is not None and options.refine:
         settled = search.from_warm_start(qp, start, options, factoriser)
         if settled is not None and settled.unique:

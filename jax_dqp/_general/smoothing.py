@@ -22,10 +22,9 @@ from jax_dqp._general.result import SolveError
 from jax_dqp._status import Status
 
 # The most Newton steps from the solution without smoothing. They are short if κ is far from the
-# data's size, so fewer would fail on such problems. More would delay the report of a failure.
+# data's size.
 _STEPS = 100
-# The most from a warm start. After these, solving without smoothing gives the better start. With
-# fewer, good warm starts would be thrown away.
+# The most from a warm start. After these, solving without smoothing gives the better start.
 _WARM_STEPS = 10
 
 
@@ -78,8 +77,7 @@ def centre_from_solution(
 
 def _pushed(qp: ScaledQP, centre: Centre, kappa: float) -> bool:
     """Whether nothing resists some barrier along z. Far out, its force κ/s passes for rounding."""
-    z, y = centre.point
-    return abs(z @ (qp.structure.P @ z + qp.q + qp.structure.transposed_product(y))) > kappa / 2
+    return bool(abs(centre.point.z @ Check(qp, centre.point).gradient) > kappa / 2)
 
 
 def _accepted_error(qp: ScaledQP) -> float:

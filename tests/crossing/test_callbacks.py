@@ -25,7 +25,7 @@ def host_calls(function, argument, platform):
 def test_only_the_cpu_gets_xlas_own_buffers(n, linear_solver):
     slope = jax.grad(lambda P: solve_qp(P, -jnp.ones(n), lb=0.0, linear_solver=linear_solver).z[0])
     cpu, cuda, tpu = (host_calls(slope, jnp.eye(n), x) for x in ("cpu", "cuda", "tpu"))
-    assert ("xla_buffer_python_cpu_callback" in cpu) == (linear_solver == "auto" or n == 200)
+    assert cpu == {"xla_buffer_python_cpu_callback"}
     assert cuda == {"xla_ffi_python_gpu_callback"}
     assert tpu == {"stablehlo.send"}
 

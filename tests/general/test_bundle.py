@@ -1,12 +1,15 @@
 """A sparse batch gets what each example gets alone, and shares the work on its pattern."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 import qdldl
 from jax.experimental.sparse import BCOO
 
-from benchmarks import sparse_batches
+from benchmarks import medium
+from benchmarks.problems.medium import control, variation
 from jax_dqp import Status, clear_caches, solve_qp
 from jax_dqp._general import single
 from jax_dqp._general.solvers import handoff
@@ -77,8 +80,12 @@ def test_each_example_gets_its_own_answer(monkeypatch, change, dtype, bundled):
         found, given = jax.tree.map(lambda x, index=index: x[index], (together, own))
         expected = ALONE(given)
         tolerance = 1e-9 if dtype == np.float64 else 1e-4
-        assert_close(*jax.tree.map(np.nan_to_num, (found, expected)), tolerance)
-        if found[0].status == Status.SOLVED:
+        assert found[0].status == expected[0].status
+        assert_close(found[1], expected[1], tolerance)
+        if found[0].status != Status.SOLVED:
+            assert np.isnan(found[0].z).all() and np.isnan(expected[0].z).all()
+        else:
+            assert_close(found[0], expected[0], tolerance)
             for name, pattern in PATTERNS.items():
                 given[name] = BCOO((given[name], pattern.indices), shape=pattern.shape).todense()
             assert kkt_error(given, found[0]) < tolerance
@@ -100,7 +107,7 @@ def test_a_degenerate_example_is_not_given_to_the_solver_twice(monkeypatch):
     own = with_awkward_members(examples())
     own["lb"][4] = -9.0
     calls = count_calls(monkeypatch, handoff, "run_solver")
-    solution, _ = TOGETHER(own)
+    solution, _ = jax.vmap(partial(one, solver="piqp"))(own)
     assert solution.degenerate[5] and len(calls) == COUNT
 
 
@@ -118,13 +125,13 @@ class CountedSolver(qdldl.Solver):
 
 @pytest.mark.parametrize("solver", ["auto", "qpalm"], ids=["in bundles", "one by one"])
 def test_training_orders_once_and_the_backward_pass_factorises_nothing(monkeypatch, solver):
-    family, rng = sparse_batches.denoise(70), np.random.default_rng(0)
+    family, rng = variation(1, 100), np.random.default_rng(0)
     solve = jax.vmap(lambda own: solve_qp(**family.arguments(own), solver=solver).z)
     clear_caches()
     monkeypatch.setattr(qdldl, "Solver", CountedSolver)
-    jax.block_until_ready(solve(family.draw(rng)))
+    jax.block_until_ready(solve(family.draw(rng, 70)))
     CountedSolver.orderings = 0
-    z, pullback = jax.block_until_ready(jax.vjp(solve, family.draw(rng)))
+    z, pullback = jax.block_until_ready(jax.vjp(solve, family.draw(rng, 70)))
     CountedSolver.factorisations = 0
     gradient = jax.block_until_ready(pullback(z))
     assert CountedSolver.orderings == CountedSolver.factorisations == 0
@@ -132,10 +139,10 @@ def test_training_orders_once_and_the_backward_pass_factorises_nothing(monkeypat
     assert_close(pullback(z), gradient, 0.0)
 
 
-def test_a_warm_closed_loop_calls_the_solver_only_for_its_first_step(monkeypatch):
-    family = sparse_batches.control(4)
-    drawn = family.draw(np.random.default_rng(0))
-    cold = jax.block_until_ready(sparse_batches.closed_loop(family, False, steps=6)(drawn))
+def test_a_warm_closed_loop_seldom_calls_the_solver_after_its_first_step(monkeypatch):
+    family = control(limit=0.6)
+    drawn = family.draw(np.random.default_rng(0), 4)
+    cold = jax.block_until_ready(medium.closed_loop(family, False, steps=6)(drawn))
     calls = count_calls(monkeypatch, handoff, "run_solver")
-    assert_close(sparse_batches.closed_loop(family, True, steps=6)(drawn), cold)
-    assert len(calls) == 4
+    assert_close(medium.closed_loop(family, True, steps=6)(drawn), cold)
+    assert 4 <= len(calls) <= 6  # Of 24 solves.

@@ -7,13 +7,17 @@ that it was computed from. A value that is gone is computed again, which changes
 The entries of the latest problem are always kept, for its backward pass. The others share a budget
 of memory, and the least recently used go first. A value states its size in `nbytes`, or is a tuple
 of values that do.
+
+A *step* is some solves and their backward passes. What depends on the values of a problem, and not
+only on its pattern, is *spent* once a whole step has not used it. It then gives way to new entries,
+one for one, so that they reuse its memory. Fresh pages would take a third of a step's time.
 """
 
 import contextlib
 import itertools
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -47,6 +51,7 @@ class _Entry:
     arrays: tuple[Array, ...]  # Copies of the arrays that the key only samples, to confirm a match.
     value: Any
     overhead_bytes: int  # What the entry takes besides its value.
+    of_values: bool  # It serves only a problem with the same values.
     charged_bytes: int = 0  # What it now counts against the budget.
     last_call: int = 0  # The count of calls when it was last used.
 
@@ -58,26 +63,36 @@ class _Cache:
         self.lock = threading.RLock()
         self.latest: dict[Hashable, _Entry] = {}
         self.others: OrderedDict[Hashable, _Entry] = OrderedDict()  # Least recently used first.
-        self.charged_bytes = self.calls = 0
+        self.spent: list[Hashable] = []  # The keys of entries that give way to new ones.
+        self.charged_bytes = self.calls = self.last_step_ended = self.step_before_ended = 0
+
+    def is_spent(self, key: Hashable) -> bool:
+        entry = self.others.get(key)
+        return entry is not None and entry.of_values and entry.last_call <= self.step_before_ended
 
     def remove(self, key: Hashable) -> None:
         """Drops an entry of `others`, if there is one with this key."""
         if entry := self.others.pop(key, None):
             self.charged_bytes -= entry.charged_bytes
 
-    def account_for(self, entries: Iterable[_Entry]) -> None:
-        """Marks these entries as just used, and then evicts what is too old or over the budget.
+    def account_for(self, used: Collection[_Entry], displaced: Collection[_Entry] = ()) -> None:
+        """Charges these entries, and then evicts what is too old or over the budget.
 
         Each is asked for its size again, since a value may grow in use, as when it is factorised.
         """
-        for entry in entries:
-            self.remove(entry.key)
+        before = self.charged_bytes
+        for entry in used:
             entry.last_call = self.calls
+        for entry in (*displaced, *used):
+            self.remove(entry.key)
             if entry.key not in self.latest:
                 parts = entry.value if isinstance(entry.value, tuple) else [entry.value]
                 entry.charged_bytes = entry.overhead_bytes + sum(part.nbytes for part in parts)
                 self.others[entry.key] = entry
                 self.charged_bytes += entry.charged_bytes
+        while self.spent and self.charged_bytes > before:
+            if self.is_spent(key := self.spent.pop()):
+                self.remove(key)
         limit = cache_budget()
         while oldest := next(iter(self.others.values()), None):
             if self.charged_bytes <= limit and self.calls - oldest.last_call < _MAX_AGE:
@@ -102,13 +117,16 @@ def clear_caches() -> None:
     """
     with _CACHE.lock:
         _CACHE.latest, _CACHE.others, _CACHE.charged_bytes = {}, OrderedDict(), 0
+        _CACHE.spent = []
     heap.release()
 
 
-def cached(tag: Hashable, arrays: Sequence[Array], build: Callable[[], Value]) -> Value:
+def cached(
+    tag: Hashable, arrays: Sequence[Array], build: Callable[[], Value], of_values: bool = False
+) -> Value:
     """The value kept for this tag and the contents of these arrays, or else `build()`, now kept."""
     key = _key(tag, arrays)
-    return _mark_used(_find(key, arrays) or _insert(key, arrays, build()))
+    return _mark_used(_find(key, arrays) or _insert(key, arrays, build(), of_values))
 
 
 def find(tag: Hashable, arrays: Sequence[Array]) -> Any:
@@ -134,12 +152,20 @@ def in_use(as_latest: bool = False) -> Iterator[None]:
             displaced = {}
             if as_latest:
                 displaced, _CACHE.latest = _CACHE.latest, used
-            _CACHE.account_for((displaced | used).values())
+            _CACHE.account_for(used.values(), displaced.values())
 
 
 def count_call() -> None:
     """Counts one solve, which makes every entry one call older."""
     _CACHE.calls += 1
+
+
+def end_step() -> None:
+    """Called by a backward pass. The first one after a solve notes what this step has not used."""
+    with _CACHE.lock:
+        if _CACHE.last_step_ended < _CACHE.calls:
+            _CACHE.step_before_ended, _CACHE.last_step_ended = _CACHE.last_step_ended, _CACHE.calls
+            _CACHE.spent = [key for key in _CACHE.others if _CACHE.is_spent(key)]
 
 
 def serial() -> int:
@@ -170,15 +196,17 @@ def _find(key: Hashable, arrays: Sequence[Array]) -> _Entry | None:
     """The entry with this key, if its large arrays also equal these in full."""
     with _CACHE.lock:
         entry = (_IN_USE.get() or {}).get(key) or _CACHE.latest.get(key) or _CACHE.others.get(key)
-    is_match = entry and all(map(np.array_equal, entry.arrays, _large_arrays(arrays)))
-    return entry if is_match else None
+    if entry is None or not entry.arrays:
+        return entry
+    return entry if all(map(np.array_equal, entry.arrays, _large_arrays(arrays))) else None
 
 
-def _insert(key: Hashable, arrays: Sequence[Array], value: Any) -> _Entry:
+def _insert(key: Hashable, arrays: Sequence[Array], value: Any, of_values: bool) -> _Entry:
     """Adds an entry in place of any with the same key. It is charged once it has been used."""
     # The arrays may be views of buffers that XLA reuses, so they must be copied.
     copies = tuple(array.copy(order="K") for array in _large_arrays(arrays))
-    entry = _Entry(key, copies, value, _ENTRY_BYTES + sum(array.nbytes for array in arrays))
+    overhead = _ENTRY_BYTES + sum(array.nbytes for array in arrays)
+    entry = _Entry(key, copies, value, overhead, of_values)
     with _CACHE.lock:
         _CACHE.latest.pop(key, None)
         _CACHE.remove(key)
@@ -203,7 +231,7 @@ def _key(tag: Hashable, arrays: Sequence[Array]) -> Hashable:
     A large array's fingerprint only finds the entry, and `_find` confirms it by a full comparison.
     That is several times faster than hashing the array, and cannot give a wrong value.
     """
-    return tag, *((array.shape, array.dtype.char, _fingerprint(array)) for array in arrays)
+    return tag, *[(array.shape, array.dtype.char, _fingerprint(array)) for array in arrays]
 
 
 def _large_arrays(arrays: Sequence[Array]) -> list[Array]:

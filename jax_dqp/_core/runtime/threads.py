@@ -1,7 +1,7 @@
 """Decides how a host callback uses the cores.
 
 There are two kinds of parallelism, and they would compete. `run_all` spreads a batch's examples
-over Python threads, which helps where a solver releases the GIL. BLAS has threads of its own, which
+over Python threads, which helps where the work releases the GIL. BLAS has threads of its own, which
 help only on one large dense problem, so `blas_setting` turns them off elsewhere.
 """
 
@@ -22,9 +22,6 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _SETTING = "JAX_DQP_NUM_THREADS"
-# The most threads for a batch, unless the setting gives a number. The Python between solver calls
-# holds the GIL, so more threads would only queue for it, and fewer would leave cores idle.
-_DEFAULT_MAX_THREADS = 4
 # The number of variables above which one dense problem keeps BLAS's threads. On a smaller problem
 # they cost more than they save, and on a larger one they shorten the factorisations.
 _THREADED_BLAS_VARIABLES = 1000
@@ -35,11 +32,11 @@ _TINY_ENTRIES = 32_768
 
 
 def thread_limit() -> int:
-    """The most threads that one callback may use: the setting, or the usable cores up to a cap."""
+    """The most threads that one callback may use: the setting, or else the usable cores."""
     setting = os.environ.get(_SETTING)
     if not setting:
         affinity = getattr(os, "sched_getaffinity", None)
-        return min(len(affinity(0)) if affinity else os.cpu_count() or 1, _DEFAULT_MAX_THREADS)
+        return len(affinity(0)) if affinity else os.cpu_count() or 1
     if not setting.isdecimal() or int(setting) < 1:
         raise ValueError(f"{_SETTING} must be a positive integer, not {setting!r}.")
     return int(setting)
@@ -50,12 +47,12 @@ def free_threads() -> int:
     return thread_limit() if ABANDONED.get() is None else 1
 
 
-def run_all(work: Callable[[Item], Value], items: Sequence[Item], threaded: bool) -> list[Value]:
-    """`[work(item) for item in items]`, on several threads if `threaded` and the limit allow it.
+def run_all(work: Callable[[Item], Value], items: Sequence[Item], most: int) -> list[Value]:
+    """`[work(item) for item in items]`, on at most this many threads, and within the limit.
 
     Each item runs in the caller's context variables, such as NumPy's `errstate`.
     """
-    workers = min(thread_limit(), len(items)) if threaded and len(items) > 1 else 1
+    workers = min(most, len(items), free_threads()) if min(most, len(items)) > 1 else 1
     results = _in_threads(work, items, workers) if workers > 1 else None
     return [work(item) for item in items] if results is None else results
 

@@ -162,7 +162,7 @@ class Solver:
         )
         with blas_setting(len(stack.q), self._options) if self._large else nullcontext():
             run_all(
-                lambda block: self._solve_in_turn(stack, method, block, found), blocks, threaded
+                lambda block: self._solve_in_turn(stack, method, block, found), blocks, len(blocks)
             )
 
     def _solve_tolerantly(

@@ -4,7 +4,7 @@ An active set is a vector `side` over the groups: +1 at the upper limit, -1 at t
 an inactive group. The `sides_*` functions are the rules that guess it, and `polish.py` corrects it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,7 +14,6 @@ from jax_dqp._core.problem import Array, peak
 from jax_dqp._core.tolerances import AT_LIMIT, WEAK
 from jax_dqp._general.certify.optimality import Check
 from jax_dqp._general.linalg.kkt import ReducedSystem
-from jax_dqp._general.prepare.limits import member_limits
 from jax_dqp._general.prepare.scaled_qp import Point, ScaledQP
 from jax_dqp._general.prepare.sizes import LimitPair
 
@@ -24,18 +23,16 @@ class Candidate(NamedTuple):
 
     check: Check  # It holds the point and its problem.
     side: Array
-    # For each example, whether the point solves the reduced system and meets the KKT conditions.
-    exact: Any = False
-    system: ReducedSystem | None = None  # That system, if some example is exact.
+    exact: bool = False  # The point solves the reduced system, and meets the KKT conditions.
+    system: ReducedSystem | None = None  # That system, if it is exact.
     in_conflict: bool = False  # The active rows cannot all hold, and none can be released.
 
 
 def sides(qp: ScaledQP, at_lower: Array, at_upper: Array, y: Array) -> Array:
     """The active set for two masks. If both apply, as for an equality, the sign of y chooses."""
-    side = at_upper.astype(np.int8) - at_lower
-    both = np.flatnonzero((at_lower & at_upper) | qp.equality)
-    side.put(both, np.where(y.take(both) < 0, -1, 1))
-    return side
+    down = (y < 0) & ((at_lower & at_upper) | qp.equality)
+    up = (at_upper | qp.equality) & ~down
+    return up.view(np.int8) - ((at_lower | down) & ~up)
 
 
 def sides_by_multiplier(check: Check) -> Array:
@@ -60,7 +57,7 @@ def sides_of_guess(check: Check) -> Array:
     zero_tolerance = WEAK * np.minimum(peak(y), check.qp.ceilings.dual)
     side = sides(check.qp, y < -zero_tolerance, y > zero_tolerance, y)
     no_multipliers = zero_tolerance == 0
-    if no_multipliers.any():
+    if np.count_nonzero(no_multipliers):
         return np.where(no_multipliers, sides_by_slack(check, AT_LIMIT * check.primal_scale), side)
     return side
 
@@ -85,7 +82,7 @@ def within_threshold(qp: ScaledQP, z: Array, active_tol: float, normalize: bool)
         norms = scipy.sparse.linalg.norm(sp.csr_array(structure.given_M), axis=1)
         tolerance[: len(norms)] *= norms
     values = structure.product(z)[structure.group]
-    lower, upper = member_limits(structure, qp.limits.given)
+    lower, upper = qp.limits.members
     return LimitPair(values - lower <= tolerance, upper - values <= tolerance)
 
 

@@ -15,7 +15,6 @@ from jax_dqp._core.rounding import is_at_limit
 from jax_dqp._general.certify.active_set import within_threshold
 from jax_dqp._general.certify.optimality import Check, given_objective, given_residuals
 from jax_dqp._general.certify.settle import Settled
-from jax_dqp._general.prepare.limits import member_limits
 from jax_dqp._general.prepare.scaled_qp import (
     ScaledQP,
     member_sides,
@@ -56,11 +55,10 @@ def result_at(check: Check, side: Array, exact: bool, options: Options) -> Resul
     qp, point = check.qp, check.point
     structure, (_, p, m, _) = qp.structure, options.layout
     sides = member_sides(qp, side)
-    active = members_at_limit(qp, side)
-    if qp.equality.any():  # An equality is at both of its limits.
-        active |= members_at_limit(qp, -side * qp.equality)
-    shared = np.count_nonzero(active) > np.count_nonzero(side)
-    if shared:  # Only then is it worth counting for each example.
+    active, shared = sides != 0, np.False_
+    if structure.shares_groups:
+        # An equality is at both of its limits.
+        active = members_at_limit(qp, side) | members_at_limit(qp, -side * qp.equality)
         shared = active.sum(axis=0) > (side != 0).sum(axis=0)
     if options.active_tol is not None and not exact:
         near = within_threshold(qp, point.z, options.active_tol, options.normalize)
@@ -85,7 +83,7 @@ def result_at(check: Check, side: Array, exact: bool, options: Options) -> Resul
 def _at_limits(check: Check) -> Array:
     """Marks the caller's constraints whose own slack is zero, to the rounding in the data."""
     structure = check.qp.structure
-    lower, upper = member_limits(structure, check.qp.limits.given)
+    lower, upper = check.qp.limits.members
     values, scale = check.values.take(structure.group), check.primal_scale.take(structure.group)
     return is_at_limit(np.minimum(upper - values, values - lower), scale, structure.rounding)
 

@@ -103,9 +103,9 @@ def residuals_of(
     check: Check, limits: InequalityLimits, iterate: Unknowns, kappa: float
 ) -> Residuals:
     """The residuals of an iterate, whose z and y are the point of `check`."""
-    qp, (z, y), (group, sign, value) = check.qp, check.point, limits
+    qp, (group, sign, value) = check.qp, limits
     values, scale = check.values, check.primal_scale
-    dual = _snapped(qp.structure.P @ z + qp.q + qp.structure.transposed_product(y), check.dual_size)
+    dual = _snapped(check.gradient, check.dual_size)
     equality = _snapped(np.where(qp.equality, qp.upper - values, 0.0), scale)
     slack = _snapped(sign * (value - values[group]) - iterate.slack, scale[group])
     centring = kappa - iterate.slack * iterate.multiplier

@@ -6,8 +6,6 @@ all below 1e-10. So the test here is the size of the next correction. z must sta
 constraints in doubt change sides. Everything is for one example.
 """
 
-import numpy as np
-
 from jax_dqp._core.problem import Array, largest
 from jax_dqp._core.rounding import resolution
 from jax_dqp._core.tolerances import EXACT, HARMLESS, LINEAR_CONVERGED, NEAR, NOISE, WEAK
@@ -31,7 +29,7 @@ def despite_slight_faults(
     if not system.well_conditioned and wrong_sign.any() and system.regular:
         released = side * ~wrong_sign
         if not _stays(check, released, _system(check, released, factoriser), NEAR):
-            return Candidate(check, side, np.False_), released
+            return Candidate(check, side), released
     return _with_ties_held(passed, factoriser)
 
 
@@ -51,14 +49,14 @@ def despite_rounding(best: Candidate, factoriser: Factoriser) -> Candidate:
     Where many constraints meet, rounding parts them, and no active set may be free of faults.
     """
     check, side, _, _, _ = best
-    rounding = check.qp.structure.row_rounding
+    rounding = float(check.qp.structure.row_rounding)
     if not (rounding > EXACT and check.error <= rounding):
         return best
     held = with_ties(check, side, WEAK)
     system = _system(check, held, factoriser)
     if not _stays(check, held, system, resolution(rounding)):
         return best
-    return Candidate(check, held, np.True_, system)
+    return Candidate(check, held, True, system)
 
 
 def _with_ties_held(passed: Candidate, factoriser: Factoriser) -> tuple[Candidate, Array]:
@@ -76,7 +74,7 @@ def _with_ties_held(passed: Candidate, factoriser: Factoriser) -> tuple[Candidat
         rounding = largest(check.relative_slack[held != side]) <= HARMLESS
         if (rounding and system.resolved_cheaply) or _stays(check, held, system, tolerance):
             return passed._replace(side=held, system=system), held
-    return Candidate(check, side, np.False_), held
+    return Candidate(check, side), held
 
 
 def _system(check: Check, side: Array, factoriser: Factoriser) -> ReducedSystem:

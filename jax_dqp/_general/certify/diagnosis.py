@@ -78,8 +78,8 @@ def raise_if_rows_conflict(qp: ScaledQP, multipliers: Array) -> None:
     structure, n = qp.structure, qp.structure.n
     y = multipliers * (np.abs(multipliers) > FLOOR * largest(multipliers[n:]))
     y[structure.lone] = 0.0
-    scale = np.abs(y[:n]) + structure.abs_Mt @ np.abs(y[n:])
-    rows_cancel = (np.abs(structure.transposed_product(y)) <= 2 * structure.rounding * scale).all()
+    Gt = structure.G.T
+    rows_cancel = (np.abs(Gt @ y) <= 2 * structure.rounding * (abs(Gt) @ np.abs(y))).all()
     limits = qp.limits.at(y)
     limits_scale = np.abs(y) @ (np.abs(limits) + qp.modest_units.primal)
     if rows_cancel and y @ limits < -max(SIGNIFICANT, 2 * structure.rounding) * limits_scale:

@@ -12,14 +12,14 @@ end instead compute what `Solution` reports, in the caller's units.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from jax_dqp._core.problem import NO_LIMIT, Array, peak
 from jax_dqp._core.rounding import scale_with_floor
-from jax_dqp._core.tolerances import CANCELLED, FAR_OUT, FLOOR, FRAGILE
+from jax_dqp._core.runtime.lazy import cached_property
+from jax_dqp._core.tolerances import CANCELLED, FLOOR, FRAGILE
 from jax_dqp._general.prepare.scaled_qp import Point, ScaledQP
 
 # Veltkamp's constant, which splits a float64's 53 bits into the leading 24 and the other 29.
@@ -49,7 +49,13 @@ class Check:
     @cached_property
     def values(self) -> Array:
         """Gz."""
-        return self.qp.structure.product(self.point.z)
+        return np.concatenate([self.point.z, self._Kx[self.qp.structure.n :]])
+
+    @cached_property
+    def gradient(self) -> Array:
+        """Pz + q + G'y, that of the Lagrangian."""
+        n = self.qp.structure.n
+        return self._Kx[:n] + self.qp.q + self.point.y[:n]
 
     @cached_property
     def slack(self) -> Array:
@@ -65,8 +71,7 @@ class Check:
     @cached_property
     def primal_scale(self) -> Array:
         """|G||z| + FLOOR × `primal_size`, which each group's slack is compared with."""
-        abs_z = np.abs(self.point.z)
-        own_scale = np.concatenate([abs_z, self.qp.structure.abs_M @ abs_z])
+        own_scale = np.concatenate([np.abs(self.point.z), self._abs_Kx[self.qp.structure.n :]])
         return scale_with_floor(own_scale, self.primal_size)
 
     @cached_property
@@ -119,7 +124,7 @@ class Check:
     @property
     def far_out(self) -> Array:
         """Whether z is so large that small relative errors could hide an infeasible problem."""
-        return self._z_norm > FAR_OUT * self.qp.units.primal
+        return self.qp.is_far_out(self._z_norm)
 
     @cached_property
     def fragile(self) -> Array:
@@ -134,6 +139,18 @@ class Check:
         return peak(self.qp.structure.without_lone(self.point.z))
 
     @cached_property
+    def _x(self) -> Array:
+        return np.concatenate([self.point.z, self.point.y[self.qp.structure.n :]])
+
+    @cached_property
+    def _Kx(self) -> Array:
+        return self.qp.structure.K @ self._x
+
+    @cached_property
+    def _abs_Kx(self) -> Array:
+        return self.qp.structure.abs_K @ np.abs(self._x)
+
+    @cached_property
     def _Pz(self) -> Array:
         return self.qp.structure.P @ self.point.z
 
@@ -146,22 +163,19 @@ class Check:
         """
         q, structure = self.qp.q, self.qp.structure
         opposing = -np.sign(q) * self.point.y[: structure.n]
-        return opposing.clip(0.0, np.abs(q)) * structure.curved
+        return np.minimum(np.maximum(opposing, 0.0), np.abs(q)) * structure.curved
 
     @cached_property
     def _stationarity(self) -> _Stationarity:
-        structure, n, (z, y), Pz = self.qp.structure, self.qp.structure.n, self.point, self._Pz
-        abs_y, abs_q = np.abs(y), np.abs(self.qp.q)
-        cancelling = CANCELLED * (
-            structure.abs_P @ np.abs(z) + structure.abs_Mt @ abs_y[n:] + abs_q
-        )
-        scale = np.abs(Pz) + abs_q + abs_y[:n] + cancelling + FLOOR * self.dual_size
-        residual = Pz + self.qp.q + structure.transposed_product(y)
+        structure, n, abs_q = self.qp.structure, self.qp.structure.n, np.abs(self.qp.q)
+        cancelling, residual = CANCELLED * (self._abs_Kx[:n] + abs_q), self.gradient
+        scale = np.abs(self._Pz) + abs_q + np.abs(self.point.y[:n]) + cancelling
+        scale += FLOOR * self.dual_size
         if structure.repaired:
             # Rounding tilts the flat directions, which leaves this much slope that no z can remove.
             in_P = structure.P_diagonal > 0
             noise = structure.curvature_rounding * (abs_q + self.dual_size) * in_P
-            residual -= residual.clip(-noise, noise)
+            residual = residual - residual.clip(-noise, noise)
         return _Stationarity(residual, scale, cancelling)
 
     def _error(self, primal_allowance: Array | float, dual_allowance: Array | float) -> Array:
@@ -182,8 +196,8 @@ class Check:
         gap_scale = objective_scale + _dot(np.abs(z), dual.cancelling)
         relative_gap = gap / (gap_scale + qp.floors.primal * qp.floors.dual)
 
-        worst = np.max([violation, stationarity, complementarity, relative_gap], axis=0)
-        return np.where(np.isnan(worst), np.inf, worst)[()]
+        worst = np.array([violation, stationarity, complementarity, relative_gap]).max(axis=0)
+        return np.fmin(worst, np.inf)  # NaN becomes infinity.
 
 
 def allowed_multipliers(qp: ScaledQP, y: Array) -> Array:
@@ -192,9 +206,19 @@ def allowed_multipliers(qp: ScaledQP, y: Array) -> Array:
     return y * (((y > 0) & exist.upper) | ((y < 0) & exist.lower))
 
 
+def within_bounds(qp: ScaledQP, point: Point) -> Check:
+    """The check of an inexact point, with z clipped to its bounds.
+
+    That moves the error into the rows, which have a scale to judge it by. A bound at zero has none.
+    """
+    n = qp.structure.n
+    z = point.z.clip(qp.lower[:n], qp.upper[:n])
+    return Check(qp, Point(z, allowed_multipliers(qp, point.y)))
+
+
 def _dot(left: Array, right: Array) -> Array:
     """The inner product of two vectors, for each example."""
-    return np.einsum("i...,i...->...", left, right)
+    return np.add.reduce(left * right)
 
 
 def given_objective(qp: ScaledQP, q: Array, z: Array) -> Array:
@@ -218,10 +242,11 @@ def given_residuals(qp: ScaledQP, q: Array, x: Array) -> Array:
     structure, (lower, upper) = qp.structure, qp.limits.given
     n, rows = structure.n, structure.given_M.shape[0]
     z, y = x[:n], x[n:]
-    transposed_product = structure.given_M.T @ y[:rows]
+    values, transposed_product = structure.given_M @ z, structure.given_Mt @ y[:rows]
     if structure.layout.boxed:
         transposed_product += y[rows:]
-    gradient, values = structure.given_P @ z + q, structure.given_product(z)
+        values = np.concatenate([values, z])
+    gradient = structure.given_P @ z + q
     violation = np.maximum(values - upper, lower - values).max(axis=0, initial=0.0)
     # Clipping keeps a zero multiplier from meeting an infinite limit, which would give NaN.
     y_times_limit = np.maximum(y * np.minimum(upper, NO_LIMIT), y * np.maximum(lower, -NO_LIMIT))

@@ -10,7 +10,7 @@ every constraint active that is at its limit, as the paper does. Then `settle`
 2. refines the point further where a residual at the level of rounding still leaves it inaccurate;
 3. gives dependent equalities the multipliers of least norm.
 
-`settle` takes one example. `distance_to_kink` and `rests_on_rounding` also take a bundle.
+`settle` takes one example. Its three public tests also tell `bundle.py` which examples need it.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from jax_dqp._core.problem import Array, largest
+from jax_dqp._core.problem import Array, largest, peak
 from jax_dqp._core.rounding import FLOAT64_ROUNDING, resolution
 from jax_dqp._core.tolerances import HARMLESS, NOISE, NULL_PART, ROUGH, WEAK
 from jax_dqp._general.certify.active_set import Candidate, sides, with_allowed_signs
@@ -60,9 +60,7 @@ def settle(candidate: Candidate, factoriser: Factoriser) -> Settled:
     to_kink = distance_to_kink(check, side)
     unique &= bool(to_kink > WEAK)
     if null is not None:
-        # A null vector that is confined to the equalities' multipliers leaves all else unique.
-        elsewhere = max(largest(null.z), largest(null.y[~qp.equality]))
-        unique &= elsewhere < NULL_PART * largest(null.y)
+        unique &= not leaves_open(qp, null)
         if unique:
             check = _with_least_norm_multipliers(check, side, system)
 
@@ -86,6 +84,11 @@ def distance_to_kink(check: Check, side: Array) -> Array:
     distances = np.maximum(multiplier, check.relative_slack)
     distances[check.qp.equality] = np.inf
     return distances.min(axis=0)
+
+
+def leaves_open(qp: ScaledQP, null: Point) -> Array:
+    """Whether a null direction changes anything but the multipliers of the equalities."""
+    return np.maximum(peak(null.z), peak(null.y * ~qp.equality)) > NULL_PART * peak(null.y)
 
 
 def rests_on_rounding(check: Check, system: ReducedSystem) -> Array:

@@ -6,10 +6,11 @@ has n entries for z and then one for each of the caller's constraints. It is map
 groups, solved by `kkt.py`, and mapped back. The forward pass has usually left the structure and the
 factors in the cache.
 
-If K is singular, one example gets the least-squares solution of least norm. A bundle only reports
-which of its examples were regular, and `batch.py` takes the others again one by one.
+If K is singular, the result is the least-squares solution of least norm. As in the forward pass, a
+bundle has only the cheap factors, and an example that they do not serve is taken again alone.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +18,12 @@ import numpy as np
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array, Matrices
 from jax_dqp._core.rounding import ABOVE_NOISE, CONVEXITY, FLOAT64_ROUNDING, resolution
-from jax_dqp._core.runtime import cache
 from jax_dqp._general.linalg.factor import Factoriser, suits_bundle
 from jax_dqp._general.linalg.kkt import ReducedSystem, reduced_system
-from jax_dqp._general.prepare.scaled_qp import Point, Shares, shares_among, to_given
+from jax_dqp._general.prepare.scaled_qp import Point, shares_among, to_given
 from jax_dqp._general.prepare.structure import Structure, structure_of
+from jax_dqp._general.result import SolveError
+from jax_dqp._status import Status
 
 
 class DecidingSystem(NamedTuple):
@@ -31,20 +33,34 @@ class DecidingSystem(NamedTuple):
     system: ReducedSystem
 
 
-@cache.in_use()
-def of_one(
-    matrices: Matrices,
-    active: Array,
-    softness: Array,
-    rhs: Array,
-    options: Options,
-    factoriser: Factoriser,
-) -> list[Array]:
-    """The pseudoinverse of one example's K times each row of `rhs`.
+def of_bundle(
+    matrices: Matrices, active: Array, options: Options, factoriser: Factoriser
+) -> Callable[[Array], tuple[Array, Array]]:
+    """The function from `rhs` to K⁺rhs, and a mask of the examples that this is right for.
 
-    `active` is a mask over the caller's constraints. Without smoothing, `softness` is empty or
-    zero.
+    `active` is a mask over the caller's constraints. Raises `SolveError` if no example is regular.
     """
+    structure = structure_of(matrices, options)
+    system = (
+        system_of(structure, active, None, factoriser) if suits_bundle(structure.fill) else None
+    )
+    if system is None or not system.resolved_cheaply.any():
+        raise SolveError(Status.SOLVER_ERROR, "the problem is not for a bundle")
+    in_doubt = may_be_undetermined(structure, system)
+    in_doubt |= _reference_variables(structure, system).any(axis=0)
+    shares = shares_among(structure, active)
+
+    def invert(rhs: Array) -> tuple[Array, Array]:
+        point, solved = system.solve_cheaply(*_to_groups(structure, shares, rhs), None)
+        return to_given(structure, point, shares), solved & ~in_doubt
+
+    return invert
+
+
+def of_one(
+    matrices: Matrices, active: Array, options: Options, factoriser: Factoriser, softness: Array
+) -> Callable[[Array], list[Array]]:
+    """The same for any one example, and each row of `rhs`. `softness` may be empty or zero."""
     structure, system = deciding_system(
         matrices, active, softness if softness.any() else None, options, factoriser
     )
@@ -53,33 +69,13 @@ def of_one(
         active_groups[: structure.n] |= references
         system = system.with_active(active_groups, factoriser)
     shares = shares_among(structure, active)
-    tops, targets = zip(*(_to_groups(structure, shares, row) for row in rhs), strict=True)
-    z, y = system.solve_least_norm(np.array(tops).T, np.array(targets).T)
-    return [to_given(structure, Point(*pair), shares) for pair in zip(z.T, y.T, strict=True)]
 
+    def invert(rhs: Array) -> list[Array]:
+        tops, targets = zip(*(_to_groups(structure, shares, row) for row in rhs), strict=True)
+        z, y = system.solve_least_norm(np.array(tops).T, np.array(targets).T)
+        return [to_given(structure, Point(*pair), shares) for pair in zip(z.T, y.T, strict=True)]
 
-@cache.in_use()
-def of_bundle(
-    matrices: Matrices, active: Array, rhs: Array, options: Options, factoriser: Factoriser
-) -> tuple[Array, Array]:
-    """K⁻¹ rhs, of shape (rows, length, examples), and a mask of the examples it is right for.
-
-    The columns of a solve are the examples here, so the rows of `rhs` must take turns.
-    """
-    structure = structure_of(matrices, options)
-    if not suits_bundle(structure.fill):
-        return np.zeros(rhs.shape), np.zeros(rhs.shape[-1], dtype=bool)
-    system = system_of(structure, active, None, factoriser)
-    shares = shares_among(structure, active)
-    x, solved = np.empty(rhs.shape), ~_may_be_undetermined(structure, system)
-    solved &= ~_reference_variables(structure, system).any(axis=0)
-    for index, row in enumerate(rhs):
-        solution = system.solve(*_to_groups(structure, shares, row))
-        x[index] = to_given(structure, solution.point, shares)
-        solved &= solution.solved
-        if not solved.any():
-            break
-    return x, solved
+    return invert
 
 
 def system_of(
@@ -91,7 +87,7 @@ def system_of(
         softness_unit = structure.ratio**2 * structure.scaling.cost
         group_softness = structure.group_sums(softness / softness_unit)
     active_groups = np.zeros(structure.shape, dtype=bool)
-    active_groups.put(structure.group.take(np.flatnonzero(active)), True)
+    active_groups.put(structure.group[active], True)
     system = reduced_system(structure, active_groups, factoriser, group_softness)
     system.keep()
     return system
@@ -111,14 +107,14 @@ def deciding_system(
     """
     given = structure_of(matrices, options, merge=softness is None)
     system = system_of(given, active, softness, factoriser)
-    if _may_be_undetermined(given, system):
+    if may_be_undetermined(given, system):
         repaired = structure_of(matrices, options, merge=softness is None, repair=True)
         if repaired.flats is not None and not system.least_curvature > repaired.flats.noise:
             return DecidingSystem(repaired, system_of(repaired, active, softness, factoriser))
     return DecidingSystem(given, system)
 
 
-def _may_be_undetermined(structure: Structure, system: ReducedSystem) -> Array:
+def may_be_undetermined(structure: Structure, system: ReducedSystem) -> Array:
     """For each example, a cheap test that is False if the given P surely determines z."""
     if not structure.curvature_rounding:
         return np.zeros(structure.shape[1:], dtype=bool)
@@ -138,7 +134,7 @@ def _reference_variables(structure: Structure, system: ReducedSystem) -> Array:
     direction = system.softest_direction
     values = structure.product(direction)
     lower, upper = np.where(system.active, values, -np.inf), np.where(system.active, values, np.inf)
-    away = structure.find_runaway(np.zeros(direction.shape), lower, upper, direction)
+    away = structure.runaway(np.zeros(direction.shape), lower, upper, direction)
     if away is None:
         return chosen
     # From each set of linked variables, take the one that moves most.
@@ -149,8 +145,8 @@ def _reference_variables(structure: Structure, system: ReducedSystem) -> Array:
     return chosen
 
 
-def _to_groups(structure: Structure, shares: Shares, rhs: Array) -> tuple[Array, Array]:
+def _to_groups(structure: Structure, shares: Array, rhs: Array) -> tuple[Array, Array]:
     """The `top` and `target` of `kkt.py`: cost × the transpose of `to_given`, applied to `rhs`."""
     n, scaling = structure.n, structure.scaling
-    target = structure.group_sums(shares.weights * rhs[n:].take(shares.members), shares.groups)
+    target = structure.group_sums(shares * rhs[n:])
     return rhs[:n] * (scaling.cost * scaling.column), target

@@ -24,8 +24,6 @@ from jax_dqp._general.linalg.fill import THICK, Fill, TooLarge, fill_of, many_pr
 from jax_dqp._general.linalg.krylov import Krylov
 from jax_dqp._general.linalg.ldl import LDL, Slots
 from jax_dqp._general.operators import (
-    BundledMatrix,
-    Sparsity,
     csr_from_entries,
     is_dense,
     plus_diagonal,
@@ -101,10 +99,6 @@ class Factoriser(NamedTuple):
 
     name: str  # The `linear_solver` option.
     slots: Slots  # One for each example.
-
-    def of(self, examples: Array) -> "Factoriser":
-        """The factoriser for these examples of a bundle."""
-        return self._replace(slots=[self.slots[example] for example in examples])
 
 
 class _Lapack:
@@ -231,14 +225,12 @@ def _superlu_bytes(factors: Any) -> int:
     return 12 * factors.nnz + 96 * factors.shape[0]
 
 
-def _qdldl(K: Operator, shift: Array, slots: Slots) -> Inverse:
+def _qdldl(K: Operator, shift: Array, slots: Slots, safe: bool = False) -> Inverse:
     """Sparse LDL' without pivoting. A dense K is made sparse, with its whole diagonal stored."""
-    if isinstance(K, BundledMatrix):
-        return LDL(K.sparsity, K.data, shift, slots)
     if is_dense(K):
         rows, columns = np.nonzero((K != 0) | np.eye(len(K), dtype=bool))
         K = csr_from_entries(K[rows, columns], rows, columns, K.shape)
-    return LDL(Sparsity(K.shape, K.indptr, K.indices), K.data, shift.ravel(), slots)
+    return LDL(K, shift, slots, safe)
 
 
 FACTORISATIONS: dict[str, Factorisation] = {
@@ -250,41 +242,49 @@ FACTORISATIONS: dict[str, Factorisation] = {
 }
 
 
-def levels_for(name: str, K: Operator, primal: int, fill: Fill | None, rounding: float) -> Levels:
-    """For this `linear_solver`, and data of this `rounding`. `fill` is None if K is dense."""
+def levels_for(
+    name: str, size: int, primal: int, fill: Fill | None, rounding: Array | float, dominant: bool
+) -> Levels:
+    """For this `linear_solver`, and data of this `rounding`. `fill` is None if K is dense.
+
+    `dominant` says whether P is strictly diagonally dominant, which keeps every pivot from zero.
+    """
     pivoted: Factorisation = _Lapack if fill is None and name != "superlu" else _SuperLU
     name = "auto" if name == ITERATIVE else name
     if name == "auto" and fill is not None:
         thick = fill.column_length >= THICK
         first = Level(_Supernodal if thick else _qdldl, _CHEAP_DELTA, _CHEAP_DELTA)
-    elif name == "lstsq" and (fill is None or K.shape[0] <= _DENSE_LSTSQ_SIZE):
+    elif name == "lstsq" and (fill is None or size <= _DENSE_LSTSQ_SIZE):
         first = Level(_Pseudoinverse, _STABLE_DELTA, _STABLE_DELTA)
     else:
         factorise = pivoted if name in ("auto", "lstsq") else FACTORISATIONS[name]
         first = Level(factorise, _CHEAP_DELTA, _CHEAP_DELTA)
         pivoted = _Lapack if name == "lapack" else pivoted
 
-    if fill is not None and not fill.fits(_PIVOTING_GROWTH):
-        growth = 1 if first.factorise in (_Supernodal, _qdldl) else _PIVOTING_GROWTH
+    growth = 1 if first.factorise in (_Supernodal, _qdldl) else _PIVOTING_GROWTH
+    if first.factorise is _qdldl:
+        first = first._replace(factorise=partial(_qdldl, safe=dominant))
+    if fill is not None and not fill.fits(growth):
         first = first._replace(factorise=partial(_if_it_fits, first.factorise, growth))
+    if fill is not None and not fill.fits(_PIVOTING_GROWTH):
         pivoted = partial(_if_it_fits, pivoted, _PIVOTING_GROWTH)
     stable, fine, finest = (
         Level(pivoted, _STABLE_DELTA, x) for x in (_STABLE_DELTA, *_FINE_DELTAS)
     )
     steps = first, Level(pivoted, *_STEP_DELTAS), Level(pivoted, _NO_DELTA, _NO_DELTA)
     # More rows than variables are surely dependent.
-    exact = (Level(pivoted, _NO_DELTA, _NO_DELTA),) * (K.shape[0] <= 2 * primal)
+    exact = (Level(pivoted, _NO_DELTA, _NO_DELTA),) * (size <= 2 * primal)
     # In a coarser type, rows that only rounding keeps apart must be found before they are resolved.
-    if rounding > FLOAT64_ROUNDING:
-        return Levels(first, stable, (stable, fine, *exact, finest), steps)
-    return Levels(first, stable, (*exact, stable, fine, finest), steps)
+    coarse = np.count_nonzero(rounding > FLOAT64_ROUNDING)
+    others = (stable, fine, *exact, finest) if coarse else (*exact, stable, fine, finest)
+    return Levels(first, stable, others, steps)
 
 
 def _if_it_fits(
     factorise: Factorisation, growth: float, K: Operator, shift: Array, slots: Slots
 ) -> Inverse:
     """The whole KKT matrix is too large, but this part of it may not be."""
-    if not isinstance(K, BundledMatrix) and not (fill := fill_of(K)).fits(growth):
+    if not (fill := fill_of(K)).fits(growth):
         raise TooLarge(fill, growth)
     return factorise(K, shift, slots)
 
@@ -298,7 +298,7 @@ def iterative_steps(name: str, size: int, fill: Fill | None) -> int:
 
 
 def suits_bundle(fill: Fill) -> bool:
-    """A bundle has only QDLDL, so it must be what one example would get."""
+    """Whether QDLDL is the right first factorisation, since a bundle has no other."""
     return fill.suits_qdldl and not iterative_steps("auto", fill.size, fill)
 
 
@@ -312,17 +312,18 @@ def iterating_first(
 
 
 def _shift(K: Operator, primal: int, level: Level) -> Array:
-    sizes = primal, K.shape[0] - primal
-    return np.repeat([level.primal_delta, -level.dual_delta], sizes)[:, None]
+    shift = np.empty((K.shape[0], 1))
+    shift[:primal], shift[primal:] = level.primal_delta, -level.dual_delta
+    return shift
 
 
 def factorised(K: Operator, primal: int, level: Level, slots: Slots) -> Inverse:
     """The function that applies K_δ⁻¹. It gives NaN if the factorisation broke down."""
-    sizes, shift = (primal, K.shape[0] - primal), _shift(K, primal, level)
+    shift = _shift(K, primal, level)
     try:
         if level.dual_delta >= _STABLE_DELTA:
             return level.factorise(K, shift, slots)
-        scaling = np.repeat([_WEIGHT_OF_P**0.5, _WEIGHT_OF_P**-0.5], sizes)
+        scaling = np.repeat([_WEIGHT_OF_P**0.5, _WEIGHT_OF_P**-0.5], (primal, len(shift) - primal))
         inverse = level.factorise(scaled(K, scaling, scaling), scaling[:, None] ** 2 * shift, slots)
         return _Scaled(inverse, scaling[:, None])
     except RuntimeError:  # A zero pivot.

@@ -55,6 +55,7 @@ class Fill(NamedTuple):
     operations: float  # Σ cⱼ².
     size: int  # The rows of the matrix.
     stored: int  # Its entries.
+    limit: int  # The most bytes that the factors may take.
 
     @property
     def column_length(self) -> float:
@@ -71,7 +72,7 @@ class Fill(NamedTuple):
     def most_products(self) -> int:
         """The budget of an iterative method that has no factorisation to compete with."""
         many = many_products(self.size)
-        return int(np.clip(_MOST_WORK / self._step_work, many, _MOST_TIMES * many))
+        return int(min(max(_MOST_WORK / self._step_work, many), _MOST_TIMES * many))
 
     @property
     def _step_work(self) -> int:
@@ -87,14 +88,15 @@ class Fill(NamedTuple):
 
     def fits(self, growth: float = 1.0) -> bool:
         """Whether the factors, if pivoting makes them this much larger, are within the limit."""
-        return growth * self.factor_bytes <= factor_limit()
+        return growth * self.factor_bytes <= self.limit
 
     def budget(self, factorisations: float) -> int:
         """The products that are worth this many factorisations. It is 0 where those are cheap."""
         if not self.fits():
             return self.most_products
-        worth = factorisations * self.products * (self.column_length >= THIN)
-        return int(min(worth, self.most_products))
+        if self.column_length < THIN:
+            return 0
+        return int(min(factorisations * self.products, self.most_products))
 
 
 class TooLarge(SolveError):
@@ -105,7 +107,7 @@ class TooLarge(SolveError):
         super().__init__(
             Status.SOLVER_ERROR,
             f"it needs a factorisation of {fill.size:,} rows, which would take {megabytes:,.0f} MB "
-            f"or more. The limit is {factor_limit() / 1e6:,.0f} MB, and {FACTOR_SETTING} raises "
+            f"or more. The limit is {fill.limit / 1e6:,.0f} MB, and {FACTOR_SETTING} raises "
             "it. solver='auto' needs none if iterations converge, as a larger diagonal in P or "
             "fewer rows of A and C help them to",
         )
@@ -117,21 +119,17 @@ def many_products(size: int) -> int:
 
 
 def dense_fill(size: int) -> Fill:
-    return Fill(size * (size + 1) / 2, size * (size + 1) * (2 * size + 1) / 6, size, size**2)
+    entries = size * (size + 1) / 2
+    return Fill(entries, entries * (2 * size + 1) / 3, size, size**2, factor_limit())
 
 
 def fill_of(K: Operator) -> Fill:
     """For a symmetric CSR array with sorted indices and its whole diagonal. It is cached."""
 
-    def predict() -> _Cached:
-        return _Cached(predict_fill(Sparsity(K.shape, K.indptr, K.indices)))
+    def predict() -> Array:  # The cache asks its values for their size, which an array knows.
+        return np.array(predict_fill(Sparsity(K.shape, K.indptr, K.indices)), dtype=object)
 
-    return cache.cached((Fill, factor_limit()), [K.indptr, K.indices], predict).fill
-
-
-class _Cached:
-    def __init__(self, fill: Fill) -> None:
-        self.fill, self.nbytes = fill, 0
+    return Fill(*cache.cached((Fill, factor_limit()), [K.indptr, K.indices], predict))
 
 
 def predict_fill(K: Sparsity) -> Fill:
@@ -139,7 +137,7 @@ def predict_fill(K: Sparsity) -> Fill:
 
     Below THIN it is only an upper bound, and if it does not fit only a lower one.
     """
-    size = K.shape[0]
+    size, limit = K.shape[0], factor_limit()
     # Every ordering puts dense rows last, where each adds at most one entry to a column.
     sparse_rows = np.flatnonzero(np.diff(K.indptr) <= _DENSE_ROW * np.sqrt(size))
     if size <= THIN or not sparse_rows.size:
@@ -150,7 +148,7 @@ def predict_fill(K: Sparsity) -> Fill:
 
     def with_dense_rows(counts: Array) -> Fill:
         counts = np.append(counts + dense_rows, np.arange(dense_rows) + 1.0)
-        return Fill(float(counts.sum()), float(counts @ counts), size, len(K.indices))
+        return Fill(float(counts.sum()), float(counts @ counts), size, len(K.indices), limit)
 
     order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
     bound = with_dense_rows(_envelope(graph, order))
@@ -159,11 +157,11 @@ def predict_fill(K: Sparsity) -> Fill:
     part = _FIRST_PART
     while part < len(order):
         nodes = np.sort(order[-part:])  # The search began with these, so they hang together.
-        least = with_dense_rows(_column_counts(graph[nodes][:, nodes]))
+        least = with_dense_rows(column_counts(graph[nodes][:, nodes]))
         if not least.fits():
             return least
-        part = int(part * (2 * factor_limit() / least.factor_bytes) ** (1 / _STEEPEST))
-    return with_dense_rows(_column_counts(graph))
+        part = int(part * (2 * limit / least.factor_bytes) ** (1 / _STEEPEST))
+    return with_dense_rows(column_counts(graph))
 
 
 def _envelope(graph: Operator, order: Array) -> Array:
@@ -177,10 +175,10 @@ def _envelope(graph: Operator, order: Array) -> Array:
     return np.bincount(first, minlength=len(place)).cumsum() - np.arange(len(place), dtype=float)
 
 
-def _column_counts(graph: Operator) -> Array:
+def column_counts(graph: Operator) -> Array:
     """The number of entries in each column of L. SciPy and QDLDL give none without the factors."""
     import feral
 
     # Without a dominant diagonal, it would pair up rows as pivots, and predict more fill.
-    lower = feral.from_scipy(sp.tril(graph) + sp.diags_array(np.diff(graph.indptr) * 2.0))
+    lower = feral.from_scipy(sp.tril(graph) + sp.diags_array(np.diff(graph.indptr) * 2.0 + 1))
     return np.array(feral.analyze(lower, ordering="amd").col_counts, dtype=float)

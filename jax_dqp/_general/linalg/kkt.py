@@ -17,15 +17,15 @@ axis, of right-hand sides for one example and of examples for a bundle.
 """
 
 from collections.abc import Callable, Hashable
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from jax_dqp._core.problem import FILLED, Array, Operator
-from jax_dqp._core.rounding import resolution
+from jax_dqp._core.problem import FILLED, Array, Operator, Shape
 from jax_dqp._core.runtime import cache
+from jax_dqp._core.runtime.lazy import cached_property
 from jax_dqp._core.tolerances import EVEN, TINY
 from jax_dqp._general.linalg.factor import (
     Factoriser,
@@ -38,13 +38,15 @@ from jax_dqp._general.linalg.fill import THIN, Fill, fill_of
 from jax_dqp._general.linalg.saddle import RightHandSide, Saddle
 from jax_dqp._general.operators import (
     absolute,
-    add_to_entries,
+    as_columns,
     csr_from_entries,
     entry_rows,
     is_dense,
     row_maxima,
     scaled,
+    with_values,
 )
+from jax_dqp._general.prepare.curvature import Convexity
 from jax_dqp._general.prepare.scaled_qp import Point
 from jax_dqp._general.prepare.scaling import nearest_power_of_two
 from jax_dqp._general.prepare.structure import Structure
@@ -58,6 +60,8 @@ _RESCALE_PASSES = 4
 # K keeps the full pattern if more than this share of the unknowns is live, for a factor with little
 # fill and with much. Below it the dead rows' fill costs more, and above it a new ordering does.
 _LIVE_IF_THIN, _LIVE_IF_THICK = 0.2, 0.8
+# It also does if the whole factorisation takes fewer operations, which is about a millisecond.
+_CHEAP_OPERATIONS = 1e6
 # The least factor by which `_balance` may multiply P. It keeps P three digits above the first δ.
 _MIN_CENTRE = 1e-6
 # Steps of inverse iteration, for a curvature that is needed only to an order of magnitude.
@@ -72,18 +76,9 @@ class ReducedSolution(NamedTuple):
     """What `ReducedSystem.solve` finds."""
 
     point: Point
-    # Only if the equations of one example conflict: the direction in which the point would move
+    # Only if the equations conflict: the direction in which the point would move
     # without end. Its z is flat and downhill, and its y shows which constraints conflict.
     drift: Point | None
-    solved: Any  # False for an example of a bundle whose point must not be used.
-
-
-class _Rescaled(NamedTuple):
-    """diag(scaling) · K · diag(scaling), and its absolute value."""
-
-    K: Operator
-    abs_K: Operator
-    scaling: Array
 
 
 class ReducedSystem:
@@ -99,13 +94,11 @@ class ReducedSystem:
         n = structure.n
         self._structure, self.active, self._softness = structure, active, softness
         self._name = factoriser.name
-        diagonal = np.zeros(structure.shape)  # What the softness adds to K.
-        self._fixed = active[:n]
+        self._fixed, diagonal = active[:n], None  # The second is what the softness adds to K.
         if softness is not None:
-            self._fixed = active[:n] & (softness[:n] == 0)
-            soft_bounds = np.flatnonzero(active[:n] & ~self._fixed)
-            diagonal[soft_bounds], diagonal[n:] = 1 / softness[soft_bounds], -softness[n:]
-        self._bound_stiffness = diagonal[:n, None] if softness is not None else None
+            self._fixed, diagonal = active[:n] & (softness[:n] == 0), -softness
+            diagonal[:n] = np.where(active[:n] & ~self._fixed, 1 / softness[:n], 0.0)
+        self._bound_stiffness = None if diagonal is None else diagonal[:n, None]
         live = np.concatenate([~self._fixed, active[n:]])
 
         # `_rows` selects the unknowns that have a row in K, of which the first `primal` are of z.
@@ -115,30 +108,31 @@ class ReducedSystem:
             K, primal = _blanked(structure, live, diagonal), n
         else:
             self._rows = np.flatnonzero(live)
-            K, primal = _compact(structure, self._rows, diagonal), int(live[:n].sum())
+            added = np.zeros(len(self._rows)) if diagonal is None else diagonal[self._rows]
+            K, primal = _compact(structure, self._rows, added), int(live[:n].sum())
             fill = fill_of(K) if fill is None and not is_dense(K) else fill
 
         is_live = live[self._rows]
-        scaling, abs_K = np.ones(is_live.shape), None
-        if softness is not None:
+        scaling = np.ones(is_live.shape)
+        if softness is not None and diagonal is not None:
             balance = _balance(softness)
             scaling[:primal], scaling[primal:] = balance, 1 / balance
             # Ruiz's iteration would find this too, but a pass later.
             added = np.abs(diagonal[self._rows]) * scaling**2
             scaling /= nearest_power_of_two(np.sqrt(np.maximum(added, 1.0)))
             K = scaled(K, scaling, scaling)
-        still_balanced = structure.evenly_curved and softness is None and not self._fixed.any()
-        if not still_balanced:
-            K, abs_K, further = _rescaled(K, scaling.shape)
+        if softness is not None or _has_faint_rows(structure, live):
+            K, further = _rescaled(K, scaling.shape)
             scaling *= further
         # Both are zero for a dead unknown, which thereby stays out of every solve.
-        self._scaling = _as_columns(scaling * is_live)
-        self._inverse_scaling = _as_columns(is_live / scaling)
+        self._scaling = as_columns(scaling * is_live)
+        self._inverse_scaling = as_columns(is_live / scaling)
 
         rounding = structure.rank_rounding
-        levels = levels_for(factoriser.name, K, primal, fill, rounding)
-        saddle = partial(Saddle, K, abs_K, primal, resolution(rounding), slots=factoriser.slots)
-        steps = iterative_steps(factoriser.name, K.shape[0], fill) if live.ndim == 1 else 0
+        dominant = structure.convexity is Convexity.DOMINANT
+        levels = levels_for(factoriser.name, K.shape[0], primal, fill, rounding, dominant)
+        saddle = partial(Saddle, K, primal, rounding, slots=factoriser.slots)
+        steps = iterative_steps(factoriser.name, K.shape[0], fill)
         if steps and factoriser.name == "auto" and not structure.worth_iterating:
             steps = 0
         self._saddle = _iterated(saddle, levels, K, primal, steps) or saddle(levels)
@@ -151,7 +145,7 @@ class ReducedSystem:
     def keep(self) -> None:
         """Caches it for the backward pass, and for later solves with this matrix and active set."""
         key = _cache_key(self._structure, self.active, self._softness, self._name)
-        cache.cached(*key, lambda: self)
+        cache.cached(*key, lambda: self, of_values=True)
 
     def with_active(self, active: Array, factoriser: Factoriser) -> "ReducedSystem":
         """The system of a larger active set, whose added constraints are hard."""
@@ -161,20 +155,22 @@ class ReducedSystem:
     def solve(
         self, top: Array, target: Array, start: Point | None = None, hasty: bool = False
     ) -> ReducedSolution:
-        """The least-squares solution that is nearest to `start`. `Saddle.solve` explains `hasty`.
-
-        A bundle gets a solution only for its examples that are regular and well conditioned.
-        """
-        rhs, x_start = self._right_hand_side(top, target), self._unknowns(start)
-        if self.active.ndim > 1:
-            x, solved = self._saddle.solve_if_regular(rhs, x_start)
-            return ReducedSolution(self._solution(x, top, target), None, solved)
-        solution, drift = self._saddle.solve(rhs, x_start, hasty), None
+        """The least-squares solution nearest to `start`. `Saddle.solve` explains `hasty`."""
+        rhs, drift = self._right_hand_side(top, target), None
+        solution = self._saddle.solve(rhs, self._unknowns(start), hasty)
         if solution.leftover is not None:
             # Solving with the regularisation ±δ would add this leftover, over ±δ, to (z, y).
             direction = self._direction(solution.leftover)
             drift = Point(direction.z, -direction.y)
-        return ReducedSolution(self._solution(solution.x, top, target), drift, np.True_)
+        return ReducedSolution(self._solution(solution.x, top, target), drift)
+
+    def solve_cheaply(
+        self, top: Array, target: Array, start: Point | None, least_norm: Array | bool = True
+    ) -> tuple[Point, Array]:
+        """For a bundle, as `Saddle.solve_cheaply`."""
+        rhs = self._right_hand_side(top, target)
+        x, solved = self._saddle.solve_cheaply(rhs, self._unknowns(start), least_norm)
+        return self._solution(x, top, target), solved.reshape(self.active.shape[1:])
 
     def confirm(self, top: Array, target: Array, start: Point, point: Point) -> Point | None:
         """The `point` that `solve` found from `start`, or a better one. None if it is in doubt."""
@@ -191,7 +187,7 @@ class ReducedSystem:
         self, top: Array, target: Array, goal: float, skipped: int
     ) -> tuple[Point, int]:
         """For a step of Newton's method, as `Saddle.solve_roughly`."""
-        x, level = self._saddle.solve_roughly(self._right_hand_side(top, target).b, goal, skipped)
+        x, level = self._saddle.solve_roughly(self._b(top, target), goal, skipped)
         return self._solution(x, top, target), level
 
     @property
@@ -200,18 +196,25 @@ class ReducedSystem:
         return self._saddle.well_conditioned
 
     @property
-    def resolved_cheaply(self) -> bool:
-        """The same, but the system may have a null space."""
-        return self._saddle.resolved_cheaply
+    def resolved_cheaply(self) -> Array:
+        """The same for each example, but its system may have a null space."""
+        return self._saddle.first_spectrum.resolved.reshape(self.active.shape[1:])
+
+    @property
+    def singular(self) -> Array:
+        """Marks the examples in which the cheap factors find a null space."""
+        return self._saddle.singular.reshape(self.active.shape[1:])
 
     @property
     def regular(self) -> bool:
         """Whether it surely has one solution, however ill-conditioned it is."""
         return self._saddle.regular
 
-    def estimate(self, top: Array, target: Array, start: Point | None) -> Point:
+    def estimate(
+        self, top: Array, target: Array, start: Point | None, wanted: Array | bool = True
+    ) -> Point:
         """One unchecked step from `start`: about eight digits on a well-conditioned system."""
-        x = self._saddle.estimate(self._right_hand_side(top, target), self._unknowns(start))
+        x = self._saddle.estimate(self._b(top, target), self._unknowns(start), wanted)
         return self._solution(x, top, target)
 
     def solve_least_norm(self, top: Array, target: Array) -> Point:
@@ -229,6 +232,11 @@ class ReducedSystem:
         vector = self._saddle.null_vector()
         return None if vector is None else self._direction(vector)
 
+    def cheap_null_direction(self) -> Point | None:
+        """The same as far as the cheap factors tell. It is zero for an example that has none."""
+        vector = self._saddle.first_spectrum.null_vector
+        return None if vector is None else self._direction(vector)
+
     def loose_direction(self) -> Point | None:
         """Cheaper than `null_direction`, but it may be one that is determined, only faintly."""
         near_null = self._saddle.near_null_part
@@ -237,8 +245,7 @@ class ReducedSystem:
     @cached_property
     def softest_direction(self) -> Array:
         """The direction of z that K resists least, by inverse iteration."""
-        z = self._point(self._saddle.inverse_iteration(_INVERSE_STEPS), 0.0, 0.0).z
-        return z.reshape(self._structure.P_diagonal.shape)
+        return self._direction(self._saddle.inverse_iteration(_INVERSE_STEPS)).z
 
     @cached_property
     def least_curvature(self) -> Array:
@@ -257,51 +264,53 @@ class ReducedSystem:
         curves_down = ((structure.P_diagonal < 0) & ~self._fixed).any(axis=0)
         return ~curves_down / (np.linalg.norm(vector, axis=0) + TINY)
 
-    def _right_hand_side(self, top: Array, target: Array) -> RightHandSide:
-        """That of K, once the bounds are eliminated and the rows are scaled."""
+    def _b(self, top: Array, target: Array, magnitudes: bool = False) -> Array:
+        """K's right-hand side, once the bounds are eliminated and the rows are scaled.
+
+        With `magnitudes`, each entry is instead the sum of the magnitudes of its terms.
+        """
         structure, n = self._structure, self._structure.n
-        top, target = _as_columns(top), _as_columns(target)
-        rhs = np.concatenate([top, target[n:]])
+        target = as_columns(target)
+        b = np.concatenate([as_columns(top), target[n:]])
         if self._bound_stiffness is not None:
-            rhs[:n] += self._bound_stiffness * target[:n]
-        scale = np.abs(rhs)
-        fixed_z = target[:n] * _as_columns(self._fixed)
-        if fixed_z.any():
-            rhs -= np.concatenate([structure.P @ fixed_z, structure.M @ fixed_z])
-            abs_z = np.abs(fixed_z)
-            scale += np.concatenate([structure.abs_P @ abs_z, structure.abs_M @ abs_z])
-        return RightHandSide(rhs[self._rows] * self._scaling, scale[self._rows] * self._scaling)
+            b[:n] += self._bound_stiffness * target[:n]
+        fixed = np.zeros(b.shape)
+        np.multiply(target[:n], as_columns(self._fixed), out=fixed[:n])
+        b = np.abs(b) if magnitudes else b
+        if np.count_nonzero(fixed):
+            b += structure.abs_K @ np.abs(fixed) if magnitudes else -(structure.K @ fixed)
+        return b[self._rows] * self._scaling
+
+    def _right_hand_side(self, top: Array, target: Array) -> RightHandSide:
+        return RightHandSide(self._b(top, target), self._b(top, target, magnitudes=True))
 
     def _unknowns(self, point: Point | None) -> Array:
         """A point as a vector x of K's unknowns. None stands for zero."""
         if point is None:
             return np.zeros_like(self._scaling)
         x = np.concatenate([point.z, point.y[self._structure.n :]])
-        return _as_columns(x[self._rows]) * self._inverse_scaling
+        return as_columns(x[self._rows]) * self._inverse_scaling
 
     def _solution(self, x: Array, top: Array, target: Array) -> Point:
         """The point for a solution x of K, with the shapes of `top` and `target`."""
-        fixed_z = _as_columns(target)[: self._structure.n] * _as_columns(self._fixed)
-        z, y = self._point(x, fixed_z, _as_columns(top))
+        fixed_z = as_columns(target)[: self._structure.n] * as_columns(self._fixed)
+        z, y = self._point(x, fixed_z, as_columns(top))
         return Point(z.reshape(top.shape), y.reshape(target.shape))
 
     def _direction(self, x: Array) -> Point:
-        """The direction for a null vector x of one example's K."""
+        """The direction for a null vector x of K."""
         z, y = self._point(x, 0.0, 0.0)
-        return Point(z[:, 0], y[:, 0])
+        return Point(z.reshape(self._fixed.shape), y.reshape(self.active.shape))
 
     def _point(self, x: Array, fixed_z: Array | float, top: Array | float) -> Point:
         """Undoes the scaling, and restores the fixed variables and the bounds' multipliers."""
         structure, n = self._structure, self._structure.n
-        unknowns = np.zeros((structure.shape[0], x.shape[1]))
-        unknowns[self._rows] = x * self._scaling
-        z = unknowns[:n] + fixed_z
+        y = np.zeros((structure.shape[0], x.shape[1]))
+        y[self._rows] = x * self._scaling
+        y[:n] += fixed_z
         # The rows' multipliers are already in place. A bound's is what stationarity still lacks.
-        y = unknowns
-        if self.active[:n].any():
-            y[:n] = (top - structure.P @ z - structure.Mt @ y[n:]) * _as_columns(self.active[:n])
-        else:
-            y[:n] = 0.0
+        z, at_bound = y[:n].copy(), as_columns(self.active[:n])
+        y[:n] = (top - (structure.K @ y)[:n]) * at_bound if np.count_nonzero(at_bound) else 0.0
         return Point(z, y)
 
 
@@ -340,46 +349,41 @@ def _iterated(
     return None
 
 
-def _as_columns(vectors: Array) -> Array:
-    return vectors[:, None] if vectors.ndim == 1 else vectors
-
-
 def _keeps_pattern(live: Array, fill: Fill, name: str) -> bool:
     """Whether a sparse K should be `_blanked` and not `_compact`.
 
     QDLDL can then reuse one ordering for every active set, but pays for the fill of the dead rows.
-    A bundle has no choice, since its examples have different active sets.
+    Several examples have no choice, since their active sets differ.
     """
-    if live.ndim > 1:
-        return True
     length = fill.column_length
     uses_qdldl = name == "qdldl" or (name == "auto" and fill.suits_qdldl)
     least_share = _LIVE_IF_THIN if length < 2 * THIN else _LIVE_IF_THICK
-    return uses_qdldl and bool(live.mean() > least_share)
+    pays = fill.operations < _CHEAP_OPERATIONS or np.count_nonzero(live) > least_share * len(live)
+    return live.ndim > 1 or (uses_qdldl and bool(pays))
 
 
-def _blanked(structure: Structure, live: Array, diagonal: Array) -> Operator:
+def _blanked(structure: Structure, live: Array, diagonal: Array | None) -> Operator:
     """K on the full pattern. A dead unknown's row is zero but for a diagonal entry of ±1."""
-    n, sparsity = structure.n, structure.pattern.kkt.sparsity
+    sparsity, added = structure.pattern.kkt.sparsity, 1.0 - live
+    added[structure.n :] *= -1
+    if diagonal is not None:
+        added += diagonal * live
     both_live = live.take(sparsity.rows, axis=0) & live.take(sparsity.columns, axis=0)
-    values = structure.kkt_values * both_live
-    added = diagonal * live
-    added[:n] += ~live[:n]
-    added[n:] -= ~live[n:]
-    add_to_entries(values, sparsity.diagonal, added)
-    return sparsity.matrix(values)
+    values = structure.K.data * both_live
+    values[sparsity.diagonal] += added
+    return with_values(structure.K, values)
 
 
 def _compact(structure: Structure, rows: Array, diagonal: Array) -> Operator:
-    """K of one example, with only the live unknowns, whose indices are `rows`."""
+    """K of one example, with only the live unknowns, the `rows`, to which `diagonal` is added."""
     if structure.dense:
-        return _from_dense(structure, rows, diagonal[rows])
+        return _from_dense(structure, rows, diagonal)
     # Slicing a matrix of the entries' sources keeps the zeros that complete the diagonal.
     full = structure.pattern.kkt
     K = full.sparsity.matrix(full.source)[rows][:, rows]
     K.sort_indices()
     K.data = structure.entries_at(K.data)
-    K.data[entry_rows(K, np.int32) == K.indices] += diagonal[rows]
+    K.data[entry_rows(K, np.int32) == K.indices] += diagonal
     return K
 
 
@@ -409,27 +413,25 @@ def _balance(softness: Array) -> float:
     return float(nearest_power_of_two(np.sqrt(np.clip(centre, _MIN_CENTRE, 1.0))))
 
 
-def _rescaled(K: Operator, shape: tuple[int, ...]) -> _Rescaled:
-    """Ruiz's iteration on K, whose vectors have this shape, but only on rows that are far off.
+def _has_faint_rows(structure: Structure, live: Array) -> bool:
+    """Whether a row has lost all its large entries with the unknowns that are dead."""
+    sums = (structure.abs_K @ (1.0 * live)) * live
+    return bool(np.count_nonzero((sums < 1 / EVEN) & (sums > 0)))
 
-    The whole KKT matrix was equilibrated, but a row may have lost its large entries since.
-    """
-    ones = np.ones(shape)
-    scaling, abs_K = ones, absolute(K)
+
+def _rescaled(K: Operator, shape: Shape) -> tuple[Operator, Array]:
+    """Ruiz's iteration on the rows of K that are far off. Gives K, and the factors."""
+    scaling = ones = np.ones(shape)
     for _ in range(_RESCALE_PASSES):
-        sums = abs_K @ ones  # These bound the maxima, and cost less.
-        small_sum = (sums < 1 / EVEN) & (sums > 0)
-        if not (small_sum | (sums > EVEN)).any():
-            break
-        maxima = row_maxima(abs_K)
+        abs_K = absolute(K)
+        sums, maxima = abs_K @ ones, row_maxima(abs_K)
         too_small, too_large = (maxima < 1 / EVEN) & (maxima > 0), maxima > EVEN
         # An example of a bundle is rescaled only if it would be when alone.
-        needs_pass = (small_sum | too_large).any(axis=0)
+        needs_pass = (((sums < 1 / EVEN) & (sums > 0)) | too_large).any(axis=0)
         if not needs_pass.any():
             break
         uneven = (too_small | too_large) & needs_pass
         wanted = nearest_power_of_two(np.where(uneven, maxima, 1.0) ** -0.5)
         step = np.minimum(wanted, _MAX_RESCALE / scaling)
         K, scaling = scaled(K, step, step), scaling * step
-        abs_K = absolute(K)
-    return _Rescaled(K, abs_K, scaling)
+    return K, scaling

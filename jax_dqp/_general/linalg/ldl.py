@@ -11,14 +11,15 @@ example of a batch has its own slot, so that its factors are still there for the
 import threading
 from collections.abc import Hashable, Sequence
 from typing import Any, TypeAlias
+from weakref import WeakValueDictionary
 
 import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from jax_dqp._core.problem import Array
+from jax_dqp._core.problem import Array, Operator
 from jax_dqp._core.runtime import cache, journal
-from jax_dqp._general.operators import Sparsity, add_to_entries, with_values
+from jax_dqp._general.operators import as_columns, entry_rows, with_values
 
 Slots: TypeAlias = Sequence[Hashable]
 
@@ -26,10 +27,11 @@ Slots: TypeAlias = Sequence[Hashable]
 class _Triangle:
     """The upper triangle of a symmetric pattern with a full diagonal, as QDLDL takes it: in CSC."""
 
-    def __init__(self, K: Sparsity) -> None:
+    def __init__(self, K: Operator) -> None:
         # The lower triangle by rows is the upper triangle by columns. These are its entries in K.
-        self.entries = np.flatnonzero(K.indices <= K.rows)
-        ends = np.bincount(K.rows[self.entries], minlength=K.shape[0]).cumsum()
+        rows = entry_rows(K)
+        self.entries = np.flatnonzero(K.indices <= rows)
+        ends = np.bincount(rows[self.entries], minlength=K.shape[0]).cumsum()
         self.diagonal = ends - 1  # Each column ends with its diagonal entry.
         ones = np.ones(len(self.entries), dtype=bool)
         self.matrix = sp.csc_matrix((ones, K.indices[self.entries], np.append(0, ends)), K.shape)
@@ -47,16 +49,16 @@ class _Workspace:
         self.loaded: Array | None = None  # The values whose factors it holds.
         self.nbytes = 0
 
-    def load(self, values: Array) -> bool:
+    def load(self, values: Array, safe: bool) -> bool:
         """Factorises these values of the triangle, unless it has their factors. Hold `lock`.
 
-        Returns False after a zero pivot, which QDLDL reports only in a first factorisation.
+        Returns False after a zero pivot, which is ruled out if `safe`.
         """
         if self.loaded is values or (self.loaded is not None and (self.loaded == values).all()):
             self.loaded = values
             return True
-        triangle = self.triangle
-        if self.loaded is None:
+        triangle, self.loaded = self.triangle, None
+        if self.solver is None:
             try:
                 self.solver = qdldl.Solver(with_values(triangle.matrix, values), upper=True)
             except (RuntimeError, ValueError):
@@ -68,52 +70,55 @@ class _Workspace:
             self.nbytes = 16 * entries + 48 * len(values) + 96 * size
         else:
             self.solver.update(with_values(triangle.matrix, values), upper=True)
+            # An update stops silently at a zero pivot, and leaves the rest of the earlier factors.
+            if not (safe or self.solver.factors()[1].all()):
+                return False
         journal.record("QDLDL", "iterating would not pay, or did not converge", factorisations=1)
         self.loaded = values
         return True
 
-    def solve(self, values: Array, rhs: Array) -> Array:
-        """Solves with the matrix that has these values, for one vector. NaN after a zero pivot."""
-        with self.lock:
-            return self.solver.solve(rhs) if self.load(values) else np.full_like(rhs, np.nan)
-
 
 class LDL:
-    """The inverse of K + diag(shift), for one matrix or for each of a bundle.
+    """The inverse of K + diag(shift), for each matrix of a bundle.
 
     K must store its whole diagonal, and `slots` has one key for each matrix. Matrices with the same
     pattern and slot take turns in one workspace. Each is factorised when it is first used, and
-    again only if another has used the workspace since.
+    again only if another has used the workspace since. `safe` rules out a zero pivot.
     """
 
-    def __init__(self, K: Sparsity, values: Array, shift: Array, slots: Slots) -> None:
+    def __init__(self, K: Operator, shift: Array, slots: Slots, safe: bool = False) -> None:
         triangle = cache.cached(_Triangle, [K.indptr, K.indices], lambda: _Triangle(K))
-        upper = values.take(triangle.entries, axis=0)
-        add_to_entries(upper, triangle.diagonal, shift)
-        self._values = [column.copy() for column in upper.T] if upper.ndim > 1 else [upper]
-        self._workspaces = [
-            cache.cached((_Workspace, triangle.serial, slot), [], lambda: _Workspace(triangle))
-            for slot in slots
-        ]
+        upper = as_columns(K.data.take(triangle.entries, axis=0))
+        upper[triangle.diagonal] += as_columns(shift)
+        self._values, self._safe = list(np.ascontiguousarray(upper.T)), safe
+        self._triangle, self._slots, self.nbytes = triangle, slots, upper.nbytes
+        self._found = WeakValueDictionary[int, _Workspace]()  # The cache alone keeps them alive.
 
-    @property
-    def nbytes(self) -> int:
-        """Counts the workspaces too, which it keeps alive even if the cache has let them go."""
-        return sum(part.nbytes for part in (*self._values, *self._workspaces))
+    def _workspace(self, example: int) -> _Workspace:
+        if (found := self._found.get(example)) is None:
+            tag = _Workspace, self._triangle.serial, self._slots[example]
+            found = self._found[example] = cache.cached(tag, [], lambda: _Workspace(self._triangle))
+        return found
 
     def __call__(self, rhs: Array) -> Array:
-        """Solves for each column of `rhs`: all with the one matrix, or in a bundle with its own."""
-        if rhs.shape[1] == 1:  # Spares a large system the copies.
-            return self._workspaces[0].solve(self._values[0], rhs[:, 0])[:, None]
-        solution = np.zeros(rhs.shape[::-1])
+        """Solves for each column of `rhs`: all with the one matrix, or each with its own."""
+        if rhs.shape[1] == 1:  # Spares the copies.
+            return self._solve(0, rhs[:, 0])[:, None]
         columns = np.ascontiguousarray(rhs.T)
-        for index in np.flatnonzero(columns.any(axis=1)).tolist():
-            own = index % len(self._values)
-            solution[index] = self._workspaces[own].solve(self._values[own], columns[index])
-        return np.ascontiguousarray(solution.T)
+        solutions = [self._solve(place % len(self._values), x) for place, x in enumerate(columns)]
+        return np.ascontiguousarray(np.array(solutions).T)
+
+    def _solve(self, example: int, rhs: Array) -> Array:
+        """It gives NaN after a zero pivot. A column of zeros costs no factorisation."""
+        if not (rhs[0] or np.count_nonzero(rhs)):
+            return rhs
+        workspace, values = self._workspace(example), self._values[example]
+        with workspace.lock:
+            loaded = workspace.load(values, self._safe)
+            return workspace.solver.solve(rhs) if loaded else rhs * np.nan
 
     def is_definite(self) -> bool:
         """For one matrix: whether every entry of D is positive."""
-        (workspace,), (values,) = self._workspaces, self._values
+        workspace, (values,) = self._workspace(0), self._values
         with workspace.lock:
-            return workspace.load(values) and bool((workspace.solver.factors()[1] > 0).all())
+            return workspace.load(values, False) and bool((workspace.solver.factors()[1] > 0).all())

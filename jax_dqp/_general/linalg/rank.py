@@ -21,7 +21,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from jax_dqp._core.problem import Array, Operator, largest, peak
-from jax_dqp._core.rounding import FLOAT64_ROUNDING
+from jax_dqp._core.rounding import FLOAT64_ROUNDING, MARGIN
 from jax_dqp._core.tolerances import NOISE, NULL_PART, TINY
 from jax_dqp._general.linalg.factor import Inverse, Level
 from jax_dqp._general.linalg.krylov import Krylov
@@ -59,18 +59,19 @@ class Blocks(NamedTuple):
     K: Operator
     abs_K: Operator
     primal: int  # This many first rows are those of P.
-    row_rounding: float  # The largest singular value that rounding in the data can give to G.
+    row_rounding: Array | float  # The relative error in G's entries.
 
 
 class Spectrum(NamedTuple):
-    """What one level can tell about the small eigenvalues of K."""
+    """What one level can tell about the small eigenvalues of each example's K."""
 
-    null_vector: Array | None  # A random vector that the level cannot tell from K's null space.
-    resolved: bool  # There is no such vector, or it truly is a null vector.
+    # A random vector that the level cannot tell from K's null space, or zero. None if all are zero.
+    null_vector: Array | None
+    resolved: Array  # There is no such vector, or it truly is a null vector.
 
     @property
     def regular(self) -> bool:
-        return self.resolved and self.null_vector is None
+        return self.null_vector is None and bool(self.resolved.all())
 
 
 def step_for(K: Operator, primal: int, level: Level, inverse: Inverse) -> Step:
@@ -99,36 +100,38 @@ def first_look(step: Step, probe: Array) -> Array:
     It is exactly zero if there are none, which makes it a cheap proof that K is regular.
     """
     for _ in range(_FIRST_STEPS):
-        if not probe.any():
-            break
         probe = probe - step(probe)
-        probe *= peak(probe) > NULL_PART
+        probe *= (left := peak(probe) > NULL_PART)
+        if not np.count_nonzero(left):
+            break
     return probe
 
 
 def spectrum(blocks: Blocks, level: Level, inverse: Inverse, near_null: Array) -> Spectrum:
-    """For one example, whose `first_look` at this level gave `near_null`."""
+    """For the examples whose `first_look` at this level gave `near_null`."""
+    stable = peak(near_null) < _UNSTABLE
     if not near_null.any():
-        regular = level.regularises or _survives_rounding(blocks, inverse)
-        return Spectrum(None, resolved=regular)
-    if not (level.regularises and largest(near_null) < _UNSTABLE):
-        return Spectrum(None, resolved=False)
+        return Spectrum(None, stable & (level.regularises or _survives_rounding(blocks, inverse)))
+    if not (level.regularises and stable.any()):
+        return Spectrum(None, stable & False)
     step = step_for(blocks.K, blocks.primal, level, inverse)
-    probe = _project(step, near_null, NULL_PART / 10)
-    if largest(probe) > NULL_PART:
-        probe = _project(step, probe)
-    size = largest(probe)
-    if size <= NULL_PART:
-        return Spectrum(None, resolved=True)
-    if not size < _UNSTABLE:
-        return Spectrum(None, resolved=False)
+    probe = _project(step, np.where(stable, near_null, 0.0), NULL_PART / 10)
+    probe = _project(step, probe * (peak(probe) > NULL_PART))
+    size = peak(probe)
+    stable &= size < _UNSTABLE
+    has_null = stable & (size > NULL_PART)
+    if not has_null.any():
+        return Spectrum(None, stable)
 
     # The gap is judged after the first look, since later steps wear the nearer singular values off.
-    sigma = min(blocks.row_rounding, np.sqrt(level.dual_delta) / _GAP)
-    dependent = _dependence(blocks, probe) <= NOISE or _dependence(blocks, near_null) <= sigma
-    own_rounding = FLOAT64_ROUNDING * max(largest(blocks.abs_K @ np.abs(probe)), size)
-    flat = largest(blocks.K @ probe) <= max(own_rounding, sigma**2 * size)
-    return Spectrum(probe / size, resolved=dependent and flat)
+    sigma = np.minimum(MARGIN * blocks.row_rounding, np.sqrt(level.dual_delta) / _GAP)
+    dependent = _dependence(blocks, probe) <= NOISE
+    if (has_null & ~dependent).any():
+        dependent |= _dependence(blocks, near_null) <= sigma
+    own_rounding = FLOAT64_ROUNDING * np.maximum(peak(blocks.abs_K @ np.abs(probe)), size)
+    flat = peak(blocks.K @ probe) <= np.maximum(own_rounding, sigma**2 * size)
+    resolved = np.where(has_null, dependent & flat, stable)
+    return Spectrum(np.where(has_null, probe / size, 0.0), resolved)
 
 
 def null_part(step: Step, vectors: Array) -> Array:
@@ -140,29 +143,32 @@ def null_part(step: Step, vectors: Array) -> Array:
 def _project(
     step: Step, vectors: Array, negligible: float = _PROJECTED, steps: int = _STEPS
 ) -> Array:
-    """Repeats the step until it, or what is left of the vectors, is a `negligible` part of them."""
-    size, previous = peak(vectors) + TINY, np.inf
+    """Repeats the step until it, or what is left of a column, is a `negligible` part of that."""
+    size, previous = peak(vectors) + TINY, np.array(np.inf)
+    running = size > TINY
     for _ in range(steps):
-        removed = step(vectors)
-        vectors = vectors - removed
-        change = largest(removed / size)
-        stalled = not change < _STALLED * previous
-        if stalled or min(change, largest(vectors / size)) <= negligible:
+        if not np.count_nonzero(running):
             break
+        removed = step(vectors * running)
+        vectors = vectors - removed
+        change = peak(removed)
+        running &= change < _STALLED * previous
+        running &= np.minimum(change, peak(vectors)) > negligible * size
         previous = change
     return vectors
 
 
-def _dependence(blocks: Blocks, vector: Array) -> float:
-    """‖G'y‖ / ‖v‖ for a vector v = (z, y). It is about σ along a singular value σ of G.
+def _dependence(blocks: Blocks, vector: Array) -> Array:
+    """‖G'y‖ / ‖v‖ for each column v = (z, y). It is about σ along a singular value σ of G.
 
     Even a null vector of z has a trace of y, which is the rounding in Gz over σ². So there it is
     ‖Pz‖ / ‖v‖ beyond that trace, which is about σ if z moves the residuals of a fit by that much.
     """
-    unit, of_z = vector / largest(vector), np.arange(len(vector))[:, None] < blocks.primal
-    if largest(unit[blocks.primal :]) > NULL_PART:
-        return largest((blocks.K @ (unit * ~of_z))[: blocks.primal])
-    return max(largest((blocks.K @ (unit * of_z))[: blocks.primal]) - _TRACE, 0.0)
+    part, primal = vector / peak(vector), blocks.primal
+    of_y = peak(part[primal:]) > NULL_PART
+    part[:primal] *= ~of_y
+    part[primal:] *= of_y
+    return peak((blocks.K @ part)[:primal]) - _TRACE * ~of_y
 
 
 def _survives_rounding(blocks: Blocks, inverse: Inverse) -> bool:

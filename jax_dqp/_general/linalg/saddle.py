@@ -11,19 +11,19 @@ That fails for an eigenvalue that is near δ or below it, but not zero. A *level
 factorisation and δ, and `rank.py` tells whether it *resolves* K, which then has no such eigenvalue.
 The first level is cheap and resolves most systems. The others are made only if it does not.
 
-Vectors have shape (size, columns). For one example the columns are right-hand sides. For a bundle
-they are its examples, each with its own K, and only the first level is used. An *error* is a
+Vectors have shape (size, columns). For one example the columns are right-hand sides. For several
+they are the examples, each with its own K, and only the first level is used. An *error* is a
 backward error: the largest entry of |b - Kx| / (|K||x| + the scale of b + a floor).
 """
 
 import threading
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from jax_dqp._core.problem import Array, Operator, largest, peak
 from jax_dqp._core.runtime import cache
+from jax_dqp._core.runtime.lazy import cached_property
 from jax_dqp._core.tolerances import (
     FLOOR,
     LEAST_SQUARES_CONVERGED,
@@ -67,32 +67,29 @@ class RightHandSide(NamedTuple):
 
 
 class SaddleSolution(NamedTuple):
-    """The x of one example, and how it was reached."""
+    """An x, and how it was reached."""
 
     x: Array
     leftover: Array | None  # From a least-squares solve: the part of b that no x can meet.
-    error: float  # The largest over the columns, for b less the leftover.
-    level: Level | None = None
+    errors: Array  # Of each column, for b less the leftover.
+    level: Level
+
+    @property
+    def error(self) -> float:
+        return float(self.errors.max())
 
 
 class Saddle:
     """An equilibrated K with its factorisations, each made when it is first needed.
 
-    The arguments are those of `rank.Blocks`, but `abs_K` is None unless the caller has it already.
-    Threads may share one `Saddle`.
+    The first arguments are those of `rank.Blocks`. Threads may share one `Saddle`.
     """
 
     def __init__(
-        self,
-        K: Operator,
-        abs_K: Operator | None,
-        primal: int,
-        row_rounding: float,
-        levels: Levels,
-        slots: Slots,
+        self, K: Operator, primal: int, row_rounding: Array | float, levels: Levels, slots: Slots
     ) -> None:
         self._K, self._primal, self._row_rounding = K, primal, row_rounding
-        self._given_abs_K, self._levels, self._slots = abs_K, levels, slots
+        self._levels, self._slots = levels, slots
         self._inverses: dict[Level, Inverse] = {}
         self._spectra: dict[Level, rank.Spectrum] = {}
         self._lock = threading.RLock()
@@ -109,11 +106,9 @@ class Saddle:
         Its residual is small, but unless K is `well_conditioned` that says little of its error. A
         `hasty` solve makes do with the first level, since the next can cost a hundred times more.
         """
-        if not rhs.b.size:
-            return SaddleSolution(rhs.b, None, 0.0)
         first = self._levels.first
         refined = self._refine(first, rhs, start)
-        if _proves_solution(refined) or (hasty and not self._spectrum(first).resolved):
+        if _proves_solution(refined).all() or (hasty and not self.first_spectrum.resolved):
             return refined
         found = self._finished(refined if self._level is first else None, self._level, rhs, start)
         if found.error <= LINEAR_ACCEPTED or hasty or self._level is not first:
@@ -130,7 +125,8 @@ class Saddle:
         if self.well_conditioned:
             return x, True
         level = self._level
-        _, resolved = spectrum = self._spectrum(level)
+        spectrum = self._spectrum(level)
+        resolved = bool(spectrum.resolved)
         if spectrum.regular:
             x, correction = self._refine_precisely(level, rhs.b, x)
             return x, correction <= NEAR
@@ -139,18 +135,22 @@ class Saddle:
         found = self._finished(None, level, rhs, start)
         return found.x, resolved and found.error <= LINEAR_ACCEPTED
 
-    def solve_if_regular(self, rhs: RightHandSide, start: Array) -> tuple[Array, Array]:
-        """For a bundle: x, and a mask of the examples that are regular and solved accurately.
+    def solve_cheaply(
+        self, rhs: RightHandSide, start: Array, least_norm: Array | bool
+    ) -> tuple[Array, Array]:
+        """`solve`, or K⁺b if `least_norm`, by the first level. It marks the examples it serves."""
+        first, resolved, singular = self._levels.first, self.first_spectrum.resolved, self.singular
+        x, _, errors, _ = self._finished(None, first, rhs, start)
+        # A small eigenvalue that is not zero would hide an error from the residual.
+        clear = self.well_conditioned or singular | ~self.near_null_part.any(axis=0)
+        if np.count_nonzero(singular & least_norm):
+            x = x - self._null_part(first, x * (singular & least_norm))
+        return x, resolved & clear & (errors <= LINEAR_ACCEPTED)
 
-        Only the first level is used. Another would factorise all again for the sake of a few.
-        """
-        x, errors = self._refine_columns(self._levels.first, rhs, start, LINEAR_ACCEPTED)
-        return x, (errors <= LINEAR_ACCEPTED) & ~self.near_null_part.any(axis=0)
-
-    def estimate(self, rhs: RightHandSide, start: Array) -> Array:
-        """One step of refinement from `start`, with no look at its error."""
-        inverse = self._inverse(self._levels.first) if rhs.b.size else np.copy
-        return start + inverse(rhs.b - self._K @ start)
+    def estimate(self, b: Array, start: Array, wanted: Array | bool) -> Array:
+        """One unchecked step of refinement from `start`, in the `wanted` columns."""
+        inverse = self._inverse(self._levels.first) if b.size else np.copy
+        return start + inverse(np.where(wanted, b - self._K @ start, 0.0))
 
     def solve_roughly(self, b: Array, goal: float, skipped: int) -> tuple[Array, int]:
         """An x whose residual is `goal` times b, or else the best one, and the number of its level.
@@ -178,7 +178,7 @@ class Saddle:
     def solve_least_norm(self, rhs: RightHandSide) -> Array:
         """K⁺b, for the pseudoinverse K⁺ of one example."""
         zero = np.zeros_like(rhs.b)
-        if self.resolved_cheaply:
+        if self.first_spectrum.resolved:
             found = self.solve(rhs, zero)
         else:
             found = self._finished(None, self._level, rhs, zero)
@@ -190,7 +190,7 @@ class Saddle:
         if null_vector is None:
             return self._refine_precisely(self._level, rhs.b, found.x)[0]
         # A level that could not converge to x cannot converge to its projection either.
-        return found.x - self._null_part(found.level or self._level, found.x)
+        return found.x - self._null_part(found.level, found.x)
 
     def refine_fully(self, rhs: RightHandSide, x: Array) -> Array:
         """Drives the error of a nearly exact x down to rounding."""
@@ -208,15 +208,20 @@ class Saddle:
             return probe
         return rank.first_look(self._step(self._levels.first), probe)
 
-    @property
+    @cached_property
     def well_conditioned(self) -> bool:
-        """Whether every eigenvalue of one example's K is well above the first level's δ."""
+        """Whether every eigenvalue of every example's K is well above the first level's δ."""
         return not self.near_null_part.any()
 
-    @property
-    def resolved_cheaply(self) -> bool:
-        """Whether every eigenvalue of one example's K is zero, or not below the first level's δ."""
-        return self._spectrum(self._levels.first).resolved
+    @cached_property
+    def first_spectrum(self) -> rank.Spectrum:
+        """An example is resolved if each of its eigenvalues is zero, or not below the first δ."""
+        return self._spectrum(self._levels.first)
+
+    @cached_property
+    def singular(self) -> Array:
+        null_vector, resolved = self.first_spectrum
+        return resolved & (null_vector is not None and null_vector.any(axis=0))
 
     @property
     def regular(self) -> bool:
@@ -229,9 +234,8 @@ class Saddle:
 
     def inverse_iteration(self, steps: int) -> Array:
         """A random vector, turned towards the direction of z that K resists least."""
-        level, x = self._levels.first, self._random_vectors()
-        if len(self._slots) == 1:
-            level = self._level
+        level = self._levels.first if self.first_spectrum.resolved.any() else self._level
+        x = self._random_vectors()
         for _ in range(steps if x.size else 0):
             x[self._primal :] = 0.0
             x = self._inverse(level)(x / (peak(x) + TINY))
@@ -247,7 +251,7 @@ class Saddle:
 
     @cached_property
     def _abs_K(self) -> Operator:
-        return absolute(self._K) if self._given_abs_K is None else self._given_abs_K
+        return absolute(self._K)
 
     @cached_property
     def _level(self) -> Level:
@@ -267,7 +271,7 @@ class Saddle:
     def _spectrum(self, level: Level) -> rank.Spectrum:
         is_first = level is self._levels.first
         if is_first and self.well_conditioned:
-            return rank.Spectrum(None, resolved=True)
+            return rank.Spectrum(None, np.ones(len(self._slots), dtype=bool))
         with self._lock:
             if level not in self._spectra:
                 inverse, near_null = self._inverse(level), self.near_null_part
@@ -309,12 +313,12 @@ class Saddle:
         """The best solution at one level. `refined` is that of `_refine`, if the caller has it."""
         if level is not self._levels.first and self._spectrum(level).regular:
             x, _ = self._refine_precisely(level, rhs.b, start)
-            error = largest((rhs.b - self._K @ x) / self._residual_scale(x, rhs))
-            return SaddleSolution(x, None, error, level)
+            errors = peak((rhs.b - self._K @ x) / self._residual_scale(x, rhs))
+            return SaddleSolution(x, None, errors, level)
         found, spectrum = refined or self._refine(level, rhs, start), self._spectrum(level)
         if spectrum.null_vector is None:
             return found
-        if not _proves_solution(found):
+        if not _proves_solution(found).all():
             found = self._least_squares(level, rhs, start)
         if level is self._levels.first or not spectrum.resolved:
             return found
@@ -324,40 +328,34 @@ class Saddle:
         return found._replace(x=x - self._null_part(level, x - found.x))
 
     def _refine(self, level: Level, rhs: RightHandSide, start: Array) -> SaddleSolution:
-        """Iterative refinement for one example, as far as it will go."""
-        x, errors = self._refine_columns(level, rhs, start, LINEAR_CONVERGED)
-        return SaddleSolution(x, None, float(errors.max()), level)
-
-    def _refine_columns(
-        self, level: Level, rhs: RightHandSide, start: Array, goal: float
-    ) -> tuple[Array, Array]:
-        """Refines each column until it reaches `goal` or slows down. Gives its best x and error.
+        """Refines each column until it converges or slows down. Gives its best x.
 
         A column stops on its own, so its result does not depend on the columns beside it.
         """
-        inverse, b = self._inverse(level), rhs.b
-        residual = b - self._K @ start if start.any() else b
-        iterates = isinstance(inverse, Krylov)
-        if iterates and start.any():
+        if not rhs.b.size:
+            return SaddleSolution(rhs.b, None, np.zeros(rhs.b.shape[1]), level)
+        inverse, b, goal = self._inverse(level), rhs.b, LINEAR_CONVERGED
+        iterates, has_start = isinstance(inverse, Krylov), np.count_nonzero(start)
+        residual = b - self._K @ start if has_start else b
+        if iterates and has_start:
             scale = self._residual_scale(start, rhs, iterates)
             x = start + _correction(inverse, residual, scale, goal)
         else:
             x = start + inverse(residual)
         scale = self._residual_scale(x, rhs, iterates)
-        best_x, best_errors = start, np.full(x.shape[1], np.inf)
-        running = np.ones(x.shape[1], dtype=bool)
+        best_x, best_errors, running = start, np.array(np.inf), np.array(True)
         for _ in range(_STEPS):
             residual = b - self._K @ x
             errors = peak(residual / scale)
             improved = running & (errors < best_errors)
-            running &= (errors < _SLOW * best_errors) & (errors > goal)
-            best_x = x if improved.all() else np.where(improved, x, best_x)
-            best_errors = np.where(improved, errors, best_errors)
-            if not running.any():
+            running = running & (errors < _SLOW * best_errors) & (errors > goal)
+            if not improved.all():
+                x, errors = np.where(improved, x, best_x), np.where(improved, errors, best_errors)
+            best_x, best_errors = x, errors
+            if not np.count_nonzero(running):
                 break
-            residual = residual if running.all() else residual * running
-            x = x + _correction(inverse, residual, scale, goal)
-        return best_x, best_errors
+            x = x + _correction(inverse, residual * running, scale, goal)
+        return SaddleSolution(x, None, errors, level)
 
     def _refine_precisely(self, level: Level, b: Array, x: Array) -> tuple[Array, float]:
         """Refines with residuals in extended precision. Gives x, and its last step over its size.
@@ -384,17 +382,19 @@ class Saddle:
         """
         leftover = self._null_part(level, rhs.b - self._K @ start)
         scale = rhs.scale + np.abs(leftover).max(axis=0)  # Its rounding reaches every equation.
-        best = SaddleSolution(start, leftover, np.inf, level)
+        x, unmet, errors = start, leftover, np.full(start.shape[1], np.inf)
+        running = np.ones(len(errors), dtype=bool)
         for _ in range(_RESTARTS + 1):
             in_range = rhs.b - leftover
             refined = self._refine(level, RightHandSide(in_range, scale), start)
-            if not refined.error < best.error:
+            running &= refined.errors < errors
+            x, unmet = np.where(running, refined.x, x), np.where(running, leftover, unmet)
+            errors = np.where(running, refined.errors, errors)
+            running &= errors > LEAST_SQUARES_CONVERGED
+            if not running.any():
                 break
-            best = refined._replace(leftover=leftover)
-            if best.error <= LEAST_SQUARES_CONVERGED:
-                break
-            leftover = leftover + self._null_part(level, in_range - self._K @ best.x)
-        return best._replace(x=best.x - self._null_part(level, best.x - start))
+            leftover = leftover + self._null_part(level, (in_range - self._K @ x) * running)
+        return SaddleSolution(x - self._null_part(level, x - start), unmet, errors, level)
 
 
 def _correction(inverse: Inverse, residual: Array, scale: Array, goal: float) -> Array:
@@ -406,7 +406,6 @@ def _correction(inverse: Inverse, residual: Array, scale: Array, goal: float) ->
     return inverse(lacking, goal / (_OVERSHOOT * largest(residual / scale) + TINY))
 
 
-def _proves_solution(refined: SaddleSolution) -> bool:
-    """Whether the error is so small that the equations cannot be in conflict."""
-    assert refined.level is not None
-    return refined.error <= min(LINEAR_ACCEPTED, _BLOWN_UP * refined.level.dual_delta)
+def _proves_solution(refined: SaddleSolution) -> Array:
+    """For each column, whether the error is so small that the equations cannot be in conflict."""
+    return refined.errors <= min(LINEAR_ACCEPTED, _BLOWN_UP * refined.level.dual_delta)

@@ -15,7 +15,8 @@ from scipy.sparse.csgraph import structural_rank
 
 from jax_dqp._core.problem import Array
 from jax_dqp._core.tolerances import TINY
-from jax_dqp._general.operators import Sparsity, csr_from_entries
+from jax_dqp._general.operators import as_columns, csr_from_entries
+from jax_dqp._general.prepare.pattern import GivenPattern
 from jax_dqp._general.prepare.scaling import Scaling, nearest_power_of_two
 
 # An entry below this fraction of its row's largest is small. A singular value of that size is where
@@ -29,23 +30,25 @@ _EVEN_SUMS, _PASSES = 0.02, 500
 
 
 def better_units(
-    P_diagonal: Array, M: Sparsity, values: Array, equalities: int, scaling: Scaling
+    P_diagonal: Array, pattern: GivenPattern, values: Array, scaling: Scaling
 ) -> Array | None:
     """A factor for each variable to start Ruiz's iteration from, or None if `scaling` will do.
 
-    M and its values are the caller's, whose first rows are the equalities. In a bundle, an example
-    that needs no better units gets ones.
+    The values are those of the caller's M. An example that needs no better units gets ones.
     """
-    stop = M.indptr[equalities]
-    rows, columns, shape = M.rows[:stop], M.columns[:stop], (equalities, M.shape[1])
-    given = np.abs(values[:stop]).reshape(stop, scaling.cost.size)
-    column = scaling.column.reshape(shape[1], -1)
-    entries = given * column[columns]
-    candidates = (entries < _SMALL * entries.max(axis=0, initial=0.0)).any(axis=0)
-    units, curvature = (
-        np.ones(column.shape),
-        np.abs(P_diagonal * scaling.cost).reshape(column.shape),
-    )
+    M, shape = pattern.M, (pattern.equalities, pattern.M.shape[1])
+    stop = M.indptr[pattern.equalities]
+    if not stop:
+        return None
+    rows, columns = M.rows[:stop], M.columns[:stop]
+    given, column = as_columns(np.abs(values[:stop])), as_columns(scaling.column)
+    entries = given * column.take(columns, axis=0)
+    least = _SMALL * entries.max(axis=0)
+    if (entries.min(axis=0) >= least).all():
+        return None
+    # Where the entries of one full matching are all large, the small ones do not matter.
+    candidates = (entries[pattern.matched_entries] < least).any(axis=0)
+    units, curvature = np.ones(column.shape), as_columns(np.abs(P_diagonal * scaling.cost))
     for example in np.flatnonzero(candidates):
         own, as_given = (_by_row(x[:, example], rows) for x in (entries, given))
         large, real = own >= _SMALL, np.maximum(own, as_given) >= _ROUNDED_ZERO

@@ -15,6 +15,7 @@ then Cholesky or LDL'. Only the repair needs eigenvalues.
 """
 
 from collections.abc import Iterator
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,7 @@ from jax_dqp._core.tolerances import DEFINITE, NOISE
 from jax_dqp._general.linalg import krylov
 from jax_dqp._general.linalg.fill import fill_of, many_products
 from jax_dqp._general.linalg.ldl import LDL
-from jax_dqp._general.operators import Sparsity, is_dense, plus_diagonal, sparsity_of
+from jax_dqp._general.operators import Sparsity, is_dense, joined, plus_diagonal, sparsity_of
 
 # Steps of power iteration for a norm of P, of which an allowance needs only the order of magnitude.
 _POWER_STEPS = 8
@@ -54,6 +55,8 @@ _RIDGES = np.logspace(-11, 0, 12)
 _TEST_SHARE = 1 / 3
 # These suffice up to a condition number of about 200, as in a blurred image.
 _FEW_STEPS = 100
+# Pivots of this fraction of P's largest entry are far above the noise of the cheap factors.
+_MARGIN = 1e-4
 
 
 class Flats(NamedTuple):
@@ -78,12 +81,21 @@ class Flats(NamedTuple):
         return q - change.reshape(q.shape)
 
 
+class Convexity(IntEnum):
+    """What P is in every example of a bundle. Each of these implies those before it."""
+
+    UNPROVEN = 0  # One example is then not convex.
+    ALLOWED = 1  # It is convex within the allowance of `is_convex`.
+    CLEAR = 2  # No negative curvature is more than rounding of its own diagonal.
+    DOMINANT = 3  # Each diagonal entry outweighs the rest of its row, by `_MARGIN` at least.
+
+
 class Curvature(NamedTuple):
     """The P to solve with, in the caller's units, and what is known about it."""
 
     sparsity: Sparsity
     values: Array
-    convex: bool  # For a bundle: it is surely convex in every example.
+    convexity: Convexity
     flats: Flats | None = None  # Only if it was repaired.
     rounding: float = 0.0  # The rounding of P's type, if that may hide a flat direction.
 
@@ -97,32 +109,37 @@ class _DiagonalBlocks(NamedTuple):
 
 def examine(sparsity: Sparsity, values: Array, rounding: float, repair: bool) -> Curvature:
     """Tests a symmetric P, of one example or a bundle, and repairs it if asked to and in need."""
-    bundled, coarse = values.ndim > 1, rounding > FLOAT64_ROUNDING
-    ones = np.ones((sparsity.shape[0], *values.shape[1:]))
-    row_sums = (sparsity.matrix(np.abs(values)) @ ones).ravel()
-    diagonal, allowance = sparsity.diagonal_of(values).ravel(), max(CONVEXITY, rounding)
+    coarse, allowance = rounding > FLOAT64_ROUNDING, max(CONVEXITY, rounding)
+    diagonal = sparsity.diagonal_of(values)
+    row_sums = sparsity.matrix(np.abs(values)) @ np.ones(diagonal.shape)
+    margins = 2 * diagonal - row_sums
+    least_margin = max(_MARGIN, ABOVE_NOISE * rounding) * row_sums.max(axis=0)
+    if (margins > least_margin).all():
+        return Curvature(sparsity, values, Convexity.DOMINANT)
 
     # Usually P + diag(shift) is definite, and that one test settles everything. In a coarse type
     # the shift is negative, so that passing also rules out a curvature as small as the rounding.
     shift = -ABOVE_NOISE * rounding * diagonal if coarse else NOISE * row_sums
-    if (2 * diagonal + shift >= row_sums).all():  # It is diagonally dominant.
-        return Curvature(sparsity, values, convex=True)
-    sparse_P = sparsity.matrix(values).joined.tocsr() if bundled else sparsity.matrix(values)
-    P = sparse_P.toarray() if sparse_P.nnz > FILLED * len(row_sums) ** 2 else sparse_P
+    if (margins + shift >= 0).all():
+        return Curvature(sparsity, values, Convexity.CLEAR)
+    sparse_P = joined(sparsity.matrix(values)).tocsr()
+    P = sparse_P.toarray() if sparse_P.nnz > FILLED * row_sums.size**2 else sparse_P
     unused = row_sums == 0  # A variable that P does not involve gets a 1 on the diagonal.
-    if is_definite(P, shift + unused):
-        return Curvature(sparsity, values, convex=True)
+    if is_definite(P, (shift + unused).ravel()):
+        return Curvature(sparsity, values, Convexity.CLEAR)
 
-    # The allowance of `is_convex` depends on each example's norm, so a bundle gets a stricter one.
-    convex = is_definite(P, allowance * diagonal + unused) if bundled else is_convex(P, allowance)
-    if not convex:
-        return Curvature(sparsity, values, convex)
+    convexity = Convexity.CLEAR
+    if not is_definite(P, (allowance * diagonal + unused).ravel()):
+        # The wider allowance depends on P's norm, in which one example would excuse another.
+        if values.ndim > 1 or not is_convex(P, allowance):
+            return Curvature(sparsity, values, Convexity.UNPROVEN)
+        convexity = Convexity.ALLOWED
     if not coarse:
         rounding = min(_least_ridge(P), FLOAT32_ROUNDING)
     if not repair:
-        return Curvature(sparsity, values, convex, rounding=rounding)
+        return Curvature(sparsity, values, convexity, rounding=rounding)
     excess, flats = _false_curvature(sparse_P, rounding)
-    return Curvature(*_subtract(sparsity, values, excess), True, flats, rounding)
+    return Curvature(*_subtract(sparsity, values, excess), convexity, flats, rounding)
 
 
 def is_convex(P: Operator, allowance: float = CONVEXITY) -> bool:
@@ -160,8 +177,7 @@ def is_definite(P: Operator, shift: Array) -> bool:
         # semidefinite as far as that, and nearly singular.
         if steps >= enough:
             return bool(shift.min() >= 0)
-    sparsity = Sparsity(shifted.shape, shifted.indptr, shifted.indices)
-    return LDL(sparsity, shifted.data, np.zeros(len(shift)), slots=[None]).is_definite()
+    return LDL(shifted, np.zeros(len(shift)), slots=[None]).is_definite()
 
 
 def is_easy_to_iterate(P: Operator) -> bool:

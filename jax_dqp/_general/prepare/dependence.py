@@ -18,10 +18,9 @@ from jax_dqp._general.prepare.structure import Structure
 
 # The equalities of a sparse problem are analysed if, made dense, they have at most this many
 # entries. That takes milliseconds. Above it, the analysis could cost more than the solve.
-_SPARSE_ENTRIES = 40_000
+SPARSE_ENTRIES = 40_000
 # A row of unit length that is this close to the span of others counts as in it, even in float64.
-# With less, solvers would get rows that they cannot tell apart. With more, they would miss a real
-# constraint, and their point would fail our check, which covers every row.
+# Solvers cannot tell closer rows apart, and our own check covers every row.
 _DEPENDENT = resolution(FLOAT32_ROUNDING)
 
 
@@ -42,10 +41,8 @@ class _Span(NamedTuple):
 
 def can_analyse(structure: Structure, equality: Array) -> bool:
     """Whether a dense QR factorisation of the equalities is cheap beside the solve."""
-    if equality.ndim > 1:  # An example with dependent rows leaves its bundle anyway.
-        return False
     entries = np.count_nonzero(equality[structure.n :]) * structure.n
-    return structure.dense or bool(entries <= _SPARSE_ENTRIES)
+    return structure.dense or bool(entries <= SPARSE_ENTRIES)
 
 
 def independent_equalities(structure: Structure, equality: Array) -> Array:
@@ -90,4 +87,4 @@ def _span(structure: Structure, equality: Array) -> _Span:
         rank = np.count_nonzero(np.abs(R.diagonal()) > _DEPENDENT)
         return _Span(groups[np.sort(order[:rank])], Q[:, :rank])
 
-    return cache.cached((_Span, structure.serial), [equality], factorise)
+    return cache.cached((_Span, structure.serial), [equality], factorise, of_values=True)

@@ -9,17 +9,18 @@ merged into it. On the way, this module
 - marks the *far* limits (`sizes.py`), which a solver is not given until they prove to matter;
 - measures the others, from which `scaled_qp.py` takes its units.
 
-Vectors run over the caller's constraints or over the groups, with a last axis in a bundle.
+The steps work on outward limits (`sizes.py`), of the caller's constraints or of the groups.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
-from jax_dqp._core.problem import NO_LIMIT, Array, impossible_limit, open_limits
+from jax_dqp._core.problem import NO_LIMIT, Array, impossible_limit
 from jax_dqp._core.rounding import FLOAT64_ROUNDING, resolution
 from jax_dqp._core.runtime import cache
+from jax_dqp._core.runtime.lazy import cached_property
 from jax_dqp._core.tolerances import CROSSING, FAR, STAND_IN_LEAD, ZERO_ROW
 from jax_dqp._general.prepare.dependence import can_analyse, constant_rows
 from jax_dqp._general.prepare.sizes import (
@@ -45,6 +46,7 @@ class Limits:
     """The interval of each group, and how it came from the caller's limits."""
 
     given: LimitPair  # For each of the caller's constraints, in its units. Infinite for no limit.
+    members: LimitPair  # What each of those puts on its group, in scaled units.
     lower: Array  # For each group, in scaled units.
     upper: Array
     set_by: LimitPair  # Marks the members that are as tight as their group's limit, to rounding.
@@ -55,7 +57,7 @@ class Limits:
     @property
     def nbytes(self) -> int:
         """Counts the limits, their finite parts, and the masks."""
-        return 3 * self.given.lower.nbytes + 5 * self.lower.nbytes
+        return 5 * self.given.lower.nbytes + 7 * self.lower.nbytes
 
     @cached_property
     def equality(self) -> Array:
@@ -95,110 +97,85 @@ class Limits:
         far = LimitPair(
             self.far.lower & (self.lower < -reach), self.far.upper & (self.upper > reach)
         )
-        typical = np.minimum(self.sizes.typical, size)
-        return replace(self, far=far, sizes=self.sizes._replace(typical=typical))
+        return replace(self, far=far, sizes=self.sizes._replace(cap=min(self.sizes.cap, size)))
 
 
-def limits_of(structure: Structure, lower: Array, upper: Array) -> Limits:
-    """The groups' limits for those of the caller, from the cache if they have not changed."""
-    if lower.ndim > 1:  # Some example of a bundle nearly always has new limits.
-        return _merge(structure, lower, upper)
-    tag = Limits, structure.serial
-    return cache.cached(tag, [lower, upper], lambda: _merge(structure, lower, upper))
+def limits_of(structure: Structure, lower: Array, upper: Array, drop_constant_rows: bool) -> Limits:
+    """The groups' limits for those of the caller, from the cache if they have not changed.
 
-
-def member_limits(structure: Structure, given: LimitPair) -> LimitPair:
-    """The limits that each of the caller's constraints puts on its group, in scaled units.
-
-    They are its own divided by its ratio, and swapped if that is negative.
+    A bundle keeps its constant rows, since an example that has one at its limit is not regular.
     """
-    from_lower, from_upper = given.lower / structure.ratio, given.upper / structure.ratio
-    lower = np.where(structure.flipped, from_upper, from_lower)
-    upper = np.where(structure.flipped, from_lower, from_upper)
-    if structure.empty.any():
-        lower[structure.empty], upper[structure.empty] = -np.inf, np.inf
-    return LimitPair(lower, upper)
+    drop = drop_constant_rows and structure.rounding > FLOAT64_ROUNDING and structure.layout.m > 0
+    merge = partial(_merge, structure, lower, upper, drop)
+    return cache.cached((Limits, structure.serial, drop), [lower, upper], merge, of_values=True)
 
 
-def _merge(structure: Structure, given_lower: Array, given_upper: Array) -> Limits:
+def _merge(structure: Structure, given_lower: Array, given_upper: Array, drop: bool) -> Limits:
     """Takes the steps that the module's docstring lists."""
-    _check_values(structure, given_lower, given_upper)
-    given = LimitPair(*open_limits(given_lower, given_upper))
-    _check_empty_rows(structure, given)
-    members = member_limits(structure, given)
-    groups = _intersect(structure, members)
-    stand_in = _set_by_stand_ins(structure, given, groups)
+    given = np.array([-given_lower, given_upper])
+    if not given.min(initial=0.0) > -NO_LIMIT:
+        _check_values(structure, given_lower, given_upper)
+    given[given >= NO_LIMIT] = np.inf
+    large = stand_ins(given)
+    if np.count_nonzero(structure.empty):
+        _check_empty_rows(structure, given, large)
+    members = _on_groups(structure, given)
+    groups, stand_in = _intersect(structure, members), np.zeros((2, *structure.shape), dtype=bool)
+    if np.count_nonzero(large):  # These limits of the groups would be looser without them.
+        ordinary = _on_groups(structure, np.where(large, np.inf, given))
+        stand_in = _intersect(structure, ordinary) > groups
     _close_gaps(structure, groups, stand_in)
-    dropped = structure.rounding > FLOAT64_ROUNDING and _drop_constant_rows(structure, groups)
+    dropped = drop and _drop_constant_rows(structure, groups)
     far, sizes = _measure(structure, groups, stand_in)
-    set_by = _tightest_members(structure, members, groups)
-    return Limits(given, groups.lower, groups.upper, set_by, far, sizes, dropped)
+    set_by = members < np.inf
+    if structure.shares_groups:
+        loosest = groups + resolution(structure.rounding) * np.abs(groups)
+        set_by &= members <= loosest.reshape(2, -1).take(structure.group, axis=1)
+    own, on_groups, both = (LimitPair(-x[0], x[1]) for x in (given, members, groups))
+    return Limits(own, on_groups, *both, LimitPair(*set_by), LimitPair(*far), sizes, dropped)
 
 
-def _intersect(structure: Structure, members: LimitPair) -> LimitPair:
-    """For each group, the largest of its members' lower limits and the least of the upper ones."""
-    lower, upper = np.full(structure.shape, -np.inf), np.full(structure.shape, np.inf)
-    np.maximum.at(lower.ravel(), structure.group.ravel(), members.lower.ravel())
-    np.minimum.at(upper.ravel(), structure.group.ravel(), members.upper.ravel())
-    return LimitPair(lower, upper)
+def _on_groups(structure: Structure, given: Array) -> Array:
+    """A constraint's own limits over its ratio to its group, swapped if that is negative."""
+    members = given / np.abs(structure.ratio)
+    if structure.shares_groups:
+        members = np.where(structure.ratio < 0, members[::-1], members)
+    np.copyto(members, np.inf, where=structure.empty)
+    return members
 
 
-def _tightest_members(structure: Structure, members: LimitPair, groups: LimitPair) -> LimitPair:
-    """Marks the members whose finite limit is that of their group, to rounding."""
-    same = resolution(structure.rounding)
-    least_lower = (groups.lower - same * np.abs(groups.lower)).take(structure.group)
-    most_upper = (groups.upper + same * np.abs(groups.upper)).take(structure.group)
-    return LimitPair(
-        (members.lower >= least_lower) & (members.lower > -np.inf),
-        (members.upper <= most_upper) & (members.upper < np.inf),
-    )
+def _intersect(structure: Structure, members: Array) -> Array:
+    """For each group, the tightest of its members' limits."""
+    groups = np.full((2, *structure.shape), np.inf)
+    for side in range(2):
+        np.minimum.at(groups[side].ravel(), structure.group.ravel(), members[side].ravel())
+    return groups
 
 
-def _set_by_stand_ins(structure: Structure, given: LimitPair, groups: LimitPair) -> LimitPair:
-    """Marks the groups' limits that would be looser without the stand-ins for "no limit"."""
-    stand_in = stand_ins(*given)
-    if not stand_in.any():
-        return LimitPair(np.zeros(structure.shape, bool), np.zeros(structure.shape, bool))
-    ordinary = LimitPair(
-        np.where(stand_in.lower, -np.inf, given.lower),
-        np.where(stand_in.upper, np.inf, given.upper),
-    )
-    without = _intersect(structure, member_limits(structure, ordinary))
-    return LimitPair(without.lower < groups.lower, without.upper > groups.upper)
-
-
-def _measure(
-    structure: Structure, groups: LimitPair, stand_in: LimitPair
-) -> tuple[LimitPair, LimitSizes]:
+def _measure(structure: Structure, groups: Array, stand_in: Array) -> tuple[Array, LimitSizes]:
     """Marks the far limits, which are the stand-ins and those out of scale, and measures the rest.
 
     The bounds of lone variables are ignored, since they say nothing about the other variables.
     """
-    lower, upper = groups
     if structure.lone.size:
-        lower, upper = lower.copy(), upper.copy()
-        lower[structure.lone], upper[structure.lone] = -np.inf, np.inf
+        groups = groups.copy()
+        groups[:, structure.lone] = np.inf
     # A row g whose interval is at a distance d from zero needs ‖z‖∞ ≥ d / ‖g‖₁.
-    forced = (np.maximum(lower, -upper) / structure.one_norms).max(axis=0, initial=0.0)
-    sizes = np.abs(np.concatenate([lower, upper]))
+    forced = -(groups / structure.one_norms).min(axis=(0, 1), initial=0.0)
+    sizes = np.abs(groups).reshape(-1, *structure.shape[1:])
     top = largest_size(sizes)
     # A limit near zero may be what is left of a cancellation among numbers of the usual size.
     usual = np.minimum(top, structure.callers_units.primal)
-    zero_tolerance = min(max(structure.rounding, CROSSING), ZERO_ROW) * usual
-    sizes[sizes <= zero_tolerance] = np.inf
+    sizes[sizes <= min(max(structure.rounding, CROSSING), ZERO_ROW) * usual] = np.inf
     nearest = sizes.min(axis=0)
-    if not (stand_in.any() or (top > FAR * nearest).any()):
-        return stand_in, LimitSizes(nearest, quantile(sizes), forced, nearest)
+    if not (np.count_nonzero(stand_in) or np.count_nonzero(top > FAR * nearest)):
+        return stand_in, LimitSizes(nearest, forced, nearest, sizes)
 
     sizes[np.concatenate(stand_in)] = np.inf
-    huge = out_of_scale(lower, upper, sizes, forced)
+    huge = out_of_scale(groups, sizes, forced)
     sizes[np.concatenate(huge)] = np.inf
-    inequality = lower < upper
-    far = LimitPair(
-        (huge.lower | stand_in.lower) & (lower > -np.inf) & inequality,
-        (huge.upper | stand_in.upper) & (upper < np.inf) & inequality,
-    )
-    return far, LimitSizes(sizes.min(axis=0), quantile(sizes), forced, nearest)
+    far = (huge | stand_in) & (groups < np.inf) & (-groups[0] < groups[1])
+    return far, LimitSizes(sizes.min(axis=0), forced, nearest, sizes)
 
 
 def _check_values(structure: Structure, lower: Array, upper: Array) -> None:
@@ -214,17 +191,13 @@ def _check_values(structure: Structure, lower: Array, upper: Array) -> None:
         raise SolveError(Status.INFEASIBLE, cause)
 
 
-def _check_empty_rows(structure: Structure, given: LimitPair) -> None:
+def _check_empty_rows(structure: Structure, given: Array, stand_in: Array) -> None:
     """Raises if the limits of an all-zero row exclude zero by more than rounding explains."""
-    empty = structure.empty
-    if not empty.any():
-        return
-    violation = np.where(empty, np.maximum(given.lower, -given.upper), 0.0)
+    violation = np.where(structure.empty, -given.min(axis=0), 0.0)
     if not (violation > 0).any():
         return
     # Such a limit is often what is left of a cancellation among numbers like the other limits.
-    others = np.stack(given)
-    others[np.stack(stand_ins(*given))] = others[:, empty] = 0.0
+    others = np.where(stand_in | structure.empty, 0.0, given)
     median = quantile(sizes_of(np.concatenate(others), above=_USUAL_LEAD * violation.max(axis=0)))
     usual = np.where(median < np.inf, median, 1.0)
     allowed = np.maximum(CROSSING * np.minimum(usual, 1), structure.rounding * usual)
@@ -234,20 +207,18 @@ def _check_empty_rows(structure: Structure, given: LimitPair) -> None:
         raise SolveError(Status.INFEASIBLE, f"{name} is all zero, and its limits exclude zero")
 
 
-def _close_gaps(structure: Structure, groups: LimitPair, stand_in: LimitPair) -> None:
+def _close_gaps(structure: Structure, groups: Array, stand_in: Array) -> None:
     """Where a group's limits meet or cross by rounding, moves both to their middle, in place.
 
     Raises if they cross by more.
     """
-    lower, upper = groups
-    same = resolution(structure.rounding)
+    lower, upper, same = -groups[0], groups[1], resolution(structure.rounding)
     meeting = (upper - lower < same * np.abs(upper)) & (lower != upper)
-    if not meeting.any():
+    if not np.count_nonzero(meeting):
         return
     own_size = np.maximum(np.abs(lower), np.abs(upper))
     # A limit near zero may be what is left of a cancellation among numbers of the usual size.
-    ignored = np.concatenate([meeting | stand_in.lower, meeting | stand_in.upper])
-    others = sizes_of(np.where(ignored, 0.0, np.concatenate(groups)))
+    others = sizes_of(np.concatenate(np.where(meeting | stand_in, 0.0, groups)))
     usual = np.minimum(quantile(others), 1)
     allowed = np.maximum(max(same, CROSSING) * own_size, min(structure.rounding, ZERO_ROW) * usual)
     crossed = np.flatnonzero(meeting & (lower - upper > allowed))
@@ -255,16 +226,17 @@ def _close_gaps(structure: Structure, groups: LimitPair, stand_in: LimitPair) ->
         members = np.nonzero((structure.group == crossed[0]) & ~structure.empty)[0]
         names = " and ".join(_name(structure, index) for index in members[:4])
         raise SolveError(Status.INFEASIBLE, f"no point is within the limits of {names}")
-    lower[meeting] = upper[meeting] = (lower[meeting] + upper[meeting]) / 2
+    middle = (lower[meeting] + upper[meeting]) / 2
+    groups[:, meeting] = -middle, middle
 
 
-def _drop_constant_rows(structure: Structure, groups: LimitPair) -> bool:
+def _drop_constant_rows(structure: Structure, groups: Array) -> bool:
     """Removes, in place, each limit at which the equalities keep its row. Says if there was one.
 
     Rounding tilts such a row slightly out of the equalities' span, and it would then cut off half
     of the points that they allow.
     """
-    lower, upper = groups
+    lower, upper = -groups[0], groups[1]
     equality = lower == upper
     if not equality[structure.n :].any() or not can_analyse(structure, equality):
         return False
@@ -272,7 +244,7 @@ def _drop_constant_rows(structure: Structure, groups: LimitPair) -> bool:
     noise = 2 * structure.rounding * constant.scale
     at_lower = constant.groups[np.abs(constant.values - lower[constant.groups]) <= noise]
     at_upper = constant.groups[np.abs(constant.values - upper[constant.groups]) <= noise]
-    lower[at_lower], upper[at_upper] = -np.inf, np.inf
+    groups[0, at_lower] = groups[1, at_upper] = np.inf
     return bool(at_lower.size or at_upper.size)
 
 

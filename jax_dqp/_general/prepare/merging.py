@@ -9,16 +9,16 @@ and `merge_rows` compares their values at each call.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from jax_dqp._core.problem import Array
+from jax_dqp._core.runtime.lazy import cached_property
 from jax_dqp._general.operators import Sparsity
 
 # Two rows are compared entry by entry if their sort keys differ by at most this times the rounding.
-# With less, parallel rows would be missed. More only adds comparisons that fail.
+# A key is a sum with weights up to 2, so those of parallel rows differ by half of that at most.
 _KEY_SPREAD = 8
 
 
@@ -118,10 +118,11 @@ def merge_rows(alike: Lookalikes, values: Array, rounding: float) -> Grouping:
     M, bounds = alike.M, alike.one_entry_rows
     norms = _one_norms(M, values)
     ratio, kept = (norms > 0) * 1.0, alike.has_several_entries.copy()
-    followers, leaders, ratios = _find_multiples(alike, values, norms, rounding)
-    ratio[followers], kept[followers] = ratios, False
-    group = np.zeros(len(kept), dtype=np.intp)
-    group[kept] = np.arange(M.shape[1], M.shape[1] + np.count_nonzero(kept))
+    followers = leaders = alike.rows
+    if alike.rows.size:
+        followers, leaders, ratios = _find_multiples(alike, values, norms, rounding)
+        ratio[followers], kept[followers] = ratios, False
+    group = (M.shape[1] - 1 + kept.cumsum()) * kept
     group[followers] = group[leaders]
     group[bounds.rows], ratio[bounds.rows] = bounds.columns, values.take(bounds.entries, axis=0)
     return Grouping(group, ratio, kept)

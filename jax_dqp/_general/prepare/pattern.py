@@ -6,13 +6,15 @@ once and cached. Dense matrices come this way too, with the pattern of their non
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from jax_dqp._core.problem import Array, Layout, Matrices, Operator, entries_within
 from jax_dqp._core.runtime import cache
+from jax_dqp._core.runtime.lazy import cached_property
 from jax_dqp._core.runtime.settings import factor_limit
 from jax_dqp._general.linalg.fill import Fill, predict_fill
 from jax_dqp._general.operators import (
@@ -36,6 +38,7 @@ class GivenPattern:
     # sort the values, add up repeated entries, and leave out padding and zeros.
     to_P: Operator  # If P is dense, a mask of the entries takes its place.
     to_M: Operator  # It takes the values of A, followed by those of C.
+    equalities: int  # The rows of A.
     serial: int = field(default_factory=cache.serial)  # Its identity in the cache's tags.
 
     @property
@@ -56,6 +59,13 @@ class GivenPattern:
     def lookalikes(self) -> Lookalikes:
         """The rows that could be parallel, for some values."""
         return find_lookalikes(self.M)
+
+    @cached_property
+    def matched_entries(self) -> Array:
+        """As many entries of A as can be chosen with no two in one row or column."""
+        A = self.M.template[: self.equalities]
+        column_of_row = maximum_bipartite_matching(A, perm_type="column")
+        return np.flatnonzero(A.indices == column_of_row[entry_rows(A)])
 
 
 class KKTPattern(NamedTuple):
@@ -122,7 +132,7 @@ class _StoredEntries(NamedTuple):
 
 def pattern_of(matrices: Matrices, layout: Layout) -> GivenPattern:
     """The pattern of the nonzero values. In a bundle, of those that are nonzero in any example."""
-    nonzero = [x.values != 0 if x.values.ndim == 1 else x.values.any(axis=1) for x in matrices]
+    nonzero = [x.values.any(axis=tuple(range(1, x.values.ndim))) for x in matrices]
     indices = [x.indices for x in matrices]
     tag = GivenPattern, layout, factor_limit(), *(x is None for x in indices)
     arrays = [*nonzero, *(x for x in indices if x is not None)]
@@ -158,7 +168,7 @@ def _analyse(indices: list[Array | None], nonzero: list[Array], layout: Layout) 
     to_M = csr_from_entries(
         np.ones(len(in_M)), in_M, places, (len(M.indices), stored_in_A + stored_in_C)
     )
-    return GivenPattern(symmetric, M, to_P, to_M)
+    return GivenPattern(symmetric, M, to_P, to_M, p)
 
 
 def _symmetric_part(indices: Array | None, nonzero: Array, n: int) -> tuple[Sparsity, Operator]:

@@ -11,16 +11,16 @@ With the factors `column` and `cost` of its `Scaling`, and each constraint's `ra
 active. `to_given` then gives each of them an equal share of the sum.
 """
 
-from dataclasses import dataclass, fields
-from functools import cached_property
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array, Problem
-from jax_dqp._core.tolerances import FLOOR
-from jax_dqp._general.operators import some_examples
+from jax_dqp._core.runtime.lazy import cached_property
+from jax_dqp._core.tolerances import FAR_OUT, FLOOR
+from jax_dqp._general.prepare.curvature import Convexity
 from jax_dqp._general.prepare.limits import Limits, limits_of
 from jax_dqp._general.prepare.sizes import largest_size, quantile, sizes_of
 from jax_dqp._general.prepare.structure import Structure, Units, structure_of
@@ -33,6 +33,10 @@ class Point(NamedTuple):
 
     z: Array
     y: Array
+
+    def where(self, chosen: Array, other: "Point") -> "Point":
+        """This point for the `chosen` examples, and the other one for the rest."""
+        return Point(np.where(chosen, self.z, other.z), np.where(chosen, self.y, other.y))
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,14 +72,6 @@ class ScaledQP:
     def has_inequalities(self) -> bool:
         """If not, there is only one active set to try."""
         return bool(((self.limits.exist.lower | self.limits.exist.upper) & ~self.equality).any())
-
-    def of(self, examples: Array) -> "ScaledQP":
-        """The problem of these examples of a bundle, which are in ascending order."""
-        if len(examples) == self.q.shape[1]:
-            return self
-        parts = (getattr(self.limits, field.name) for field in fields(Limits))
-        limits = Limits(*(some_examples(part, examples) for part in parts))
-        return ScaledQP(self.structure.of(examples), some_examples(self.q, examples), limits)
 
     @cached_property
     def units(self) -> Units:
@@ -115,13 +111,19 @@ class ScaledQP:
         it adds at most the smallest limit or entry of q, or the caller's 1 if that is more. So one
         huge variable cannot excuse an error in a condition that it has no part in.
         """
-        limit, slope = self.limits.sizes.nearest, self._slopes.min(axis=0)
+        limit, slope = self.limits.sizes.nearest, self._least_slope
         curved, callers = self.structure.curved, self.structure.callers_units
         primal = np.where(curved, np.minimum(limit, slope), limit)
         dual = np.where(curved, primal, slope)
         return Units(
             np.maximum(primal, callers.primal) / FLOOR, np.maximum(dual, callers.dual) / FLOOR
         )
+
+    def is_far_out(self, size: Array) -> Array:
+        """Whether a z of this size is `FAR_OUT`. A bound on its unit mostly spares two medians."""
+        least_unit = np.minimum(np.minimum(self.limits.sizes.smallest, self._least_slope), 1.0)
+        far_out = size > FAR_OUT * np.minimum(least_unit, self.limits.sizes.cap)
+        return size > FAR_OUT * self.units.primal if np.count_nonzero(far_out) else far_out
 
     @cached_property
     def lone_values(self) -> Array:
@@ -135,6 +137,10 @@ class ScaledQP:
     def _slopes(self) -> Array:
         """|q| without the lone variables, and with infinity for each zero, so as to ignore it."""
         return sizes_of(self.structure.without_lone(self.q))
+
+    @cached_property
+    def _least_slope(self) -> Array:
+        return self._slopes.min(axis=0)
 
     def _suggested_by(self, limit: Array, slope: Array) -> Units:
         """The sizes that a limit and an entry of q suggest. Either is infinite if there is none.
@@ -150,17 +156,21 @@ class ScaledQP:
 
 
 def prepare_qp(
-    problem: Problem, options: Options, merge: bool = True, repair: bool = False
+    problem: Problem,
+    options: Options,
+    merge: bool = True,
+    repair: bool = False,
+    drop_constant_rows: bool = True,
 ) -> ScaledQP:
-    """The scaled form of one example or a bundle. `structure_of` explains the two flags.
+    """The scaled form of one example or a bundle. `structure_of` and `limits_of` explain the flags.
 
     Raises `SolveError` for what shows without a solver: invalid numbers, a P that is not convex,
     and limits that contradict each other.
     """
     _check_values(problem)
     structure = structure_of(problem.matrices, options, merge, repair)
-    limits = limits_of(structure, problem.lower, problem.upper)
-    if options.check_convexity and not structure.convex:
+    limits = limits_of(structure, problem.lower, problem.upper, drop_constant_rows)
+    if options.check_convexity and structure.convexity is Convexity.UNPROVEN:
         raise SolveError(Status.NONCONVEX, "P has a negative eigenvalue")
     # Where rounding has been repaired, q also loses its slopes that were only rounding.
     q = problem.q if structure.flats is None else structure.flats.levelled(problem.q)
@@ -183,8 +193,7 @@ def to_scaled(structure: Structure, z: Array, y: Array | None) -> Point:
     scaled_z = z / structure.scaling.column
     if y is None:
         return Point(scaled_z, np.zeros(structure.shape))
-    contributions = y * structure.ratio
-    contributions[structure.empty] = 0.0
+    contributions = y * structure.ratio * ~structure.empty
     return Point(scaled_z, structure.scaling.cost * structure.group_sums(contributions))
 
 
@@ -199,7 +208,7 @@ def member_sides(qp: ScaledQP, side: Array) -> Array:
     structure, p = qp.structure, qp.structure.layout.p
     carries = members_at_limit(qp, side)
     # A row of A can carry a multiplier of either sign, so an inequality in its group needs none.
-    if p:
+    if p and structure.shares_groups:
         has_equality = np.zeros(structure.shape, dtype=bool)
         has_equality.put(structure.group[:p][carries[:p]], True)
         carries[p:] &= ~has_equality.take(structure.group[p:])
@@ -208,40 +217,28 @@ def member_sides(qp: ScaledQP, side: Array) -> Array:
 
 def oriented(structure: Structure, side: Array) -> Array:
     """For each of the caller's constraints, its group's side, negated if its ratio is negative."""
-    signs = 1 - 2 * structure.flipped.astype(np.int8)
-    return side.take(structure.group) * signs
+    return side.take(structure.group) * np.sign(structure.ratio).astype(np.int8)
 
 
-class Shares(NamedTuple):
-    """How the groups' multipliers are divided among the caller's constraints.
+def shares_among(structure: Structure, chosen: Array) -> Array:
+    """For each of the caller's constraints, its multiplier over that of its group, times the cost.
 
-    Equal shares have the least norm once the members are scaled to one length. In a bundle, the
-    indices are of flattened vectors.
+    The `chosen` members of a group get equal shares, which have the least norm once the members are
+    scaled to one length.
     """
-
-    members: Array  # The constraints that get a share.
-    groups: Array  # The group of each.
-    weights: Array  # 1 / (its ratio × the number of members that share that group).
-
-
-def shares_among(structure: Structure, chosen: Array) -> Shares:
-    """The shares for a mask over the caller's constraints."""
-    members = np.flatnonzero(chosen)
-    groups = structure.group.take(members)
-    sharers = np.bincount(groups).take(groups)
-    return Shares(members, groups, 1 / (sharers * structure.ratio.take(members)))
+    shares = chosen / structure.ratio
+    if structure.shares_groups:
+        shares /= np.maximum(structure.group_sums(1.0 * chosen), 1.0).take(structure.group)
+    return shares
 
 
-def shares_by_sign(qp: ScaledQP, y: Array) -> Shares:
+def shares_by_sign(qp: ScaledQP, y: Array) -> Array:
     """The shares for a point with no active set: each multiplier's sign says its group's side."""
     return shares_among(qp.structure, member_sides(qp, np.sign(y).astype(np.int8)) != 0)
 
 
-def to_given(structure: Structure, point: Point, shares: Shares) -> Array:
+def to_given(structure: Structure, point: Point, shares: Array) -> Array:
     """A scaled point as one vector x in the caller's units: z, then the caller's multipliers."""
-    n, scaling = structure.n, structure.scaling
-    x = np.zeros((n + len(structure.group), *point.z.shape[1:]))
-    x[:n] = point.z * scaling.column
-    x[n:].put(shares.members, point.y.take(shares.groups) * shares.weights)
-    x[n:] /= scaling.cost
-    return x
+    column, _, cost = structure.scaling
+    y = np.where(shares, point.y.take(structure.group) * shares / cost, 0.0)
+    return np.concatenate([point.z * column, y])

@@ -5,14 +5,13 @@ what is left (`scaling.py`). The resulting `Structure` does not depend on q or o
 cache gives it to the backward pass, and to every later call with the same matrices.
 """
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from jax_dqp._core import runaway
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import FILLED, Array, Layout, Matrices, Operator, is_small, to_dense
 from jax_dqp._core.rounding import (
@@ -22,20 +21,28 @@ from jax_dqp._core.rounding import (
     resolution,
     rounding_in,
 )
+from jax_dqp._core.runaway import QP, Runaway, find_runaway
 from jax_dqp._core.runtime import cache
-from jax_dqp._core.tolerances import DEFINITE, EVEN
+from jax_dqp._core.runtime.lazy import cached_property
+from jax_dqp._core.tolerances import DEFINITE
 from jax_dqp._general.linalg.fill import Fill, dense_fill
 from jax_dqp._general.linalg.krylov import has_easy_rows
 from jax_dqp._general.operators import (
-    BundledMatrix,
+    Blocks,
     absolute,
     flat_index,
     is_dense,
+    joined,
     scaled,
-    some_examples,
 )
 from jax_dqp._general.prepare.balancing import better_units
-from jax_dqp._general.prepare.curvature import Flats, examine, is_definite, is_easy_to_iterate
+from jax_dqp._general.prepare.curvature import (
+    Convexity,
+    Flats,
+    examine,
+    is_definite,
+    is_easy_to_iterate,
+)
 from jax_dqp._general.prepare.merging import keep_rows, merge_rows
 from jax_dqp._general.prepare.pattern import GivenPattern, MergedPattern, merged_pattern, pattern_of
 from jax_dqp._general.prepare.scaling import Scaling, equilibrate
@@ -67,11 +74,12 @@ class Structure:
     pattern: MergedPattern
     rounding: float  # The relative error in the constraints' data.
     curvature_rounding: float  # That in P, if it may hide a flat direction. Otherwise 0.
-    convex: bool
+    convexity: Convexity
     repaired: bool  # The curvature that is only rounding has been removed from `P`.
     flats: Flats | None  # The directions that this left flat, if any.
     given_P: Operator  # The symmetric part of the caller's P.
     given_M: Operator  # The caller's A above C.
+    given_Mt: Operator
     P: Operator
     M: Operator
     scaling: Scaling
@@ -83,21 +91,21 @@ class Structure:
 
     @property
     def nbytes(self) -> int:
-        """Counts P and M as given, scaled, in absolute value and in `kkt_values`, and vectors."""
+        """Counts P and M as given, scaled, in absolute value and in K, and vectors."""
         flats = 0 if self.flats is None else 2 * self.flats.directions.data.nbytes
-        matrices = 4 * self.P.data.nbytes + 5 * self.given_M.data.nbytes + flats
+        matrices = 5 * self.P.data.nbytes + 7 * self.given_M.data.nbytes + flats
         return matrices + 3 * self.ratio.nbytes + 4 * self.scaling.column.nbytes
 
-    @property
+    @cached_property
     def n(self) -> int:
         return self.layout.n
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         """The shape of a vector over the groups: (groups,), or (groups, examples) in a bundle."""
         return self.n + self.M.shape[0], *self.ratio.shape[1:]
 
-    @property
+    @cached_property
     def dense(self) -> bool:
         """Whether the matrices are stored as NumPy arrays."""
         return is_dense(self.P)
@@ -140,11 +148,6 @@ class Structure:
         """For each example, whether it is more than a linear program, lone variables aside."""
         return np.asarray(self.without_lone(self.P_diagonal).any(axis=0))
 
-    @cached_property
-    def evenly_curved(self) -> bool:
-        """Whether each variable's row of the KKT matrix is well scaled even with no active row."""
-        return bool(self.P_diagonal.min() >= 1 / EVEN)
-
     @property
     def surely_definite(self) -> bool:
         """For data coarser than float64: whether every curvature is above P's rounding."""
@@ -156,24 +159,20 @@ class Structure:
         return is_definite(self.P, np.full(self.n, -DEFINITE))
 
     @cached_property
-    def row_rounding(self) -> float:
+    def row_rounding(self) -> Array | float:
         """The relative error in M, which is float32's if that is where its values came from."""
         return rounding_in(self._row_values, self.rounding)
 
     @cached_property
-    def rank_rounding(self) -> float:
+    def rank_rounding(self) -> Array:
         """The rounding that may have parted dependent rows. Half precision counts as float32."""
-        if is_unrounded(self._row_values, self.rounding):
-            return FLOAT64_ROUNDING
-        return min(self.row_rounding, FLOAT32_ROUNDING)
+        unrounded = is_unrounded(self._row_values, self.rounding)
+        most = np.where(unrounded, FLOAT64_ROUNDING, FLOAT32_ROUNDING)
+        return np.minimum(self.row_rounding, most)
 
     @property
     def _row_values(self) -> Array:
-        return self.given_M.ravel() if self.dense else self.given_M.data.ravel()
-
-    @cached_property
-    def Mt(self) -> Operator:
-        return self.M.T
+        return self.given_M.ravel() if self.dense else self.given_M.data
 
     @property
     def G(self) -> Operator:
@@ -189,13 +188,20 @@ class Structure:
         return absolute(self.M)
 
     @cached_property
-    def abs_Mt(self) -> Operator:
-        return self.abs_M.T
+    def K(self) -> Operator:
+        """[[P, M'], [M, 0]]. One product with it does the work of three."""
+        if self.dense:
+            return Blocks(self.P, self.M)
+        return self.pattern.kkt.sparsity.matrix(self.entries_at(self.pattern.kkt.source))
 
     @cached_property
-    def flipped(self) -> Array:
-        """Marks the caller's constraints whose upper limit is a lower limit on their group."""
-        return self.ratio < 0
+    def abs_K(self) -> Operator:
+        return Blocks(self.abs_P, self.abs_M) if self.dense else absolute(self.K)
+
+    @cached_property
+    def shares_groups(self) -> bool:
+        """If not, each group has at most one member, and its ratio is positive."""
+        return self.M.shape[0] < self.given_M.shape[0]
 
     @cached_property
     def one_norms(self) -> Array:
@@ -204,23 +210,10 @@ class Structure:
         sums = self.abs_M @ ones
         return np.concatenate([ones, sums + (sums == 0)])
 
-    @cached_property
-    def kkt_values(self) -> Array:
-        """The entries of [[P, M'], [M, 0]] in the order of `pattern.kkt`. Only if sparse."""
-        return self.entries_at(self.pattern.kkt.source)
-
     def entries_at(self, source: Array) -> Array:
         """Picks from the list of P's entries, then M's, and then one zero."""
         entries = np.concatenate([self.P.data, self.M.data, np.zeros((1, *self.shape[1:]))])
         return entries.take(source, axis=0)
-
-    def of(self, examples: Array) -> "Structure":
-        """The structure of these examples of a bundle."""
-        per_example = ("given_P", "given_M", "P", "M", "scaling", "ratio", "empty")
-        parts = {name: some_examples(getattr(self, name), examples) for name in per_example}
-        group_of_one = self.group[:, 0] // self.shape[1]
-        group = flat_index(group_of_one, examples.shape)
-        return replace(self, **parts, group=group, serial=cache.serial())
 
     def without_lone(self, values: Array) -> Array:
         """A vector over the variables, less the entries of the lone ones."""
@@ -230,32 +223,16 @@ class Structure:
         """Gz, the value of each group."""
         return np.concatenate([z, self.M @ z])
 
-    def transposed_product(self, y: Array) -> Array:
-        """G'y, for one multiplier of each group."""
-        return y[: self.n] + self.Mt @ y[self.n :]
-
-    def find_runaway(
-        self, q: Array, lower: Array, upper: Array, z: Array
-    ) -> runaway.Runaway | None:
-        """`runaway.find_runaway` for the scaled problem, with these limits on the groups.
-
-        A bundle is examined as one large problem, so the result's vectors are flattened.
-        """
-        P, M = (x.joined if isinstance(x, BundledMatrix) else x for x in (self.P, self.M))
+    def runaway(self, q: Array, lower: Array, upper: Array, z: Array) -> Runaway | None:
+        """`find_runaway` for these limits on the groups, with the bundle as one flat problem."""
         rows_first = (np.roll(limit, -self.n, axis=0).ravel() for limit in (lower, upper))
-        qp = runaway.QP(P, q.ravel(), M, *rows_first)
-        return runaway.find_runaway(qp, z.ravel(), self.rounding)
-
-    def given_product(self, z: Array) -> Array:
-        """The value of each of the caller's constraints. Both it and z are in the given units."""
-        rows = self.given_M @ z
-        return np.concatenate([rows, z]) if self.layout.boxed else rows
+        qp = QP(joined(self.P), q.ravel(), joined(self.M), *rows_first)
+        return find_runaway(qp, z.ravel(), self.rounding)
 
     def group_sums(self, values: Array, groups: Array | None = None) -> Array:
         """Adds each value to its group: that of the caller's constraint i, or else `groups[i]`."""
         sums = np.zeros(self.shape)
-        groups = self.group if groups is None else groups
-        np.add.at(sums.ravel(), groups.ravel(), values.ravel())
+        np.add.at(sums.ravel(), (self.group if groups is None else groups).ravel(), values.ravel())
         return sums
 
 
@@ -271,8 +248,8 @@ def structure_of(
     pattern = pattern_of(matrices, options.layout)
     roundings = options.rounding, options.curvature_rounding
     tag = Structure, pattern.serial, roundings, options.all_dense, merge, repair
-    values = [matrix.values for matrix in matrices]
-    return cache.cached(tag, values, lambda: _analyse(pattern, matrices, options, merge, repair))
+    analyse = partial(_analyse, pattern, matrices, options, merge, repair)
+    return cache.cached(tag, [matrix.values for matrix in matrices], analyse, of_values=True)
 
 
 def _analyse(
@@ -282,10 +259,10 @@ def _analyse(
     layout = options.layout
     P_values = pattern.P_values(matrices.P.values)
     M_values = pattern.to_M @ np.concatenate([matrices.A.values, matrices.C.values])
-    A_values, C_values = np.split(M_values, [pattern.M.indptr[layout.p]])
-    for name, values in zip("PAC", (P_values, A_values, C_values), strict=True):
-        if not np.isfinite(values).all():
-            raise SolveError(Status.INVALID_INPUT, f"{name} contains NaN or infinity")
+    if not (np.isfinite(P_values).all() and np.isfinite(M_values).all()):
+        parts = P_values, *np.split(M_values, [pattern.M.indptr[layout.p]])
+        name = "PAC"[[np.isfinite(x).all() for x in parts].index(False)]
+        raise SolveError(Status.INVALID_INPUT, f"{name} contains NaN or infinity")
     curvature = examine(pattern.P, P_values, options.curvature_rounding, repair)
 
     if merge:
@@ -296,7 +273,7 @@ def _analyse(
     kept_values = M_values.take(merged.entries, axis=0)
     P_diagonal = merged.P.diagonal_of(curvature.values)
     scaling = equilibrate(P_diagonal, merged.M, kept_values)
-    if (units := better_units(P_diagonal, pattern.M, M_values, layout.p, scaling)) is not None:
+    if (units := better_units(P_diagonal, pattern, M_values, scaling)) is not None:
         scaling = equilibrate(
             P_diagonal * units**2, merged.M, kept_values * units[merged.M.columns]
         )
@@ -321,11 +298,12 @@ def _analyse(
         pattern=merged,
         rounding=options.rounding,
         curvature_rounding=curvature.rounding,
-        convex=curvature.convex,
+        convexity=curvature.convexity,
         repaired=repair,
         flats=curvature.flats,
         given_P=given_P,
         given_M=given_M,
+        given_Mt=given_M.T if is_dense(given_M) else pattern.M.matrix(M_values, transposed=True),
         P=scaled(P, cost * column, column),
         M=scaled(M, row, column),
         scaling=scaling,

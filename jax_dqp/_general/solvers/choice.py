@@ -9,16 +9,19 @@ problem, and where a factorisation is costly, projected gradients or with many r
 here are crossovers in speed. On the wrong side of one, a solve takes longer, and is checked alike.
 """
 
+import numpy as np
 import scipy.sparse as sp
 
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import MAX_DENSE_VARIABLES, is_small
+from jax_dqp._core.rounding import FLOAT64_ROUNDING
 from jax_dqp._core.tolerances import TIGHT
 from jax_dqp._general.linalg.fill import THICK, THIN, fill_of
+from jax_dqp._general.prepare.dependence import SPARSE_ENTRIES
 from jax_dqp._general.prepare.structure import Structure
 from jax_dqp._general.solvers.form import Form
 from jax_dqp._general.solvers.handoff import SolverCall
-from jax_dqp._general.solvers.registry import GRADIENTS, SIMPLEX
+from jax_dqp._general.solvers.registry import BUNDLED_SOLVERS, GRADIENTS, SIMPLEX
 from jax_dqp._general.solvers.simplex import FEW_PIVOTS, most_pivots
 
 # Up to this many rows, the simplex method is about as quick as PIQP, and its vertex needs no
@@ -45,6 +48,16 @@ _AUXILIARY_OPERATIONS, _SURELY_CHEAP = 2e9, 1500
 
 def calls_for(structure: Structure, options: Options) -> list[SolverCall]:
     """The calls for these matrices, in order and without repeats."""
+    first, *later = dict.fromkeys(_calls(structure, options))
+    # Alone, an example gets the same first call as in a bundle, and so the same solution of many.
+    # But equalities that only rounding parts would get huge multipliers, unless they are removed.
+    rounded = np.any(structure.rank_rounding > FLOAT64_ROUNDING)
+    removable = rounded and 0 < structure.layout.p * structure.n <= SPARSE_ENTRIES
+    repeated = options.solver in BUNDLED_SOLVERS and not (structure.dense or removable)
+    return [first._replace(repeated=repeated and first.solver != GRADIENTS), *later]
+
+
+def _calls(structure: Structure, options: Options) -> list[SolverCall]:
     tol, tight = options.tol, min(options.tol, TIGHT)
     auto = options.solver == "auto"
     length = structure.pattern.fill.column_length if auto and not structure.dense else 0.0
@@ -53,8 +66,7 @@ def calls_for(structure: Structure, options: Options) -> list[SolverCall]:
     name = preferred if auto else str(options.solver)
     calls = [SolverCall(name, tol), SolverCall(name, tight), SolverCall(name, tight, "caller's")]
     if not auto:
-        calls += [SolverCall(name, tol, widened=True), SolverCall(name, tol, proximal=True)]
-        return list(dict.fromkeys(calls))
+        return [*calls, SolverCall(name, tol, widened=True), SolverCall(name, tol, proximal=True)]
 
     calls += [SolverCall(other, tight), SolverCall(name, tol, widened=True)]
     calls[:2] = (call._replace(patience=_MANY_NEWTON_STEPS) for call in calls[:2])
@@ -77,7 +89,7 @@ def calls_for(structure: Structure, options: Options) -> list[SolverCall]:
             # Where they fail, the problem is too ill-conditioned for a loose solve to be polished.
             calls.remove(SolverCall(name, tol, patience=_MANY_NEWTON_STEPS))
         calls.insert(0, SolverCall(GRADIENTS, tol, patience=products, hasty=structure.fill.fits()))
-    return list(dict.fromkeys(calls))
+    return calls
 
 
 def _products_to_try(structure: Structure) -> int:

@@ -13,6 +13,14 @@ import scipy.sparse as sp
 from jax_dqp._core.problem import Array, Operator
 
 
+class Pattern(NamedTuple):
+    """Stands for the patterns of a `Form`'s matrices, so that an adapter can keep its analysis."""
+
+    serials: tuple[int, ...]
+    nbytes: int  # About what a solver that is set up for them takes.
+    rounding: float  # The relative error in the data.
+
+
 class Form(NamedTuple):
     """min ½z'Pz + q'z subject to Az = b, lower ≤ Cz ≤ upper and lb ≤ z ≤ ub.
 
@@ -29,6 +37,7 @@ class Form(NamedTuple):
     lb: Array
     ub: Array
     guess: Array | None = None  # A z to start from.
+    pattern: Pattern | None = None  # If given, the matrices are canonical `csc_matrix`.
 
 
 class Verdict(Enum):

@@ -4,7 +4,7 @@ A named solver gets the problem that it is most likely to solve, in three steps:
 
 1. `_in_solver_units` makes z and the gradient about 1, and leaves out the far limits and the lone
    variables' data;
-2. `_solve_example` splits the rows of M into equalities and inequalities, and calls the solver;
+2. `_form_of` splits the rows of M into equalities and inequalities, and the solver is called;
 3. `_from_solver_units` maps the point back, and puts each lone variable at its optimum.
 
 Nothing that was left out is lost, since the KKT check is on the whole problem. A user's function
@@ -19,13 +19,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from jax_dqp._core.problem import NO_LIMIT, Array, Operator, to_dense
+from jax_dqp._core.runtime import cache
 from jax_dqp._core.runtime.threads import run_all
 from jax_dqp._core.tolerances import WIDENING
-from jax_dqp._general.operators import BundledMatrix, scaled, with_values
+from jax_dqp._general.operators import Sparsity, as_columns, numbered, scaled, with_values
 from jax_dqp._general.prepare.dependence import can_analyse, independent_equalities
 from jax_dqp._general.prepare.scaled_qp import Point, ScaledQP, to_scaled
 from jax_dqp._general.prepare.scaling import nearest_power_of_two
-from jax_dqp._general.solvers.form import Form, Reply, Verdict, as_csc_matrix, one_sided
+from jax_dqp._general.solvers.form import Form, Pattern, Reply, Verdict, as_csc_matrix, one_sided
 from jax_dqp._general.solvers.proximal import by_proximal_steps
 from jax_dqp._general.solvers.registry import (
     GRADIENTS,
@@ -34,6 +35,11 @@ from jax_dqp._general.solvers.registry import (
     is_dense_only,
     run_solver,
 )
+
+# Beside its factors, a solver holds copies and vectors of about this size for each entry of K.
+_SOLVER_BYTES = 100
+# A solver that takes more than this is not kept. Its set-up is then a small part of its time.
+_MOST_KEPT_BYTES = 100e6
 
 
 class Proposal(NamedTuple):
@@ -44,6 +50,10 @@ class Proposal(NamedTuple):
     point: Point | None = None
     has_multipliers: bool = True  # If not, the point's y is zero.
     is_vertex: bool = False  # The point already solves the reduced system of its active set.
+
+    @property
+    def is_complete(self) -> bool:
+        return self.verdict is Verdict.SOLVED and self.has_multipliers
 
 
 class SolverCall(NamedTuple):
@@ -57,6 +67,7 @@ class SolverCall(NamedTuple):
     widened: bool = False  # Relax the inequalities, in case rounding left no point between them.
     patience: int | None = None  # After this many iterations, something else is the better bet.
     hasty: bool = False  # The next call is cheap, so this one's point gets only a short polish.
+    repeated: bool = False  # Every example gets it: it seeks no dependent rows, and is kept.
 
 
 class _InSolverUnits(NamedTuple):
@@ -70,74 +81,52 @@ class _InSolverUnits(NamedTuple):
     unit: Array  # For each group: its value for the solver is the scaled one divided by this.
     objective_unit: Array  # The same for the objective.
 
-    def has_limit(self) -> Array:
-        """Marks the groups that the solver has any limit on."""
-        return (self.lower > -np.inf) | (self.upper < np.inf)
-
-
-class _RowKinds(NamedTuple):
-    """The indices of the groups that become the solver's rows of A, and its rows of C."""
-
-    equalities: Array
-    inequalities: Array
-
 
 def call_named(
     qp: ScaledQP, call: SolverCall, options: Mapping[str, Any], guess: Array | None
 ) -> Proposal:
     """The proposal for one example. `guess` is a z in scaled units."""
-    structure, n = qp.structure, qp.structure.n
-    if not np.isfinite(qp.lone_values).all():
-        return Proposal(Verdict.NO_SOLUTION, "a variable falls without end")
-    problem = _in_solver_units(qp, call)
-    has_limit, no_y = problem.has_limit(), np.zeros(structure.shape)
-    if not has_limit.any():  # Many solvers refuse this, and the polish solves it in one step.
-        point = _from_solver_units(qp, problem, np.zeros(n), no_y)
-        return Proposal(Verdict.SOLVED, "no constraints", point, has_multipliers=False)
-
-    kinds = _row_kinds(n, qp.equality, has_limit)
-    if kinds.equalities.size and (
-        can_analyse(structure, qp.equality) or is_dense_only(call.solver)
-    ):
-        kinds = kinds._replace(equalities=independent_equalities(structure, qp.equality))
-    A, C = (_rows(problem.M, groups - n) for groups in kinds)
-    start = None if guess is None else guess / problem.unit[:n]
-    reply = _solve_example(problem, A, C, kinds, call, options, start)
-    if reply.z is None:
-        return Proposal(reply.verdict, reply.detail)
-    point = _from_solver_units(qp, problem, reply.z, no_y if reply.y is None else reply.y)
-    return Proposal(reply.verdict, reply.detail, point, reply.y is not None, call.solver == SIMPLEX)
+    return call_for_each(qp, call, options, guess)[1][0]
 
 
 def call_for_each(
-    qp: ScaledQP, call: SolverCall, options: Mapping[str, Any]
-) -> tuple[Point, dict[int, Reply]]:
-    """The scaled points of a bundle's examples, and each one's reply by its index.
-
-    Steps 1 and 3 are taken for all at once. An example with no limit at all gets no reply, and one
-    whose reply lacks z or y gets zeros.
-    """
+    qp: ScaledQP,
+    call: SolverCall,
+    options: Mapping[str, Any],
+    guess: Array | None,
+    wanted: Array | bool = True,
+) -> tuple[Point, dict[int, Proposal]]:
+    """The points of a bundle, and the proposal of each `wanted` example by its place."""
     n, problem = qp.structure.n, _in_solver_units(qp, call)
-    has_limit, all_of_P = problem.has_limit(), _RowSelection(problem.P, np.arange(n))
-    selections: dict[tuple[bytes, ...], list[_RowSelection]] = {}  # Of A and C, for each `kinds`.
-    z, y = np.zeros(qp.q.shape), np.zeros(qp.structure.shape)
+    solver_z, solver_y = np.zeros(qp.q.shape), np.zeros(qp.structure.shape)
+    lone_values = as_columns(qp.lone_values)
 
-    def solve(example: int) -> Reply:
-        kinds = _row_kinds(n, qp.equality[:, example], has_limit[:, example])
-        key = tuple(groups.tobytes() for groups in kinds)
-        if key not in selections:
-            selections[key] = [_RowSelection(problem.M, groups - n) for groups in kinds]
-        A, C = (selection.of(example) for selection in selections[key])
-        q, lower, upper = (x[:, example].copy() for x in (problem.q, problem.lower, problem.upper))
-        own = problem._replace(P=all_of_P.of(example), q=q, lower=lower, upper=upper)
-        reply = guarded(partial(_solve_example, own, A, C, kinds, call, options), Reply)
-        if reply.z is not None and reply.y is not None:
-            z[:, example], y[:, example] = reply.z, reply.y
+    def run(form: Form) -> Reply:
+        return run_solver(call.solver, form, call.tol, options, call.patience)
+
+    def reply_for(place: int) -> Reply:
+        if not np.isfinite(lone_values[:, place]).all():
+            return Reply(Verdict.NO_SOLUTION, "a variable falls without end")
+        form, groups = _form_of(qp, problem, call, place)
+        if len(groups) == n and (form.lb == -np.inf).all() and (form.ub == np.inf).all():
+            return Reply(Verdict.SOLVED, "no constraints", np.zeros(n))  # Many solvers refuse this.
+        start = None if guess is None else as_columns(guess / problem.unit[:n])[:, place].copy()
+        form = form._replace(guess=start, pattern=None if options else form.pattern)
+        reply = by_proximal_steps(run, form, call.tol) if call.proximal else run(form)
+        if reply.z is not None:
+            as_columns(solver_z)[:, place] = reply.z
+            as_columns(solver_y)[groups, place] = 0.0 if reply.y is None else reply.y
         return reply
 
-    examples = np.flatnonzero(has_limit.any(axis=0)).tolist()
-    replies = run_all(solve, examples, threaded=call.solver in RELEASES_GIL)
-    return _from_solver_units(qp, problem, z, y), dict(zip(examples, replies, strict=True))
+    places = np.flatnonzero(wanted).tolist()
+    threads = len(places) if call.solver in RELEASES_GIL else 1
+    replies = run_all(lambda place: guarded(partial(reply_for, place), Reply), places, threads)
+    point, proposals = _from_solver_units(qp, problem, solver_z, solver_y), {}
+    for place, (verdict, detail, z, y, *_) in zip(places, replies, strict=True):
+        own = None if z is None else Point(*(as_columns(x)[:, place] for x in point))
+        is_vertex = call.solver == SIMPLEX and y is not None
+        proposals[place] = Proposal(verdict, detail, own, y is not None, is_vertex)
+    return point, proposals
 
 
 def guarded(run: Callable[[], Any], kind: type[Reply | Proposal]) -> Any:
@@ -150,17 +139,20 @@ def guarded(run: Callable[[], Any], kind: type[Reply | Proposal]) -> Any:
         return kind(Verdict.RAISED, f"{type(error).__name__}: {error}".rstrip("."))
 
 
-class _RowSelection:
-    """Some rows of a bundle's matrix, as a `csc_matrix` for each example with a shared pattern."""
+class _Selection:
+    """Some rows of a pattern, as a `csc_matrix` for any values."""
 
-    def __init__(self, matrix: BundledMatrix, rows: Array) -> None:
-        # Converting a matrix of the entries' numbers shows where each value must go.
-        numbered = matrix.sparsity.matrix(np.arange(len(matrix.data)))
-        self._template = as_csc_matrix(numbered[rows])
-        self._values = matrix.data.take(self._template.data, axis=0).T.copy()
+    def __init__(self, pattern: Sparsity, rows: Array) -> None:
+        self._template = as_csc_matrix(numbered(pattern.template)[rows])
+        self._entries, self.serial = self._template.data - 1, cache.serial()
+        self.nbytes = 3 * self._entries.nbytes
 
-    def of(self, example: int) -> Operator:
-        return with_values(self._template, self._values[example])
+    @classmethod
+    def kept(cls, pattern: Sparsity, rows: Array) -> "_Selection":
+        return cache.cached((_Selection, pattern.serial), [rows], lambda: cls(pattern, rows))
+
+    def of(self, matrix: Operator, place: int) -> Operator:
+        return with_values(self._template, as_columns(matrix.data)[:, place].take(self._entries))
 
 
 def _in_solver_units(qp: ScaledQP, call: SolverCall) -> _InSolverUnits:
@@ -182,7 +174,7 @@ def _in_solver_units(qp: ScaledQP, call: SolverCall) -> _InSolverUnits:
             dual = primal
         else:
             P = P * (primal / dual) if structure.dense else with_values(P, P.data * (primal / dual))
-        unit, objective_unit = np.broadcast_to(primal, structure.shape), primal * dual
+        unit, objective_unit = np.full(structure.shape, primal), primal * dual
     lower, upper = lower / unit, upper / unit
     if call.widened:
         widening = WIDENING * ~qp.equality
@@ -191,52 +183,34 @@ def _in_solver_units(qp: ScaledQP, call: SolverCall) -> _InSolverUnits:
     return _InSolverUnits(P, M, q * unit[:n] / objective_unit, lower, upper, unit, objective_unit)
 
 
-def _row_kinds(n: int, equality: Array, has_limit: Array) -> _RowKinds:
-    """Sorts one example's rows by two masks over the groups. One with no limit is left out."""
-    inequality = has_limit[n:] & ~equality[n:]
-    return _RowKinds(n + np.flatnonzero(equality[n:]), n + np.flatnonzero(inequality))
-
-
-def _rows(M: Operator, rows: Array) -> Operator:
-    """`M[rows]` for ascending rows, without SciPy's slow indexing if they are all or none."""
-    if len(rows) == M.shape[0]:
-        return M
-    return M[rows] if len(rows) else M[:0]
-
-
-def _solve_example(
-    problem: _InSolverUnits,
-    A: Operator,
-    C: Operator,
-    kinds: _RowKinds,
-    call: SolverCall,
-    options: Mapping[str, Any],
-    guess: Array | None = None,
-) -> Reply:
-    """Step 2, for one example whose rows of M are A and C. The reply's y is over the groups."""
-    n, lower, upper = len(problem.q), problem.lower, problem.upper
-    form = Form(
-        P=problem.P,
-        q=problem.q,
-        A=A,
-        b=upper[kinds.equalities],
-        C=C,
-        lower=lower[kinds.inequalities],
-        upper=upper[kinds.inequalities],
-        lb=lower[:n],
-        ub=upper[:n],
-        guess=guess,
+def _form_of(
+    qp: ScaledQP, problem: _InSolverUnits, call: SolverCall, place: int
+) -> tuple[Form, Array]:
+    """Step 2, for one example. It also gives the group of each of the solver's multipliers."""
+    structure, n, (P, M, *vectors, _, _) = qp.structure, qp.structure.n, problem
+    q, lower, upper, equality = (as_columns(x)[:, place].copy() for x in (*vectors, qp.equality))
+    inequality = ((lower > -np.inf) | (upper < np.inf)) & ~equality  # Others are left out.
+    of_A, of_C = equality[n:].nonzero()[0], inequality[n:].nonzero()[0]
+    analysed = not call.repeated and (
+        is_dense_only(call.solver) or can_analyse(structure, equality)
     )
-
-    def solve(form: Form) -> Reply:
-        return run_solver(call.solver, form, call.tol, options, call.patience)
-
-    reply = by_proximal_steps(solve, form, call.tol) if call.proximal else solve(form)
-    if reply.y is None:
-        return reply
-    y = np.zeros(len(lower))
-    y[np.concatenate([kinds.equalities, kinds.inequalities, np.arange(n)])] = reply.y
-    return reply._replace(y=y)
+    if of_A.size and analysed:
+        of_A = independent_equalities(structure, equality) - n
+    known = None
+    if structure.dense or call.solver == GRADIENTS:  # These need no conversion.
+        A, C = M[of_A], M[of_C]
+    else:
+        patterns = structure.pattern.P, structure.pattern.M, structure.pattern.M
+        selections = list(map(_Selection.kept, patterns, (np.arange(n), of_A, of_C)))
+        P, A, C = (x.of(matrix, place) for x, matrix in zip(selections, (P, M, M), strict=True))
+        nbytes = int(structure.fill.factor_bytes + _SOLVER_BYTES * structure.fill.stored)
+        if call.repeated and nbytes <= _MOST_KEPT_BYTES:
+            known = Pattern(tuple(x.serial for x in selections), nbytes, structure.rounding)
+    of_A, of_C = of_A + n, of_C + n
+    form = Form(
+        P, q, A, upper[of_A], C, lower[of_C], upper[of_C], lower[:n], upper[:n], None, known
+    )
+    return form, np.concatenate([of_A, of_C, np.arange(n)])
 
 
 def _from_solver_units(

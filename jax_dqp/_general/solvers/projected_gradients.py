@@ -13,7 +13,6 @@ residuals stop falling, it reports that there is no solution, which the search t
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +20,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg, lsqr
 
 from jax_dqp._core.problem import Array, Operator, largest
+from jax_dqp._core.runtime.lazy import cached_property
 from jax_dqp._core.tolerances import NEAR, TINY
 from jax_dqp._general.linalg.fill import many_products
 from jax_dqp._general.linalg.products import product_with

@@ -30,6 +30,7 @@ REQUIRED = ("clarabel", "daqp", "osqp", "piqp")  # The package depends on these.
 SIMPLEX = "SciPy's simplex"  # Only "auto" and the diagnosis call it.
 GRADIENTS = "projected gradients"  # Only "auto" calls it.
 RELEASES_GIL = ("clarabel", "daqp", "osqp", GRADIENTS)  # Only these gain from threads.
+BUNDLED_SOLVERS = ("auto", "clarabel", "osqp", "piqp")  # These accept dependent equalities.
 # What to install, where the package is not named after the solver.
 PACKAGES = {"gurobi": "gurobipy", "highs": "highspy", "proxqp": "proxsuite", "copt": "coptpy"}
 

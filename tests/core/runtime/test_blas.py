@@ -40,7 +40,7 @@ def elsewhere(context):
 
 def test_every_thread_of_a_batch_is_limited(three_threads):
     with elsewhere(blas.serial_blas) as other:
-        seen = other.submit(run_all, lambda _: set(counts()), range(4), threaded=True).result()
+        seen = other.submit(run_all, lambda _: set(counts()), range(4), most=4).result()
     assert seen == [{1}] * 4
     assert counts() == three_threads
 

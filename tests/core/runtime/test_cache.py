@@ -106,3 +106,18 @@ def test_arrays_with_the_same_sample_and_sum_are_told_apart():
     assert cache.cached("tag", [array], lambda: np.array(2)) == 1
     array[1:3] = 0.0, 1.0
     assert cache.cached("tag", [array], lambda: np.array(3)) == 3
+
+
+def test_values_that_a_whole_step_has_not_used_give_way_to_new_ones():
+    def step(number):
+        for tag in ("constant", number):
+            cache.count_call()
+            cache.cached(tag, [], lambda: np.zeros(100), of_values=True)
+        cache.end_step()
+
+    clear_caches()
+    cache.cached("pattern", [], lambda: np.zeros(100))
+    for number in range(6):
+        step(number)
+    kept = [tag for tag in ["pattern", "constant", *range(6)] if cache.find(tag, []) is not None]
+    assert kept == ["pattern", "constant", 4, 5]

@@ -85,7 +85,7 @@ def test_the_caches_stop_growing_when_the_matrices_keep_changing(make):
         filled, later = memory_after(range(100)), memory_after(range(100, 200))
     finally:
         tracemalloc.stop()
-    assert later < 1.2 * filled
+    assert later < filled + 50_000  # One step's entries take 15 kB or more.
 
 
 def run_fresh(code):

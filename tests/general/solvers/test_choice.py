@@ -13,7 +13,7 @@ from tests.problems import assert_close, count_calls, solve_with_gradient
     ("family", "n", "expected"),
     [
         (workloads.simplex, 5000, "piqp"),
-        (workloads.random_sparse, 450, "piqp"),
+        (workloads.random_sparse, 450, None),
         (workloads.random_sparse, 2100, "osqp"),
         (workloads.grid_laplacian, 12**3, "projected gradients"),
     ],
@@ -23,7 +23,7 @@ def test_the_default_follows_the_fill(monkeypatch, family, n, expected):
     P, A, b, C, d, draw_q = workload
     q, calls = draw_q(), count_calls(monkeypatch, handoff, "run_solver")
     solution, gradient = solve_with_gradient(P, q, A, b, C, d)
-    assert calls[0][0] == expected
+    assert (calls[0][0] if calls else None) == expected  # None: the rounds needed no solver.
     assert max(workloads.residuals(workload, q, solution.z, solution.lam, solution.mu)) < 1e-7
     named = solve_with_gradient(P, q, A, b, C, d, solver="clarabel", linear_solver="superlu")
     assert_close((solution.z, gradient), (named[0].z, named[1]), 1e-6)
