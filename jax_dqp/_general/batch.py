@@ -60,16 +60,19 @@ def solve(
         return own, as_bundle(guess, batch, indices), options, factoriser
 
     def solve_bundle(indices: Indices) -> None:
-        # After an error all stay waiting, and the example at fault will say why when alone.
-        with cache.in_use(as_latest=True), suppress(SolveError, MemoryError):
-            result, handovers = bundle.solve(*arguments(indices))
-            for field, values in zip(results, result or (), strict=False):
-                field[indices] = np.asarray(values).T
-            for place, index in enumerate(np.ravel(indices).tolist()):
-                if place in handovers:
-                    waiting[index] = handovers[place]
-                else:
-                    del waiting[index]
+        try:
+            with cache.in_use(as_latest=True):
+                result, handovers = bundle.solve(*arguments(indices))
+        except (SolveError, MemoryError):  # The example at fault will say why in the second stage.
+            run_all(solve_bundle, np.ravel(indices).tolist() if np.ndim(indices) else [], 1)
+            return
+        for field, values in zip(results, result or (), strict=False):
+            field[indices] = np.asarray(values).T
+        for place, index in enumerate(np.ravel(indices).tolist()):
+            if place in handovers:
+                waiting[index] = handovers[place]
+            else:
+                del waiting[index]
 
     @cache.in_use(as_latest=True)
     def solve_alone(index: int) -> None:
@@ -197,13 +200,9 @@ def _factoriser(options: Options, workspace: int, indices: Indices) -> Factorise
 
 def _flattened(matrices: Matrices) -> Matrices:
     """The matrices with each example's values on one axis, as those of a sparse one already are."""
-
-    def flatten(values: Array, indices: Array | None) -> Matrix:
-        if indices is None:
-            values = values.reshape(*values.shape[:-2], math.prod(values.shape[-2:]))
-        return Matrix(values, indices)
-
-    return Matrices(*[flatten(*matrix) for matrix in matrices])
+    shapes = [(*x.values.shape[:-2], math.prod(x.values.shape[-2:])) for x in matrices]
+    flat = zip(matrices, shapes, strict=True)
+    return Matrices(*[Matrix(x.values.reshape(own)) if x.indices is None else x for x, own in flat])
 
 
 def _bundles(matrices: Matrices, batch: Shape, options: Options) -> list[Indices]:

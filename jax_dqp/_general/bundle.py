@@ -19,13 +19,14 @@ from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array, Guess, Problem, peak
 from jax_dqp._core.rounding import FLOAT64_ROUNDING, resolution
 from jax_dqp._core.runtime import journal
-from jax_dqp._core.tolerances import EXACT, WEAK
+from jax_dqp._core.tolerances import EXACT, NOISE, WEAK
 from jax_dqp._general.certify import active_set, rounds
 from jax_dqp._general.certify.answer import result_at, with_residuals
 from jax_dqp._general.certify.optimality import Check
 from jax_dqp._general.certify.settle import distance_to_kink, leaves_open, rests_on_rounding
 from jax_dqp._general.differentiate.inverse import may_be_undetermined
 from jax_dqp._general.linalg.factor import Factoriser, suits_bundle
+from jax_dqp._general.linalg.kkt import reduced_system
 from jax_dqp._general.operators import as_columns
 from jax_dqp._general.prepare.curvature import Convexity
 from jax_dqp._general.prepare.scaled_qp import (
@@ -61,19 +62,20 @@ def solve(
     start = None if guess is None else to_scaled(structure, *guess)
     found = rounds.from_guess(qp, start, factoriser, options.solver == "auto")
     # Where the solution is not unique, only a solver that has seen no guess may choose it.
-    seen_guess = start.z if start is not None and takes_guess(str(options.solver)) else None
+    seen = start.z if start is not None and takes_guess(str(options.solver)) else None
     by_solver = ~found.steady | _is_open(qp, found)
     proposed, proposals = found.point, dict[int, Proposal]()
     if by_solver.any():
         call = (as_alone := calls_for(structure, options)[0])._replace(repeated=True)
         journal.record(call.solver, reason_for(structure, call, options))
-        proposed, proposals = call_for_each(qp, call, options.solver_options, seen_guess, by_solver)
+        met = _without_conflict(qp, factoriser)
+        proposed, proposals = call_for_each(met, call, options.solver_options, seen, by_solver)
         solved = np.zeros(np.shape(by_solver), dtype=bool)
         solved.flat[list(proposals)] = [x.is_complete for x in proposals.values()]
         found = found._replace(steady=found.steady & ~by_solver)
-        found = rounds.from_solver(qp, found, proposed, solved, factoriser)
+        found = rounds.from_solver(met, found, proposed, solved, factoriser)
 
-    may_choose = by_solver & (seen_guess is None) & (structure.rank_rounding <= FLOAT64_ROUNDING)
+    may_choose = by_solver & (seen is None) & (structure.rank_rounding <= FLOAT64_ROUNDING)
     result, regular = _certified(qp, found, may_choose, problem.q, options)
     if regular.all():
         return result, {}
@@ -86,14 +88,29 @@ def solve(
         if (proposal := proposals.get(place)) is None:
             return Guess(z, y), None
         first = proposal._replace(point=proposal.point and Point(z, y))
-        return (None, first) if seen_guess is None and call == as_alone else None
+        return (None, first) if seen is None and call == as_alone else None
 
     return result, {place: handover(place) for place in np.flatnonzero(~regular).tolist()}
 
 
+def _without_conflict(qp: ScaledQP, factoriser: Factoriser) -> ScaledQP:
+    """With limits that dependent equalities can all meet. The check is still on the given ones.
+
+    A conflict by rounding would stop the solver, or send the multipliers far along the null space.
+    """
+    if qp.structure.rounding <= FLOAT64_ROUNDING or not qp.structure.layout.p:
+        return qp
+    system = reduced_system(qp.structure, qp.equality, factoriser)
+    if not system.singular.any():
+        return qp
+    point, solved = system.solve_cheaply(0 * qp.q, qp.limits.at(qp.equality), None, False)
+    moved, values = qp.equality & system.singular & solved, qp.structure.product(point.z)
+    return qp.within(*np.where(moved, values, [qp.lower, qp.upper]))
+
+
 def _is_open(qp: ScaledQP, found: rounds.Rounds) -> Array:
     """Marks the steady examples in which z or an inequality's multiplier is not determined."""
-    null = found.system.cheap_null_direction() if found.system and found.steady.any() else None
+    null = found.system.null_direction(True) if found.system and found.steady.any() else None
     return found.steady & (null is not None and leaves_open(qp, null))
 
 
@@ -119,13 +136,14 @@ def _certified(
     regular &= ~(check.far_out | check.fragile)
     if structure.curvature_rounding:
         regular &= ~(rests_on_rounding(check, system) | may_be_undetermined(structure, system))
-    if structure.rounding > FLOAT64_ROUNDING and not structure.surely_definite:
+    if (coarse := structure.rounding > FLOAT64_ROUNDING) and not structure.surely_definite:
         away = structure.runaway(qp.q, qp.lower, qp.upper, np.where(regular, point.z, 0.0))
         regular &= away is None or ~away.natural_size.reshape(point.z.shape).any(axis=0)
 
     result = result_at(check, active_set.sides(qp, side < 0, side > 0, point.y), True, options)
     near_kink = to_kink <= resolution(options.rounding)
     result = result._replace(degenerate=result.degenerate | near_kink | system.singular)
-    return with_residuals(result, qp, q, options), regular & (
-        peak(result.x) <= options.output_limit
-    )
+    result = with_residuals(result, qp, q, options)
+    # Where huge data make the last digits show in the residuals, `settle` refines them.
+    regular &= (peak(result.residuals) <= options.tol) | (check.error <= NOISE) | coarse
+    return result, regular & (peak(result.x) <= options.output_limit)

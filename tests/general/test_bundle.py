@@ -68,7 +68,7 @@ def with_invalid_members(own):
         (dict, np.float64, COUNT),
         (dict, np.float32, COUNT),
         (with_awkward_members, np.float64, COUNT - 2),
-        (with_invalid_members, np.float64, 0),
+        (with_invalid_members, np.float64, COUNT - 3),
     ],
 )
 def test_each_example_gets_its_own_answer(monkeypatch, change, dtype, bundled):

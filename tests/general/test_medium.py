@@ -147,11 +147,19 @@ def test_dependent_balances_get_the_potentials_of_least_norm():
     assert np.abs(lam.mean(axis=1)).max() < 1e-6 < np.abs(lam).mean()
 
 
-def test_one_unbalanced_network_fails_alone():
-    drawn = draw("flows", 0, 4)
-    drawn["b"][2, 0] += 1e-3
-    status = jax.vmap(layer("flows", throw=False))(drawn)[1].status
-    assert status.tolist() == [Status.SOLVED, Status.SOLVED, Status.INFEASIBLE, Status.SOLVED]
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_cut_or_unbalanced_network_leaves_the_potentials_small_and_fails_alone(dtype):
+    """Nodes that no flow reaches have potentials that are not unique."""
+    drawn = draw("flows", 0, 12)
+    drawn["b"][2, 0] += 1e-2
+    drawn["b"][4:] = 0.0
+    drawn["b"][4:, :3] = [-0.1, -0.2, 0.3]  # In float32 these do not add up to zero.
+    family = FAMILIES["flows"]._replace(fixed=jax.tree.map(dtype, FAMILIES["flows"].fixed))
+    solve = jax.vmap(lambda own: solve_qp(**family.arguments(own), throw=False))
+    solution = solve(jax.tree.map(dtype, drawn))
+    others = np.arange(12) != 2
+    assert solution.status[2] == Status.INFEASIBLE and solution.ok[others].all()
+    assert np.abs(solution.lam[others].mean(axis=1)).max() < 1e-3
 
 
 def test_stages_are_used_in_any_order_of_the_variables(monkeypatch):

@@ -157,8 +157,7 @@ def _made_feasible(qp: ScaledQP) -> tuple[ScaledQP, float]:
         return qp, 0.0
     shortfall, excess = np.split(solution[n:], 2)
     shift = np.concatenate([np.zeros(n), unit * (excess - shortfall)])
-    moved = replace(qp.limits, lower=qp.lower + shift, upper=qp.upper + shift)
-    return replace(qp, limits=moved), largest(solution[n:] / (1 + sizes))
+    return qp.within(qp.lower + shift, qp.upper + shift), largest(solution[n:] / (1 + sizes))
 
 
 def _descent_ray(qp: ScaledQP) -> Array | None:

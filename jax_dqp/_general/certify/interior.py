@@ -9,7 +9,6 @@ polish.
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -128,7 +127,7 @@ def _as_solvers_see_it(qp: ScaledQP) -> ScaledQP:
     """Without the far limits, and with each lone variable fixed at its optimum."""
     (lower, upper), lone = qp.limits.near, qp.structure.lone
     lower[lone] = upper[lone] = qp.lone_values
-    return replace(qp, limits=replace(qp.limits, lower=lower, upper=upper))
+    return qp.within(lower, upper)
 
 
 def _sides(qp: ScaledQP, limits: InequalityLimits, active: Array, point: Point) -> Array:

@@ -139,16 +139,12 @@ class Check:
         return peak(self.qp.structure.without_lone(self.point.z))
 
     @cached_property
-    def _x(self) -> Array:
-        return np.concatenate([self.point.z, self.point.y[self.qp.structure.n :]])
-
-    @cached_property
     def _Kx(self) -> Array:
-        return self.qp.structure.K @ self._x
+        return self.qp.structure.K @ self.point.unknowns
 
     @cached_property
     def _abs_Kx(self) -> Array:
-        return self.qp.structure.abs_K @ np.abs(self._x)
+        return self.qp.structure.abs_K @ np.abs(self.point.unknowns)
 
     @cached_property
     def _Pz(self) -> Array:

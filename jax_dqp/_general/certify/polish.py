@@ -59,17 +59,14 @@ def polish(
         tried.append(candidate)
         changes = int(np.count_nonzero(next_side != side))
         cycling = any(np.array_equal(next_side, earlier.side) for earlier in tried)
-        stuck = _index_of_best(tried) < len(tried) - _PATIENCE
+        least = int(np.argmin([earlier.check.error for earlier in tried]))
+        stuck = least < len(tried) - _PATIENCE
         diverging = changes > max(_FEW_CHANGES, allowed_changes)
         if cycling or stuck or diverging:
             break
         side, allowed_changes = next_side, min(allowed_changes, int(growth * changes))
-    best = tried[_index_of_best(tried)]._replace(in_conflict=any(x.in_conflict for x in tried))
+    best = tried[least]._replace(in_conflict=any(x.in_conflict for x in tried))
     return best if effort.cheaply else confirmation.despite_rounding(best, factoriser)
-
-
-def _index_of_best(candidates: list[Candidate]) -> int:
-    return int(np.argmin([candidate.check.error for candidate in candidates]))
 
 
 def _solve_and_correct(

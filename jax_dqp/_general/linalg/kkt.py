@@ -208,7 +208,7 @@ class ReducedSystem:
     @property
     def regular(self) -> bool:
         """Whether it surely has one solution, however ill-conditioned it is."""
-        return self._saddle.regular
+        return self._saddle.spectrum.regular
 
     def estimate(
         self, top: Array, target: Array, start: Point | None, wanted: Array | bool = True
@@ -227,20 +227,17 @@ class ReducedSystem:
         x = self._saddle.refine_fully(self._right_hand_side(top, target), self._unknowns(point))
         return self._solution(x, top, target)
 
-    def null_direction(self) -> Point | None:
-        """A random direction in which the solution is not determined, or None if it is unique."""
-        vector = self._saddle.null_vector()
-        return None if vector is None else self._direction(vector)
+    def null_direction(self, cheaply: bool = False) -> Point | None:
+        """A random direction in which the solution is not determined, or None if it is unique.
 
-    def cheap_null_direction(self) -> Point | None:
-        """The same as far as the cheap factors tell. It is zero for an example that has none."""
-        vector = self._saddle.first_spectrum.null_vector
+        `cheaply` makes do with the first factors, and gives zero for an example that has none.
+        """
+        vector = (self._saddle.first_spectrum if cheaply else self._saddle.spectrum).null_vector
         return None if vector is None else self._direction(vector)
 
     def loose_direction(self) -> Point | None:
         """Cheaper than `null_direction`, but it may be one that is determined, only faintly."""
-        near_null = self._saddle.near_null_part
-        return self._direction(near_null) if near_null.any() else None
+        return None if self.well_conditioned else self._direction(self._saddle.near_null_part)
 
     @cached_property
     def softest_direction(self) -> Array:
@@ -288,8 +285,7 @@ class ReducedSystem:
         """A point as a vector x of K's unknowns. None stands for zero."""
         if point is None:
             return np.zeros_like(self._scaling)
-        x = np.concatenate([point.z, point.y[self._structure.n :]])
-        return as_columns(x[self._rows]) * self._inverse_scaling
+        return as_columns(point.unknowns[self._rows]) * self._inverse_scaling
 
     def _solution(self, x: Array, top: Array, target: Array) -> Point:
         """The point for a solution x of K, with the shapes of `top` and `target`."""
@@ -325,9 +321,7 @@ def reduced_system(
 def _cache_key(
     structure: Structure, active: Array, softness: Array | None, name: str
 ) -> tuple[Hashable, list[Array]]:
-    """The tag and the arrays by which the cache finds a system."""
-    arrays = [active] if softness is None else [active, softness]
-    return (ReducedSystem, structure.serial, name), arrays
+    return (ReducedSystem, structure.serial, name), [x for x in (active, softness) if x is not None]
 
 
 def _iterated(

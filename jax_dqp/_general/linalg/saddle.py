@@ -184,7 +184,7 @@ class Saddle:
             found = self._finished(None, self._level, rhs, zero)
         if self.well_conditioned:
             return found.x
-        null_vector, resolved = self._spectrum(self._level)
+        null_vector, resolved = self.spectrum
         if not resolved:  # A small eigenvalue may be a true one, and then its part of x matters.
             return found.x
         if null_vector is None:
@@ -224,13 +224,9 @@ class Saddle:
         return resolved & (null_vector is not None and null_vector.any(axis=0))
 
     @property
-    def regular(self) -> bool:
-        """Whether one example's K is surely not singular."""
-        return self._spectrum(self._level).regular
-
-    def null_vector(self) -> Array | None:
-        """A random vector of the numerical null space of one example's K, or else None."""
-        return self._spectrum(self._level).null_vector
+    def spectrum(self) -> rank.Spectrum:
+        """That of one example's K, at the first level that resolves it."""
+        return self._spectrum(self._level)
 
     def inverse_iteration(self, steps: int) -> Array:
         """A random vector, turned towards the direction of z that K resists least."""

@@ -11,7 +11,7 @@ With the factors `column` and `cost` of its `Scaling`, and each constraint's `ra
 active. `to_given` then gives each of them an equal share of the sum.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,11 @@ class Point(NamedTuple):
 
     z: Array
     y: Array
+
+    @property
+    def unknowns(self) -> Array:
+        """z, and then the multipliers of the rows: the vector that K multiplies."""
+        return np.concatenate([self.z, self.y[len(self.z) :]])
 
     def where(self, chosen: Array, other: "Point") -> "Point":
         """This point for the `chosen` examples, and the other one for the rest."""
@@ -72,6 +77,10 @@ class ScaledQP:
     def has_inequalities(self) -> bool:
         """If not, there is only one active set to try."""
         return bool(((self.limits.exist.lower | self.limits.exist.upper) & ~self.equality).any())
+
+    def within(self, lower: Array, upper: Array) -> "ScaledQP":
+        """The same problem, with these limits on the groups."""
+        return replace(self, limits=replace(self.limits, lower=lower, upper=upper))
 
     @cached_property
     def units(self) -> Units:

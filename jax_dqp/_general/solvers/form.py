@@ -18,7 +18,6 @@ class Pattern(NamedTuple):
 
     serials: tuple[int, ...]
     nbytes: int  # About what a solver that is set up for them takes.
-    rounding: float  # The relative error in the data.
 
 
 class Form(NamedTuple):

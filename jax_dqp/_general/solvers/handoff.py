@@ -147,10 +147,6 @@ class _Selection:
         self._entries, self.serial = self._template.data - 1, cache.serial()
         self.nbytes = 3 * self._entries.nbytes
 
-    @classmethod
-    def kept(cls, pattern: Sparsity, rows: Array) -> "_Selection":
-        return cache.cached((_Selection, pattern.serial), [rows], lambda: cls(pattern, rows))
-
     def of(self, matrix: Operator, place: int) -> Operator:
         return with_values(self._template, as_columns(matrix.data)[:, place].take(self._entries))
 
@@ -201,11 +197,14 @@ def _form_of(
         A, C = M[of_A], M[of_C]
     else:
         patterns = structure.pattern.P, structure.pattern.M, structure.pattern.M
-        selections = list(map(_Selection.kept, patterns, (np.arange(n), of_A, of_C)))
+        selections = [
+            cache.cached((_Selection, pattern.serial), [rows], partial(_Selection, pattern, rows))
+            for pattern, rows in zip(patterns, (np.arange(n), of_A, of_C), strict=True)
+        ]
         P, A, C = (x.of(matrix, place) for x, matrix in zip(selections, (P, M, M), strict=True))
         nbytes = int(structure.fill.factor_bytes + _SOLVER_BYTES * structure.fill.stored)
         if call.repeated and nbytes <= _MOST_KEPT_BYTES:
-            known = Pattern(tuple(x.serial for x in selections), nbytes, structure.rounding)
+            known = Pattern(tuple(x.serial for x in selections), nbytes)
     of_A, of_C = of_A + n, of_C + n
     form = Form(
         P, q, A, upper[of_A], C, lower[of_C], upper[of_C], lower[:n], upper[:n], None, known

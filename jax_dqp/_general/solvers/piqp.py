@@ -34,8 +34,6 @@ def solve(form: Form, settings: dict[str, Any]) -> Reply:
     """The backend follows the storage of the matrices, unless the setting "backend" names one."""
     if form.pattern is not None:
         finite = np.isfinite(np.concatenate([form.lower, form.upper, form.lb, form.ub]))
-        # Dependent equalities conflict by their rounding, which keeps the gap from closing further.
-        settings["eps_duality_gap_rel"] += form.pattern.rounding * (form.b.size > 0)
         tag = _Kept, form.pattern, *settings.items()
         return cache.cached(tag, [finite], lambda: _Kept(form, settings)).solve(form)
     sparse = settings.pop("backend", "sparse" if sp.issparse(form.P) else "dense") == "sparse"
