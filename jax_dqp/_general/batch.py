@@ -63,7 +63,7 @@ def solve(
         try:
             with cache.in_use(as_latest=True):
                 result, handovers = bundle.solve(*arguments(indices))
-        except (SolveError, MemoryError):  # The example at fault will say why in the second stage.
+        except (SolveError, MemoryError, ValueError):  # The second stage will say why.
             run_all(solve_bundle, np.ravel(indices).tolist() if np.ndim(indices) else [], 1)
             return
         for field, values in zip(results, result or (), strict=False):
