@@ -14,9 +14,9 @@ from jax_dqp._general.operators import Sparsity
 # The most passes of Ruiz's iteration. Each takes the square root of the imbalance, so these cover
 # the range of float64.
 _PASSES = 12
-# The iteration ends once every row's and column's largest entry lies in the first range, which is
-# about what rounding the factors to powers of two leaves. Within the second, it does not begin.
-_EVEN, _EVEN_ENOUGH = (0.6, 1.7), (0.25, 4.0)
+# The iteration ends once every row's and column's largest entry lies between these, which is about
+# what rounding the factors to powers of two leaves.
+_LEAST_NORM, _MOST_NORM = 0.6, 1.7
 
 
 class Scaling(NamedTuple):
@@ -47,14 +47,14 @@ def equilibrate(P_diagonal: Array, M: Sparsity, values: Array) -> Scaling:
     np.maximum.at(norms[n:].ravel(), at.rows, magnitudes)
     row /= _or_one(norms[n:])
     first_curvature = _inverse_typical_curvature(curvature, M) * curvature
-    for least, most in [_EVEN_ENOUGH, *[_EVEN] * (_PASSES - 1)]:
+    for _ in range(_PASSES):
         entries = magnitudes * row.take(at.rows) * column.take(at.columns)
         norms[:n], norms[n:] = first_curvature * column**2, 0.0
         np.maximum.at(norms[:n].ravel(), at.columns, entries)
         np.maximum.at(norms[n:].ravel(), at.rows, entries)
         norms += norms == 0
         # An example that is balanced stops, so that it gets the scaling that it would get alone.
-        uneven = (norms.min(axis=0) <= least) | (norms.max(axis=0) >= most)
+        uneven = (norms.min(axis=0) <= _LEAST_NORM) | (norms.max(axis=0) >= _MOST_NORM)
         if not np.count_nonzero(uneven):
             break
         np.divide(factors, np.sqrt(norms), out=factors, where=uneven)
