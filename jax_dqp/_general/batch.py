@@ -99,7 +99,7 @@ def solve(
     with np.errstate(all="ignore"), cache.workspace_number() as workspace:
         if problem.smoothing is None:
             run_all(solve_bundle, _bundles(matrices, batch, options), _threads(matrices, options))
-        if waiting:  # Bundles call no BLAS.
+        if waiting:  # The first stage hardly calls BLAS.
             with blas_setting(count, options):
                 run_all(solve_alone, list(waiting), _threads(matrices, options))
     return Result(*[field.reshape(batch + field.shape[1:]) for field in results]), causes

@@ -148,7 +148,7 @@ def predict_fill(K: Sparsity) -> Fill:
 
     def with_dense_rows(counts: Array) -> Fill:
         counts = np.append(counts + dense_rows, np.arange(dense_rows) + 1.0)
-        return Fill(float(counts.sum()), float(counts @ counts), size, len(K.indices), limit)
+        return Fill(float(counts.sum()), float((counts**2).sum()), size, len(K.indices), limit)
 
     order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
     bound = with_dense_rows(_envelope(graph, order))
@@ -157,11 +157,11 @@ def predict_fill(K: Sparsity) -> Fill:
     part = _FIRST_PART
     while part < len(order):
         nodes = np.sort(order[-part:])  # The search began with these, so they hang together.
-        least = with_dense_rows(column_counts(graph[nodes][:, nodes]))
+        least = with_dense_rows(_column_counts(graph[nodes][:, nodes]))
         if not least.fits():
             return least
         part = int(part * (2 * limit / least.factor_bytes) ** (1 / _STEEPEST))
-    return with_dense_rows(column_counts(graph))
+    return with_dense_rows(_column_counts(graph))
 
 
 def _envelope(graph: Operator, order: Array) -> Array:
@@ -175,10 +175,10 @@ def _envelope(graph: Operator, order: Array) -> Array:
     return np.bincount(first, minlength=len(place)).cumsum() - np.arange(len(place), dtype=float)
 
 
-def column_counts(graph: Operator) -> Array:
+def _column_counts(graph: Operator) -> Array:
     """The number of entries in each column of L. SciPy and QDLDL give none without the factors."""
     import feral
 
     # Without a dominant diagonal, it would pair up rows as pivots, and predict more fill.
-    lower = feral.from_scipy(sp.tril(graph) + sp.diags_array(np.diff(graph.indptr) * 2.0 + 1))
+    lower = feral.from_scipy(sp.tril(graph) + sp.diags_array(np.diff(graph.indptr) * 2.0))
     return np.array(feral.analyze(lower, ordering="amd").col_counts, dtype=float)

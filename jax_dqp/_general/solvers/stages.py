@@ -6,14 +6,15 @@ multistage factorisation then works by dense blocks along the band (Schwan et al
 """
 
 import numpy as np
+import qdldl
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from jax_dqp._core.problem import Array, Operator
-from jax_dqp._general.linalg.fill import THICK, column_counts
+from jax_dqp._general.linalg.fill import THICK
 
-# In a narrower band the blocks are too small to repay their overhead. Four states make a band of 8.
-_LEAST_WIDTH = 12
+# Narrower blocks do not repay their overhead. They lose at a width of 8, and win at 27.
+_LEAST_WIDTH = 20
 # By dense blocks, this many operations take about as long as one of a sparse factorisation.
 _BLOCK_SPEED = 4
 
@@ -29,5 +30,8 @@ def stage_order(P: Operator, M: Operator) -> Array | None:
     width = float(np.abs(place[entries.row] - place[entries.col]).max(initial=0))
     if not _LEAST_WIDTH <= width <= THICK:
         return None
-    counts = column_counts(sp.block_array([[P, M.T], [M, None]], format="csr"))
-    return order if len(order) * width**2 <= _BLOCK_SPEED * (counts @ counts) else None
+    # Factorising a band is cheap, and shows the columns that a general method would work on.
+    K = sp.block_array([[P, M.T], [M, None]], format="csr")
+    L, _, _ = qdldl.Solver(sp.csc_matrix(K + sp.diags_array(np.diff(K.indptr) + 1.0))).factors()
+    counts = np.diff(L.indptr) + 1.0
+    return order if len(order) * width**2 <= _BLOCK_SPEED * (counts**2).sum() else None

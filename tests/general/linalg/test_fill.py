@@ -27,7 +27,7 @@ def test_the_prediction_is_near_what_qdldl_stores(family):
 
 
 def test_a_shuffled_band_with_a_dense_row_is_thin_and_is_not_ordered(monkeypatch):
-    orderings, n = count_calls(monkeypatch, fill, "column_counts"), 5000
+    orderings, n = count_calls(monkeypatch, fill, "_column_counts"), 5000
     band = sp.diags_array([1.0, 9.0, 1.0], offsets=[-3, 0, 3], shape=(n, n))
     K = sp.block_array([[band, np.ones((n, 1))], [np.ones((1, n)), [[-1.0]]]], format="csr")
     order = np.random.default_rng(0).permutation(n + 1)
@@ -37,6 +37,6 @@ def test_a_shuffled_band_with_a_dense_row_is_thin_and_is_not_ordered(monkeypatch
 
 def test_a_graph_far_past_the_limit_is_ordered_only_in_part(monkeypatch):
     monkeypatch.setenv("JAX_DQP_FACTOR_MB", "50")
-    orderings = count_calls(monkeypatch, fill, "column_counts")
+    orderings = count_calls(monkeypatch, fill, "_column_counts")
     assert not predicted(fields.graph(200_000, 0)["P"]).fits()
     assert max(graph.shape[0] for (graph,) in orderings) < 60_000
