@@ -51,7 +51,7 @@ core: $(VENV)/.test
 
 # On exactly the lowest versions that pyproject.toml allows. They need Python 3.11 or 3.12.
 # First the wheel, away from the checkout and with no extra, and then the core tests.
-# Flax is tested here and not in `core`, because it can take weeks to import on a new JAX.
+# Flax is tested here and not in `core`, because its latest release may not import on the newest JAX.
 floors:
 	$(PYTHON) -m venv --clear $(FLOORS)
 	$(PYTHON) .ci/floors.py > $(FLOORS)/floors.txt

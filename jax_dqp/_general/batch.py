@@ -63,7 +63,7 @@ def solve(
         try:
             with cache.in_use(as_latest=True):
                 result, handovers = bundle.solve(*arguments(indices))
-        except (SolveError, MemoryError, ValueError):  # The second stage will say why.
+        except (SolveError, MemoryError, ValueError):  # Retry each alone; stage two says why.
             run_all(solve_bundle, np.ravel(indices).tolist() if np.ndim(indices) else [], 1)
             return
         for field, values in zip(results, result or (), strict=False):
@@ -138,7 +138,7 @@ def _apply_inverse(
     at: Linearisation, rhs: Array, batch: Shape, options: Options, workspace: int, throw: bool
 ) -> Array:
     """The same for `rhs` of shape (examples of `batch`, right-hand sides, length)."""
-    count, sides, length = rhs.shape
+    count, columns, length = rhs.shape
     solution = np.zeros(rhs.shape, options.dtype)
     usable = np.ravel(as_bundle(at.usable, batch, np.arange(count))) != 0
     waiting = usable.copy()
@@ -152,14 +152,14 @@ def _apply_inverse(
         return matrices, side != 0, options, _factoriser(options, workspace, indices)
 
     def invert_bundle(indices: Indices) -> None:
-        # A solve has a column for each example or for each right-hand side, whichever are more.
-        if sides > np.size(indices) or not waiting[indices].any():
+        # With more right-hand sides than examples, it is quicker to take the examples alone.
+        if columns > np.size(indices) or not waiting[indices].any():
             return
         with cache.in_use(), suppress(SolveError):  # A failed example may have NaN in its matrices.
             invert, finished = inverse.of_bundle(*arguments(indices)), np.array(True)
-            for side in range(sides):
-                x, solved = invert(np.ascontiguousarray(rhs[indices, side].T))
-                solution[indices, side], finished = x.T, finished & solved
+            for column in range(columns):
+                x, solved = invert(np.ascontiguousarray(rhs[indices, column].T))
+                solution[indices, column], finished = x.T, finished & solved
             waiting[indices] &= ~finished
 
     @cache.in_use()
@@ -168,7 +168,7 @@ def _apply_inverse(
         step = max(1, _RHS_ENTRIES // length)
         try:
             invert = inverse.of_one(*arguments(index), softness)
-            for part in (slice(start, start + step) for start in range(0, sides, step)):
+            for part in (slice(start, start + step) for start in range(0, columns, step)):
                 solution[index, part] = invert(rhs[index, part])
         except TooLarge as error:
             if throw:
@@ -181,7 +181,7 @@ def _apply_inverse(
         bundles = _bundles(at.matrices, batch, options)
         run_all(invert_bundle, bundles[::-1], _threads(at.matrices, options))
     if waiting.any():
-        with blas_setting(count * sides, options):
+        with blas_setting(count * columns, options):
             for index in waiting.nonzero()[0][::-1].tolist():
                 invert_alone(index)
     solution[not_finite] = np.nan

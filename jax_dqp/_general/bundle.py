@@ -51,7 +51,7 @@ Handover: TypeAlias = tuple[Guess | None, Proposal | None]
 def solve(
     problem: Problem, guess: Guess | None, options: Options, factoriser: Factoriser
 ) -> tuple[Result | None, dict[int, Handover | None]]:
-    """The result, and by their places the examples that it is not right for.
+    """The result, and a handover for each example that is not regular, by its place.
 
     Raises `SolveError` if the preparation finds fault with an example, or there is much fill.
     """
@@ -66,7 +66,7 @@ def solve(
     by_solver = ~found.steady | _is_open(qp, found)
     proposed, proposals = found.point, dict[int, Proposal]()
     if by_solver.any():
-        call = (as_alone := calls_for(structure, options)[0])._replace(repeated=True)
+        call = (as_alone := calls_for(structure, options)[0])._replace(bundled=True)
         journal.record(call.solver, reason_for(structure, call, options))
         met = _without_conflict(qp, factoriser)
         proposed, proposals = call_for_each(met, call, options.solver_options, seen, by_solver)

@@ -21,8 +21,8 @@ from jax_dqp._general.prepare.scaled_qp import Point, ScaledQP
 
 # The most rounds. A solver's call and the round after it take about as long.
 _ROUNDS = 10
-# A round makes progress if it changes at most this share of what the calmest one before it did. The
-# first may change the other share of all the groups.
+# A round makes progress if its changes ≤ _SHRINK × the fewest of any earlier round. For the first,
+# the bound is _FIRST_SHARE × the number of groups.
 _SHRINK, _FIRST_SHARE = 0.7, 1 / 8
 # Where a round changes no more groups than this, one that makes no progress is forgiven twice.
 _FEW_CHANGES, _FORGIVEN = 8, 2
@@ -38,14 +38,14 @@ class Rounds(NamedTuple):
 
 
 def from_guess(
-    qp: ScaledQP, guess: Point | None, factoriser: Factoriser, even_without: bool = False
+    qp: ScaledQP, guess: Point | None, factoriser: Factoriser, cold_start: bool = False
 ) -> Rounds:
-    """Rounds from a warm start. With `even_without`, the empty set stands in for an absent one."""
+    """Rounds from a warm start. With no guess, `cold_start` allows them from the empty set."""
     structure, none = qp.structure, np.zeros(qp.q.shape[1:], dtype=bool)
     if guess is None:
         point = Point(np.zeros(qp.q.shape), np.zeros(structure.shape))
         start = Rounds(point, qp.equality.astype(np.int8), none)
-        return _until_steady(qp, start, _has_few_limits_in_play(qp) & even_without, factoriser)
+        return _until_steady(qp, start, _has_few_limits_in_play(qp) & cold_start, factoriser)
     point = Point(guess.z, allowed_multipliers(qp, guess.y))
     side = active_set.sides_of_guess(Check(qp, point))
     # More active inequalities than variables leave multipliers open, which no guess may choose.

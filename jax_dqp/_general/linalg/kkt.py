@@ -121,7 +121,7 @@ class ReducedSystem:
             added = np.abs(diagonal[self._rows]) * scaling**2
             scaling /= nearest_power_of_two(np.sqrt(np.maximum(added, 1.0)))
             K = scaled(K, scaling, scaling)
-        if softness is not None or _has_faint_rows(structure, live):
+        if softness is not None or _has_small_rows(structure, live):
             K, further = _rescaled(K, scaling.shape)
             scaling *= further
         # Both are zero for a dead unknown, which thereby stays out of every solve.
@@ -407,7 +407,7 @@ def _balance(softness: Array) -> float:
     return float(nearest_power_of_two(np.sqrt(np.clip(centre, _MIN_CENTRE, 1.0))))
 
 
-def _has_faint_rows(structure: Structure, live: Array) -> bool:
+def _has_small_rows(structure: Structure, live: Array) -> bool:
     """Whether a row has lost all its large entries with the unknowns that are dead."""
     sums = (structure.abs_K @ (1.0 * live)) * live
     return bool(np.count_nonzero((sums < 1 / EVEN) & (sums > 0)))

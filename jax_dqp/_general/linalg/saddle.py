@@ -138,7 +138,7 @@ class Saddle:
     def solve_cheaply(
         self, rhs: RightHandSide, start: Array, least_norm: Array | bool
     ) -> tuple[Array, Array]:
-        """`solve`, or K⁺b if `least_norm`, by the first level. It marks the examples it serves."""
+        """`solve`, or K⁺b if `least_norm`, by the first level, and a mask of where it is right."""
         first, resolved, singular = self._levels.first, self.first_spectrum.resolved, self.singular
         x, _, errors, _ = self._finished(None, first, rhs, start)
         # A small eigenvalue that is not zero would hide an error from the residual.

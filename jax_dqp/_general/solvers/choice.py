@@ -49,12 +49,12 @@ _AUXILIARY_OPERATIONS, _SURELY_CHEAP = 2e9, 1500
 def calls_for(structure: Structure, options: Options) -> list[SolverCall]:
     """The calls for these matrices, in order and without repeats."""
     first, *later = dict.fromkeys(_calls(structure, options))
-    # Alone, an example gets the same first call as in a bundle, and so the same solution of many.
-    # But equalities that only rounding parts would get huge multipliers, unless they are removed.
+    # The first call is a bundle's, so that both stages choose alike among several solutions. The
+    # exception is where it can remove equalities that are dependent but for their rounding.
     rounded = np.any(structure.rank_rounding > FLOAT64_ROUNDING)
     removable = rounded and 0 < structure.layout.p * structure.n <= SPARSE_ENTRIES
-    repeated = options.solver in BUNDLED_SOLVERS and not (structure.dense or removable)
-    return [first._replace(repeated=repeated and first.solver != GRADIENTS), *later]
+    bundled = options.solver in BUNDLED_SOLVERS and not (structure.dense or removable)
+    return [first._replace(bundled=bundled and first.solver != GRADIENTS), *later]
 
 
 def _calls(structure: Structure, options: Options) -> list[SolverCall]:

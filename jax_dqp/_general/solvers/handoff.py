@@ -67,7 +67,7 @@ class SolverCall(NamedTuple):
     widened: bool = False  # Relax the inequalities, in case rounding left no point between them.
     patience: int | None = None  # After this many iterations, something else is the better bet.
     hasty: bool = False  # The next call is cheap, so this one's point gets only a short polish.
-    repeated: bool = False  # Every example gets it: it seeks no dependent rows, and is kept.
+    bundled: bool = False  # Dependent equalities stay in, and the solver's set-up is cached.
 
 
 class _InSolverUnits(NamedTuple):
@@ -100,6 +100,7 @@ def call_for_each(
     n, problem = qp.structure.n, _in_solver_units(qp, call)
     solver_z, solver_y = np.zeros(qp.q.shape), np.zeros(qp.structure.shape)
     lone_values = as_columns(qp.lone_values)
+    starts = None if guess is None else as_columns(guess / problem.unit[:n])
 
     def run(form: Form) -> Reply:
         return run_solver(call.solver, form, call.tol, options, call.patience)
@@ -110,7 +111,7 @@ def call_for_each(
         form, groups = _form_of(qp, problem, call, place)
         if len(groups) == n and (form.lb == -np.inf).all() and (form.ub == np.inf).all():
             return Reply(Verdict.SOLVED, "no constraints", np.zeros(n))  # Many solvers refuse this.
-        start = None if guess is None else as_columns(guess / problem.unit[:n])[:, place].copy()
+        start = None if starts is None else starts[:, place].copy()
         form = form._replace(guess=start, pattern=None if options else form.pattern)
         reply = by_proximal_steps(run, form, call.tol) if call.proximal else run(form)
         if reply.z is not None:
@@ -187,9 +188,7 @@ def _form_of(
     q, lower, upper, equality = (as_columns(x)[:, place].copy() for x in (*vectors, qp.equality))
     inequality = ((lower > -np.inf) | (upper < np.inf)) & ~equality  # Others are left out.
     of_A, of_C = equality[n:].nonzero()[0], inequality[n:].nonzero()[0]
-    analysed = not call.repeated and (
-        is_dense_only(call.solver) or can_analyse(structure, equality)
-    )
+    analysed = not call.bundled and (is_dense_only(call.solver) or can_analyse(structure, equality))
     if of_A.size and analysed:
         of_A = independent_equalities(structure, equality) - n
     known = None
@@ -203,7 +202,7 @@ def _form_of(
         ]
         P, A, C = (x.of(matrix, place) for x, matrix in zip(selections, (P, M, M), strict=True))
         nbytes = int(structure.fill.factor_bytes + _SOLVER_BYTES * structure.fill.stored)
-        if call.repeated and nbytes <= _MOST_KEPT_BYTES:
+        if call.bundled and nbytes <= _MOST_KEPT_BYTES:
             known = Pattern(tuple(x.serial for x in selections), nbytes)
     of_A, of_C = of_A + n, of_C + n
     form = Form(

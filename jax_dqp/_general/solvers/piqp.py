@@ -34,8 +34,8 @@ def solve(form: Form, settings: dict[str, Any]) -> Reply:
     """The backend follows the storage of the matrices, unless the setting "backend" names one."""
     if form.pattern is not None:
         finite = np.isfinite(np.concatenate([form.lower, form.upper, form.lb, form.ub]))
-        tag = _Kept, form.pattern, *settings.items()
-        return cache.cached(tag, [finite], lambda: _Kept(form, settings)).solve(form)
+        tag = _Reused, form.pattern, *settings.items()
+        return cache.cached(tag, [finite], lambda: _Reused(form, settings)).solve(form)
     sparse = settings.pop("backend", "sparse" if sp.issparse(form.P) else "dense") == "sparse"
     convert = as_csc_matrix if sparse else lambda matrix: np.asfortranarray(to_dense(matrix))
     form = form._replace(P=convert(form.P), A=convert(form.A), C=convert(form.C))
@@ -44,7 +44,7 @@ def solve(form: Form, settings: dict[str, Any]) -> Reply:
     return _reply(solver, slice(None))
 
 
-class _Kept:
+class _Reused:
     """A sparse solver for one pattern, with the variables in the order of its stages if any."""
 
     def __init__(self, form: Form, settings: dict[str, Any]) -> None:
