@@ -26,8 +26,6 @@ APPROACH = 2.0  # The rate at which a margin may shrink.
 # What a user of the file runs.
 RUNNER = """
 import sys, jax.export, numpy as np
-if jax.__version_info__ < (0, 10):  # Older versions load LAPACK only when they lower a call to it.
-    jax.numpy.linalg.cholesky(np.eye(1))
 policy = jax.export.deserialize(bytearray(open(sys.argv[1], "rb").read()))
 np.save(sys.argv[2], policy.call(np.load(sys.argv[2])))
 assert "jax_dqp" not in sys.modules

@@ -18,7 +18,6 @@ import jax
 import jax.numpy as jnp
 
 from jax_dqp._arguments import Arguments, as_array
-from jax_dqp._compat import split_at
 from jax_dqp._core.problem import HARD
 from jax_dqp._crossing.sharding import vary, varying_axes
 from jax_dqp._degree import degrees_of
@@ -280,6 +279,6 @@ def _unflattened(vector: jax.Array, shapes: Any, cast: bool = True) -> Any:
     edges = list(itertools.accumulate(leaf.size for leaf in leaves))
     arrays = [
         part.reshape(leaf.shape).astype(leaf.dtype if cast else part.dtype)
-        for part, leaf in zip(split_at(vector, edges[:-1]), leaves, strict=False)
+        for part, leaf in zip(jnp.split(vector, edges[:-1]), leaves, strict=False)
     ]
     return jax.tree.unflatten(tree, arrays)

@@ -24,7 +24,6 @@ from jax_dqp._arguments import (
     check_scalar,
     check_warm_start,
 )
-from jax_dqp._compat import split_at
 from jax_dqp._core.plan import Lifting, Plan
 from jax_dqp._core.problem import Guess, Layout, Problem
 from jax_dqp._crossing import sharding
@@ -230,7 +229,7 @@ def _solve(
     layout = plan.options.layout
     problem, guess = posed(plan, inputs)
     outcome = autodiff.differentiable_solve(problem, guess, plan, forward_mode)
-    z, y = split_at(outcome.x, [layout.n])
+    z, y = jnp.split(outcome.x, [layout.n])
     x = join([z, with_penalties(y, problem, outcome.side)])
     objective = conditions.objective(problem, outcome, layout)
     if plan.exact_value:  # The exact point's value, with the smoothed point's derivatives.

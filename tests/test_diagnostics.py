@@ -12,7 +12,6 @@ from matplotlib import pyplot
 
 from benchmarks.problems import workloads
 from jax_dqp import solve_qp
-from jax_dqp._compat import enable_x64
 from jax_dqp._general import batch
 from jax_dqp.diagnostics import check_gradients, check_solution, explain_path, profile_solvers
 from jax_dqp.diagnostics._concrete import concrete
@@ -39,7 +38,7 @@ def test_right_answers_pass(problem, options):
 
 
 def test_float32_passes():
-    with enable_x64(False):
+    with jax.enable_x64(False):
         assert check_solution(*QP).ok
         report = check_gradients(*QP)
     assert report.ok and not report.kinks

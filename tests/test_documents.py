@@ -5,11 +5,10 @@ import re
 import sys
 from pathlib import Path
 
+import jax
 import nbformat
 import pytest
 from nbclient import NotebookClient
-
-from jax_dqp._compat import enable_x64
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -24,7 +23,7 @@ def python_blocks(page):
 @pytest.mark.parametrize("page", [x for x in PAGES if python_blocks(x)], ids=lambda x: x.name)
 def test_a_pages_code_runs(page):
     """The blocks of a page share their names, and check their own claims."""
-    with enable_x64(False):
+    with jax.enable_x64(False):
         exec(compile("\n".join(python_blocks(page)), page.name, "exec"), {})
 
 

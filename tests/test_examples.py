@@ -1,5 +1,6 @@
 """The examples learn what they say they learn."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -11,13 +12,12 @@ from examples import (
     shortest_path,
 )
 from jax_dqp import Status
-from jax_dqp._compat import enable_x64
 from tests.problems import assert_close
 
 
 @pytest.fixture(autouse=True)
 def default_precision():
-    with enable_x64(False):
+    with jax.enable_x64(False):
         yield
 
 

@@ -13,7 +13,6 @@ import pytest
 
 from benchmarks import common
 from jax_dqp import Status, solve_qp
-from jax_dqp._compat import enable_x64
 
 ROUTES = ("eager", "jit", "device")
 
@@ -128,7 +127,7 @@ def test_a_family(name, bits, route):
     parts = {"z": index < n, "multipliers": index >= n}
     weights = np.where(np.isfinite(family.slope), np.sin((1.0 + index) ** 2), 0)
     cotangents = np.stack([weights * part for part in parts.values()], axis=1)
-    with enable_x64(bits == 64):
+    with jax.enable_x64(bits == 64):
         status, x, gradients = solve_all(route, family.problems, cotangents)
     assert x.dtype == f"float{bits}"
 

@@ -25,8 +25,8 @@ def imports_of(file):
         ("_general", r"jax\b|jax_dqp\._(fast|rules)"),
         ("_fast", r"jax_dqp\._(general|rules|paths)"),
         # These two list what they may import, so that a new module above them is forbidden too.
-        ("_rules", r"jax_dqp\b(?!\._(rules|paths|crossing|core|compat|status)\b)"),
-        ("_crossing", r"jax_dqp\b(?!\._(crossing|core|compat|status)\b)"),
+        ("_rules", r"jax_dqp\b(?!\._(rules|paths|crossing|core|status)\b)"),
+        ("_crossing", r"jax_dqp\b(?!\._(crossing|core|status)\b)"),
     ],
 )
 def test_a_folder_imports_only_what_it_may(folder, forbidden):

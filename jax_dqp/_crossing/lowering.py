@@ -14,11 +14,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import export
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from jax_dqp._compat import enable_x64
 from jax_dqp._core.outcome import Field
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Shape
@@ -75,14 +73,9 @@ def _lowered(platform: str | None, context: Any, *operands: Any, call: _Call, fi
     function, tree, batch, plan = call
     plan = plan._replace(for_cpu=platform == "cpu")
 
-    def flat(*arrays: jax.Array) -> list[jax.Array]:
-        return list(function(jax.tree.unflatten(tree, arrays), batch, plan))
-
     def traced(*arrays: jax.Array) -> list[jax.Array]:
-        with enable_x64(True):
-            if platform == "tpu" and plan.options.on_device:
-                return _exported(flat, platform, arrays)
-            return flat(*arrays)
+        with jax.enable_x64(True):
+            return list(function(jax.tree.unflatten(tree, arrays), batch, plan))
 
     # Around the lowering too, since JAX lowers some of its own primitives by tracing more code.
     with _default_settings():
@@ -105,16 +98,5 @@ def _default_settings() -> Iterator[None]:
         yield
 
 
-def _exported(function: Callable[..., Any], platform: str, arrays: Sequence[jax.Array]) -> Any:
-    """`function(*arrays)`, lowered at once by `jax.export` while float64 is still enabled.
-
-    A TPU's SVD is JAX code that is traced only as it is lowered, which would otherwise be later.
-    """
-    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays]
-    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-        exported = export.export(jax.jit(function), platforms=[platform])(*shapes)
-    return exported.call(*arrays)
-
-
-for _platform in (None, "cpu", "tpu"):
+for _platform in (None, "cpu"):
     mlir.register_lowering(_deferred, partial(_lowered, _platform), platform=_platform)

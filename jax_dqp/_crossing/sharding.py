@@ -17,13 +17,14 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
-from jax_dqp._compat import as_varying, reshard, varying_axes_of
 from jax_dqp._core.problem import Shape
 
 
 def varying_axes(tree: Any) -> frozenset[Any]:
     """The `shard_map` axes along which any array of the tree differs."""
-    return frozenset().union(*(varying_axes_of(x) for x in jax.tree.leaves(tree)))
+    return frozenset().union(
+        *(jax.typeof(x).manual_axis_type.varying for x in jax.tree.leaves(tree))
+    )
 
 
 def vary(tree: Any, axes: frozenset[Any]) -> Any:
@@ -31,7 +32,7 @@ def vary(tree: Any, axes: frozenset[Any]) -> Any:
 
     def mark(array: jax.Array) -> jax.Array:
         missing = sorted(axes - varying_axes(array), key=str)
-        return as_varying(array, tuple(missing)) if missing else array
+        return jax.lax.pcast(array, tuple(missing), to="varying") if missing else array
 
     return jax.tree.map(mark, tree) if axes else tree
 
@@ -93,12 +94,11 @@ def once_on_mesh(
     arrays, tree = jax.tree.flatten(arguments)
     names = _axes_that_split(arrays, batch)
     if not set(jax.tree.leaves(names)) <= set(around.axes if around else ()):
-        # No `shard_map` will take the axis out of the arrays' types, where `function` cannot have
-        # it. Either the mesh is one device, or this is JAX 0.8.1 to 0.9.0, whose `vmap` keeps its
-        # axis even from a batching rule. So gather the batch, and split the results.
+        # The mesh is one device, so no `shard_map` will take the axis out of the arrays' types,
+        # where `function` cannot have it. So gather the batch, and split the results.
         with mesh_of(arrays):
             whole = once_on_mesh(around, function, gathered(arguments), batch, afterwards)
-            return reshard(whole, PartitionSpec(*names))
+            return jax.reshard(whole, PartitionSpec(*names))
     if around is None:
         return gathered(afterwards(function(arguments, batch), ()))
     mesh, axes = around
@@ -126,7 +126,7 @@ def once_on_mesh(
 
     with jax.sharding.use_abstract_mesh(mesh):
         if mesh.explicit_axes:
-            arrays = reshard(arrays, [jax.NamedSharding(mesh, spec) for spec in specs])
+            arrays = jax.reshard(arrays, [jax.NamedSharding(mesh, spec) for spec in specs])
         on_every_shard = jax.shard_map(
             on_shard, in_specs=specs, out_specs=PartitionSpec(*names), axis_names=set(axes)
         )
@@ -159,4 +159,4 @@ def gathered(tree: Any) -> Any:
     """One problem's arrays, whole on each device of an `Explicit` mesh. A batch stays split."""
     if not jax.sharding.get_abstract_mesh().explicit_axes:
         return tree
-    return jax.tree.map(lambda x: reshard(x, PartitionSpec()), tree)
+    return jax.tree.map(lambda x: jax.reshard(x, PartitionSpec()), tree)

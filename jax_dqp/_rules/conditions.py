@@ -20,7 +20,6 @@ import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 
-from jax_dqp._compat import split_at
 from jax_dqp._core.outcome import Outcome
 from jax_dqp._core.problem import NO_LIMIT, Layout, Matrices, Matrix, Problem
 from jax_dqp._rules import elastic
@@ -30,7 +29,7 @@ from jax_dqp._rules.matrix import join, matvec, transpose
 def split(x: jax.Array, layout: Layout) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
     """z, lam, mu and mu_box, from x = (z, y). Without bounds, mu_box is n zeros."""
     n, p, m, boxed = layout
-    z, lam, mu, mu_box = split_at(x, [n, n + p, n + p + m])
+    z, lam, mu, mu_box = jnp.split(x, [n, n + p, n + p + m])
     return z, lam, mu, mu_box if boxed else jnp.zeros_like(z)
 
 

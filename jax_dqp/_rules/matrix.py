@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jax_dqp._core.problem import Matrix
-from jax_dqp._crossing.sharding import gathered, vary, varying_axes
+from jax_dqp._crossing.sharding import vary, varying_axes
 
 # Accelerators round float32 products to fewer bits by default.
 _PRECISION = jax.lax.Precision.HIGHEST
@@ -26,8 +26,7 @@ def join(vectors: list[Any]) -> jax.Array:
     XLA fails to compile a callback beside a concatenation of empty arrays.
     """
     filled = [vector for vector in vectors if vector.size]
-    # In JAX 0.7 a constant is on no mesh, and cannot join a batch that is split over one.
-    return jnp.concatenate(gathered(filled)) if filled else vectors[0]
+    return jnp.concatenate(filled) if filled else vectors[0]
 
 
 def matvec(matrix: Matrix, vector: jax.Array, rows: int) -> jax.Array:

@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jax_dqp._compat import enable_x64
 from jax_dqp._core.problem import NO_LIMIT, Array, largest
 from jax_dqp._solution import Solution
 from jax_dqp.diagnostics._concrete import ConcreteCall, concrete
@@ -159,7 +158,7 @@ def _outputs(solution: Solution) -> list[Any]:
 
 def _accurate_solution(call: ConcreteCall, arrays: dict[str, Array]) -> Solution | None:
     """The refined float64 solution for these arrays, in NumPy, or None if the solve fails."""
-    with enable_x64(True):
+    with jax.enable_x64(True):
         solution = call.solve(arrays, throw=False, **_ACCURATE)
         return jax.tree.map(np.asarray, solution) if solution.ok else None
 

@@ -9,7 +9,6 @@ import scipy.optimize
 import scipy.sparse as sp
 
 from jax_dqp import QPError, Status, solve_qp
-from jax_dqp._compat import enable_x64
 from tests.problems import assert_close, integer_problem
 
 ROUTES = {"general": {"linear_solver": "lapack"}, "fast": {}, "device": {"solver": "device"}}
@@ -18,7 +17,7 @@ every_route = pytest.mark.parametrize("route", ROUTES)
 
 @pytest.fixture(autouse=True)
 def in_float32():
-    with enable_x64(False):
+    with jax.enable_x64(False):
         yield
 
 

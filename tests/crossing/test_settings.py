@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from jax_dqp import solve_qp
-from jax_dqp._compat import enable_x64
 from jax_dqp._crossing import callbacks
 from jax_dqp._rules import failures
 from tests.problems import planted
@@ -47,7 +46,7 @@ def test_numpys_alarms_are_off_in_both_kinds_of_callback():
 
 
 def test_a_limit_beyond_float32_raises_no_alarm():
-    with enable_x64(False), np.errstate(all="raise"):
+    with jax.enable_x64(False), np.errstate(all="raise"):
         assert solve_qp([[1.0]], [1.0], ub=1e300).z == -1
 
 

@@ -14,8 +14,6 @@ from jax_dqp._general import batch
 from tests.problems import assert_close, count_calls, perturbed, planted, solve_with_gradient
 
 P, Q, A, B, C, D = planted().qp
-# These versions allow no `shard_map` over an axis that `vmap` has taken, so the batch is gathered.
-GATHERS = (0, 8, 1) <= jax.__version_info__ < (0, 9, 1)
 
 
 def batch_sizes(monkeypatch):
@@ -55,7 +53,7 @@ def test_shard_map_solves_shard_by_shard(monkeypatch, axis_type, options):
     ("axis_type", "batches"),
     [
         (jax.sharding.AxisType.Auto, [8]),
-        (jax.sharding.AxisType.Explicit, [8 if GATHERS else 2] * 4),
+        (jax.sharding.AxisType.Explicit, [2] * 4),
     ],
 )
 def test_a_sharded_batch_outside_shard_map(monkeypatch, axis_type, batches, mesh_is_set):
@@ -148,8 +146,6 @@ def in_a_loop_of_one_length(totals):
     ids=["auto", "device", "unchecked", "explicit axis", "auto axis", "scan", "grad", "while"],
 )
 def test_one_failed_shard_raises_on_all(body, options):
-    if "shape" in options and jax.__version_info__ < (0, 10):
-        pytest.skip("Older JAX may refuse any callback in a shard_map over only some axes.")
     total, placed = summed_over_shards(body, **options)
     step = jax.jit(total)
     with pytest.raises(Exception, match="INFEASIBLE"):

@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jax_dqp import Status, from_cvxpy
-from jax_dqp._compat import enable_x64
 from tests.cvxpy import forms
 
 
@@ -23,7 +22,7 @@ def test_float32(make):
     form, layer, values = built(make)
     gradient = jax.grad(lambda values: (layer(*values)[0] ** 2).sum())
     expected = forms.reference(form)[0], jax.jit(gradient)(values)
-    with enable_x64(False):
+    with jax.enable_x64(False):
         found = jax.jit(lambda values: (layer(*values), gradient(values)))(values)
     for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
         assert ours.dtype == np.float32

@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jax_dqp import Status, from_cvxpy
-from jax_dqp._compat import enable_x64
 
 YEARS = np.vander(np.arange(2000.0, 2025), 4)
 CUBIC = np.polyval([0.01, -0.2, 1, 3], np.arange(25.0))
@@ -81,7 +80,7 @@ def test_dependent_zero_and_invalid_columns():
 def test_a_float32_objective_far_from_the_origin(options, expected):
     x, p = cp.Variable(2), cp.Parameter(2)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - p)), [x <= 10000])
-    with enable_x64(False):
+    with jax.enable_x64(False):
         solution = from_cvxpy(problem, [p], [x]).solve([10001, 9000], **options)[1]
         assert solution.objective.dtype == np.float32
     assert_allclose(solution.objective, expected, rtol=1e-6)
@@ -91,7 +90,7 @@ def test_and_its_slope_in_a_weight():
     x = cp.Variable(2)
     cost = gain * cp.sum_squares(x - np.array([10001, 9000]))
     layer = from_cvxpy(cp.Problem(cp.Maximize(5 - cost), [x <= 10000]), [gain], [x])
-    with enable_x64(False):
+    with jax.enable_x64(False):
         found = jax.jit(jax.value_and_grad(lambda gain: layer.solve(gain)[1].objective))(2.0)
     assert_allclose(found, [3, -1], rtol=1e-6)
 

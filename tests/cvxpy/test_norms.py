@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jax_dqp import Status, from_cvxpy
-from jax_dqp._compat import enable_x64
 from tests.cvxpy.forms import Form, reference
 
 SCS = {"solver": "SCS", "eps": 1e-11}  # On cones, Clarabel's duals have only four digits.
@@ -81,7 +80,7 @@ def test_a_projection_of_points_outside_inside_and_invalid(x64):
         return solution.objective, dual
 
     points = np.array([[4, 5], [0.1, -0.7], [1, 0.3], [np.nan, 0]])
-    with enable_x64(x64):
+    with jax.enable_x64(x64):
         (values, duals), slopes = jax.vmap(jax.value_and_grad(value, has_aux=True))(points)
         assert_allclose(layer(points[0])[0], [0.6, 0.8], rtol=1e-6)
     assert_allclose(values, [5, 0, 0, np.nan], rtol=1e-6)

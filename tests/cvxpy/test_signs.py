@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jax_dqp import Status, from_cvxpy
-from jax_dqp._compat import enable_x64
 
 
 @pytest.mark.parametrize(("attribute", "sign"), [("nonneg", 1), ("pos", 1), ("nonpos", -1)])
@@ -47,6 +46,6 @@ def test_stock_that_the_layer_sold_out(x64):
         return stock - sold.sum(), (stock, solution.ok)
 
     demands = np.random.default_rng(0).uniform(20, 40, (100, 4, 3))
-    with enable_x64(x64):
+    with jax.enable_x64(x64):
         stocks, ok = jax.vmap(lambda demands: jax.lax.scan(day, 100.0, demands)[1])(demands)
         assert ok.all() and (stocks < 0).any()

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from jax_dqp import solve_qp
-from jax_dqp._compat import enable_x64
 from tests.fast import soak
 from tests.fast.paths import FAST, run_as_users_do
 
@@ -53,7 +52,7 @@ def test_a_shared_factor_never_wakes_the_threads_of_openblas(solver):
 def test_a_large_constant_matrix_is_not_scaled_at_compile_time():
     """XLA's interpreter would take seconds for that, and leave a scaled copy in the program."""
     P = np.cov(np.random.default_rng(0).standard_normal((150, 300)), dtype=np.float32)
-    with enable_x64(False):
+    with jax.enable_x64(False):
         step = jax.jit(lambda q: solve_qp(P, q, lb=0.0).z).lower(np.ones(150, np.float32))
     constants = re.findall(r"(f\d+)\[(?:1,)*150,150\]\S* constant\(", step.compile().as_text())
     assert "f64" not in constants

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from jax_dqp import Status, solve_qp
-from jax_dqp._compat import enable_x64
 from jax_dqp._general import entry
 from tests.fast.paths import FAST
 from tests.problems import count_calls
@@ -29,7 +28,7 @@ def solved_by_the_fast_path(monkeypatch, solver, dtype, problems, cotangent=None
 
     stack = jax.tree.map(lambda *arrays: np.array(arrays, dtype), *problems)
     fallbacks = count_calls(monkeypatch, entry, "solve")
-    with enable_x64(dtype == "float64"):
+    with jax.enable_x64(dtype == "float64"):
         found, gradients = jax.device_get(jax.jit(jax.vmap(layer))(stack))
     return found.ok & ~(fallbacks[0][4] if fallbacks else np.False_), found, gradients
 

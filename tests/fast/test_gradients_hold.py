@@ -10,7 +10,6 @@ import qpsolvers
 import scipy.sparse as sp
 
 from jax_dqp import solve_qp
-from jax_dqp._compat import enable_x64
 from tests.fast.paths import FAST, count_fallbacks
 from tests.general import exact
 from tests.general.differentiate.test_optimal_face import INSIDE, one_norm_ball, projection
@@ -27,7 +26,7 @@ def test_a_saturated_input_leaves_the_rest_to_a_costly_slack(solver, dtype):
         P, C, ub = jnp.diag(jnp.array([1.0, 1e6])), -jnp.array([[300.0, 1.0]]), [1.0, np.inf]
         return solve_qp(P, jnp.zeros(2), C=C, d=-need, ub=ub, solver=solver).z[1]
 
-    with enable_x64(dtype == "float64"):
+    with jax.enable_x64(dtype == "float64"):
         assert_close(jax.jit(jax.value_and_grad(slack))(301.0), (1.0, 1.0), 1e-5)
 
 
@@ -37,7 +36,7 @@ def test_nearly_parallel_rows_are_not_taken_for_one(solver, dtype):
         C = jnp.array([[3e-5, 1.0], [-3e-5, 1.0]])
         return solve_qp(jnp.eye(2), jnp.array([0.0, -1.0]), C=C, d=d, solver=solver).z[0]
 
-    with enable_x64(dtype == "float64"):
+    with jax.enable_x64(dtype == "float64"):
         assert_close(jax.jit(jax.grad(across))(jnp.zeros(2)), np.array([1, -1]) / 6e-5, 1e-5)
 
 
@@ -60,7 +59,7 @@ def test_unstable_dynamics_are_not_taken_for_dependent_rows(solver, dtype):
         b = jnp.zeros(2 * steps).at[:2].set(dynamics @ start)
         return solve_qp(P, q, A, b, C, 0.5, **bounds, solver=solver).z[2 * steps - 2]
 
-    with enable_x64(dtype == "float64"):
+    with jax.enable_x64(dtype == "float64"):
         found = jax.jit(jax.grad(last_angle))(jnp.ones(2))
     assert_close(found, np.linalg.matrix_power(dynamics, steps)[0], 1e-5)
 
@@ -161,7 +160,7 @@ def test_hard_families(solver, dtype):
     rng, jacobians = np.random.default_rng(0), jax.jit(jax.vmap(jax.jacrev(solve, (1, 3), True)))
     for name, draw in families.items():
         problems = [padded(draw(rng), dtype) for _ in range(COUNT)]
-        with enable_x64(dtype == "float64"):
+        with jax.enable_x64(dtype == "float64"):
             found, solution = jacobians(*map(np.stack, zip(*problems, strict=True)))
         found = np.concatenate(found, axis=2)
         assert solution.ok.sum() >= COUNT - 2 * (solver == "device"), name

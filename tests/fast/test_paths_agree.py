@@ -9,7 +9,6 @@ import pytest
 from benchmarks.problems import kinds
 from benchmarks.problems.kinds import KINDS, ROWS, stack_of
 from jax_dqp import Status
-from jax_dqp._compat import enable_x64
 from tests.fast.paths import FAST, answers, count_fallbacks
 
 COUNT = 32
@@ -50,7 +49,7 @@ def test_the_paths_agree(monkeypatch, name, dtype, solver):
     tolerance, faults = 1e-6 if dtype == np.float64 else 2e-3, {}
     fast = answers_by(name, solver)
     for kind in KINDS:
-        with enable_x64(dtype == np.float64), monkeypatch.context() as patch:
+        with jax.enable_x64(dtype == np.float64), monkeypatch.context() as patch:
             problems = stack_of(kind, COUNT, dtype)
             expected, expected_gradients = general_answers(name, kind, dtype)
             fallbacks = count_fallbacks(patch)

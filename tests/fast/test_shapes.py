@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from jax_dqp import solve_qp
-from jax_dqp._compat import enable_x64
 from jax_dqp._crossing import callbacks
 from jax_dqp._fast.daqp import solver as daqp_host
 from jax_dqp._fast.prepare import stacks
@@ -102,7 +101,7 @@ def test_a_shared_matrixs_gradient_has_no_copy_for_each_example(name):
         return solve_qp(jnp.eye(n), x, **rows).z
 
     shape = {"P": (n, n), "sparse": (len(entries),)}.get(name, (n // 2, n))
-    with enable_x64(False):
+    with jax.enable_x64(False):
         gradient = jax.grad(lambda M, xs: jnp.sum(jax.vmap(solve, (None, 0))(M, xs) ** 2))
         arguments = [jax.ShapeDtypeStruct(x, np.float32) for x in (shape, (count, n))]
         planned = jax.jit(gradient).lower(*arguments).compile().memory_analysis()

@@ -7,7 +7,6 @@ import pytest
 from scipy.optimize import brentq
 
 from jax_dqp import QPError, Status, solve_qp
-from jax_dqp._compat import enable_x64
 from tests.problems import (
     assert_close,
     assert_matches_differences,
@@ -116,7 +115,7 @@ def test_smoothing_in_float32_with_padding_and_no_limits():
 
     arguments = Q, np.vstack([C, np.zeros(6), np.ones(6)]), np.append(D, [0.0, np.inf])
     expected = jax.grad(loss, range(3))(*arguments)
-    with enable_x64(False):
+    with jax.enable_x64(False):
         assert_close(jax.grad(loss, range(3))(*arguments), expected, 1e-4)
 
 

@@ -9,7 +9,6 @@ import pytest
 from jax.test_util import check_grads
 
 from jax_dqp import solve_qp
-from jax_dqp._compat import enable_x64
 from jax_dqp._core.runtime.cache import clear_caches
 from jax_dqp._fast.daqp.solver import Solver
 from jax_dqp._general import batch
@@ -181,7 +180,7 @@ def test_jacfwd_needs_forward_mode():
 @pytest.mark.parametrize("make", [planted, planted_sparse])
 def test_float32(make):
     problem = make()
-    with enable_x64(False):
+    with jax.enable_x64(False):
         solution, gradient = solve_with_gradient(*problem.qp)
     assert solution.z.dtype == gradient.dtype == solution.duality_gap.dtype == np.float32
     assert_close((solution.z, gradient), (problem.z, reference_gradient(problem)), 2e-5)

@@ -113,8 +113,7 @@ def test_the_enable_x64_context_reaches_an_asynchronous_callback():
     run_fresh(
         """
 import jax, jax.numpy as jnp, jax_dqp
-from jax_dqp._compat import enable_x64
-with enable_x64(True):
+with jax.enable_x64(True):
     def loss(q, big):
         return jnp.sum(jax_dqp.solve_qp(jnp.eye(2), q + (big @ big).sum()).z ** 2) / 2
     q = jnp.array([1 + 1e-12, 2.0])

@@ -8,7 +8,6 @@ from scipy.optimize import linprog
 from benchmarks import common, streams
 from benchmarks.problems.application_workloads import routes
 from jax_dqp import solve_qp
-from jax_dqp._compat import enable_x64
 from jax_dqp._fast.daqp import polish
 from tests.fast.paths import answers, count_fallbacks
 from tests.problems import assert_close, count_calls
@@ -17,7 +16,7 @@ from tests.problems import assert_close, count_calls
 def test_shortest_paths_in_float32(monkeypatch):
     grid = routes(0.0)
     costs, fallbacks = grid.draw(np.random.default_rng(0))["q"], count_fallbacks(monkeypatch)
-    with enable_x64(False):
+    with jax.enable_x64(False):
         found = jax.device_get(jax.vmap(lambda q: solve_qp(q=q, **grid.fixed))(costs))
     assert fallbacks() == (0, 0)
     paths = [linprog(q, A_eq=grid.fixed["A"], b_eq=grid.fixed["b"]).x for q in costs]

@@ -7,14 +7,13 @@ from scipy.optimize import linprog
 
 from benchmarks.problems.application_workloads import routes
 from jax_dqp import Status, solve_qp
-from jax_dqp._compat import enable_x64
 from tests.problems import integer_problem
 
 
 def solved(stacked, dtype, **shared):
     """The device's solutions of a batch, whose own arguments are `stacked`."""
     stacked, shared = jax.tree.map(lambda x: np.asarray(x, dtype), (stacked, shared))
-    with enable_x64(dtype == np.float64):
+    with jax.enable_x64(dtype == np.float64):
         solve = jax.vmap(
             lambda own: solve_qp(**{"P": None} | shared | own, solver="device", throw=False)
         )

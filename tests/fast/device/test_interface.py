@@ -13,7 +13,6 @@ import scipy.sparse as sp
 from jax import export
 
 from jax_dqp import QPError, Status, diagnostics, solve_qp
-from jax_dqp._compat import enable_x64
 from tests.problems import (
     assert_close,
     assert_matches_differences,
@@ -40,7 +39,7 @@ def lowered(function, *arguments, platform):
     return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
 
 
-@pytest.mark.parametrize("platform", ["cpu", "cuda", "tpu"])
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
 def test_no_pass_has_a_callback(platform):
     layer, arguments = layer_of_everything(False, solver="device", throw=False, **EVERYTHING)
     text = lowered(jax.value_and_grad(layer, range(9)), *arguments, platform=platform)
@@ -180,8 +179,8 @@ def test_a_sharded_batch():
     sharded = jax.shard_map(solve, mesh=mesh, in_specs=jax.P("data"), out_specs=jax.P("data"))
     stack = jax.device_put(np.tile(Q, (8, 1)), jax.NamedSharding(mesh, jax.P("data")))
     assert_close(jax.jit(sharded)(stack), np.tile(reference_gradient(PROBLEM), (8, 1)), 1e-4)
-    with enable_x64(False):
-        assert "f64" in lowered(sharded, stack.astype(np.float32), platform="tpu")
+    with jax.enable_x64(False):
+        assert "f64" in lowered(sharded, stack.astype(np.float32), platform="cuda")
 
 
 @pytest.mark.parametrize(
@@ -209,16 +208,14 @@ def run(code, *arguments):
 
 
 def test_an_exported_layer_and_its_gradient_run_without_the_library(tmp_path):
-    with enable_x64(False):
+    with jax.enable_x64(False):
         layer = jax.jit(jax.vmap(lambda q: on_device(*in_float32(q), throw=False).z))
         shape = jax.ShapeDtypeStruct((2, 8), np.float32)
-        exported = export.export(layer, platforms=["cpu", "cuda", "tpu"])(shape)
+        exported = export.export(layer, platforms=["cpu", "cuda"])(shape)
         (tmp_path / "layer").write_bytes(exported.serialize(vjp_order=1))
     np.save(tmp_path / "q.npy", np.float32([Q, Q]))
     code = """
 import sys, jax, jax.export, numpy as np
-if jax.__version_info__ < (0, 10):  # Older versions load LAPACK only when they lower a call to it.
-    jax.numpy.linalg.cholesky(np.eye(1))
 layer = jax.export.deserialize(bytearray(open(sys.argv[1] + "/layer", "rb").read())).call
 z, pullback = jax.vjp(layer, np.load(sys.argv[1] + "/q.npy"))
 np.save(sys.argv[1] + "/found.npy", [z, *pullback(0 * z + np.cos(1.0 + np.arange(8)))])

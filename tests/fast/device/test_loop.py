@@ -7,7 +7,6 @@ import pytest
 
 from benchmarks.problems.application_workloads import transport
 from jax_dqp import solve_qp
-from jax_dqp._compat import enable_x64
 from jax_dqp._fast.device import search
 from jax_dqp._fast.linalg.ops import packed_loop
 
@@ -34,7 +33,7 @@ def test_a_redundant_equality_costs_no_passes(passes):
 
     def count(rows):
         passes.clear()
-        with enable_x64(True):
+        with jax.enable_x64(True):
             for q, b in zip(drawn["q"], drawn["b"], strict=True):
                 assert solve_qp(P, q, A[:rows], b[:rows], lb=0.0, solver="device").ok
         jax.effects_barrier()

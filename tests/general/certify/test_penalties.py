@@ -1,10 +1,10 @@
 """A huge penalty on slack variables that stay at zero must excuse no error in the others."""
 
+import jax
 import numpy as np
 import pytest
 
 from jax_dqp import solve_qp
-from jax_dqp._compat import enable_x64
 
 POINTS, FEATURES = 25, 4
 LABELS = np.resize([-1.0, 1.0], POINTS)
@@ -21,7 +21,7 @@ def soft_margin(seed, units, **options):
     is_slack = np.arange(len(P)) > FEATURES
     C = -np.hstack([margins * [*[units] * FEATURES, 1], np.eye(POINTS)])
     lb = np.where(is_slack, 0.0, -np.inf)
-    with enable_x64(True):
+    with jax.enable_x64(True):
         hard = solve_qp(P[~is_slack], np.zeros(FEATURES + 1), C=-margins, d=-1.0)
         soft = solve_qp(P, 1e3 * is_slack, C=C, d=-1.0, lb=lb, throw=False, **options)
     w, expected = np.asarray(soft.z)[:FEATURES] * units, np.asarray(hard.z)[:FEATURES]
