@@ -15,7 +15,7 @@ CORE := $(filter-out %/test_streams.py,$(wildcard tests/fast/test_*.py)) \
 	$(addprefix tests/general/,certify/test_failures.py differentiate linalg solvers) \
 	$(patsubst %,tests/general/test_%.py,bundle iterative) \
 	tests/crossing $(patsubst %,tests/rules/test_%.py,debugging_modes higher_order transformations) \
-	$(patsubst %,tests/test_%.py,degree examples functions)
+	tests/functions tests/test_examples.py
 
 .PHONY: demo test lint pytest test-notebooks families cuda core floors notebooks
 

@@ -11,7 +11,7 @@ diagnostics          Checks a solution or its gradients, compares solvers, and s
 from jax_dqp import diagnostics
 from jax_dqp._core.runtime.cache import clear_caches
 from jax_dqp._cvxpy.layer import Layer, from_cvxpy
-from jax_dqp._functions import minimize_quadratic
+from jax_dqp._functions.minimize import minimize_quadratic
 from jax_dqp._options import available_solvers
 from jax_dqp._solution import Solution
 from jax_dqp._solve import solve_qp

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_dqp import _assemble
+from jax_dqp import _assemble, _paths
 from jax_dqp._arguments import (
     Arguments,
     check_arguments,
@@ -24,9 +24,11 @@ from jax_dqp._arguments import (
     check_scalar,
     check_warm_start,
 )
+from jax_dqp._core.outcome import Outcome
 from jax_dqp._core.plan import Lifting, Plan
 from jax_dqp._core.problem import Guess, Layout, Problem
 from jax_dqp._crossing import sharding
+from jax_dqp._crossing.float64 import in_float64
 from jax_dqp._options import check_flag, check_options
 from jax_dqp._rules import autodiff, conditions, failures
 from jax_dqp._rules.elastic import with_penalties
@@ -141,7 +143,13 @@ def solve_qp(
             same text.
         ValueError, TypeError: For a mistake that shows before solving, such as a wrong shape.
     """
-    plan, dtype, inputs = planned(locals())
+    return solve_planned(*planned(locals()), forward_mode, throw)
+
+
+def solve_planned(
+    plan: Plan, dtype: np.dtype[Any], inputs: Inputs, forward_mode: bool, throw: bool
+) -> Solution:
+    """The rest of `solve_qp`, after `planned`. The inputs may be float64 even if that is off."""
     forward_mode = check_flag("forward_mode", forward_mode)
     with sharding.mesh_of(inputs), failures.without_alarms():
         solution, message = _solve(plan, dtype, forward_mode, inputs)
@@ -226,9 +234,27 @@ def _solve(
     plan: Plan, dtype: np.dtype[Any], forward_mode: bool, inputs: Inputs
 ) -> tuple[Solution, jax.Array]:
     """The solution, and the bytes of a failure's message if the plan asks for them."""
+    if dtype == jax.dtypes.canonicalize_dtype(dtype):
+        return _solution(plan, dtype, forward_mode, inputs)
+    # A derivative of `in_float64` repeats its function, so the solve is a call of its own.
+    solve = partial(_paths.solve, plan=plan)
+    outcome = in_float64(
+        lambda x: solve(*sharding.alike(posed(plan, x))), jax.lax.stop_gradient(inputs)
+    )
+    return in_float64(partial(_solution, plan, dtype, True), inputs, outcome)
+
+
+def _solution(
+    plan: Plan,
+    dtype: np.dtype[Any],
+    forward_mode: bool,
+    inputs: Inputs,
+    found: Outcome | None = None,
+) -> tuple[Solution, jax.Array]:
+    """The same, from an outcome that has been `found` already, or else from a solve."""
     layout = plan.options.layout
     problem, guess = posed(plan, inputs)
-    outcome = autodiff.differentiable_solve(problem, guess, plan, forward_mode)
+    outcome = autodiff.differentiable_solve(problem, found or guess, plan, forward_mode)
     z, y = jnp.split(outcome.x, [layout.n])
     x = join([z, with_penalties(y, problem, outcome.side)])
     objective = conditions.objective(problem, outcome, layout)

@@ -37,6 +37,11 @@ def vary(tree: Any, axes: frozenset[Any]) -> Any:
     return jax.tree.map(mark, tree) if axes else tree
 
 
+def alike(tree: Any) -> Any:
+    """Marks each array as differing along every axis along which any of them does."""
+    return vary(tree, varying_axes(tree))
+
+
 def manual_axes() -> tuple[Any, ...]:
     """The axes of several devices that a `shard_map` around this code has taken."""
     mesh = jax.sharding.get_abstract_mesh()

@@ -15,7 +15,7 @@ batch × n² memory.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -24,9 +24,12 @@ from jax_dqp import _paths
 from jax_dqp._core.outcome import Linearisation, Outcome
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Guess, Problem
-from jax_dqp._crossing.sharding import vary, varying_axes
+from jax_dqp._crossing.sharding import alike
 from jax_dqp._rules.conditions import conditions, derivative_along, is_active, keeping_rule
 from jax_dqp._status import Status
+
+# A warm start, or the problem's own outcome if only its derivatives are still needed.
+Start: TypeAlias = Guess | Outcome | None
 
 
 class _Solved(NamedTuple):
@@ -37,13 +40,11 @@ class _Solved(NamedTuple):
     outcome: Outcome  # Constant, and without its x.
 
 
-def differentiable_solve(
-    problem: Problem, guess: Guess | None, plan: Plan, forward_mode: bool
-) -> Outcome:
+def differentiable_solve(problem: Problem, start: Start, plan: Plan, forward_mode: bool) -> Outcome:
     """Solves the problem. Of the outcome's fields, only `x` has derivatives."""
     # Under shard_map, a shared argument's gradient is then summed over the shards.
-    problem, guess = vary((problem, guess), varying_axes((problem, guess)))
-    x, outcome = _solve(plan, problem, jax.lax.stop_gradient(guess))
+    problem, start = alike((problem, start))
+    x, outcome = _solve(plan, problem, jax.lax.stop_gradient(start))
     outcome = jax.lax.stop_gradient(outcome)
     if not forward_mode:  # JAX cannot apply forward mode to a `custom_vjp`.
         at = _Solved(x, problem, outcome)
@@ -96,25 +97,25 @@ def _residual_jvp(plan: Plan, primals: tuple[_Solved], tangents: tuple[_Solved])
     return _residual(plan, at), _change_in_residual(plan, at, d_at.problem)
 
 
-def _solve(plan: Plan, problem: Problem, guess: Guess | None) -> tuple[jax.Array, Outcome]:
+def _solve(plan: Plan, problem: Problem, start: Start) -> tuple[jax.Array, Outcome]:
     """x, and the rest of the outcome.
 
     x has the tangent -K⁻¹ dF. That serves `forward_mode`, and also higher derivatives in reverse
     mode, since the backward rule itself depends on x.
     """
-    return keeping_rule(partial(_solve_by_path, plan))(problem, guess)
+    return keeping_rule(partial(_solve_by_path, plan))(problem, start)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve_by_path(plan: Plan, problem: Problem, guess: Guess | None) -> tuple[jax.Array, Outcome]:
-    outcome = _paths.solve(problem, guess, plan)
+def _solve_by_path(plan: Plan, problem: Problem, start: Start) -> tuple[jax.Array, Outcome]:
+    outcome = start if isinstance(start, Outcome) else _paths.solve(problem, start, plan)
     return outcome.x, outcome._replace(x=None)
 
 
 @partial(_solve_by_path.defjvp, symbolic_zeros=True)
 def _solve_jvp(plan: Plan, primals: Any, tangents: Any) -> Any:
-    (problem, guess), (d_problem, _) = primals, tangents
-    x, outcome = _solve(plan, problem, guess)
+    (problem, start), (d_problem, _) = primals, tangents
+    x, outcome = _solve(plan, problem, start)
     outcome = jax.lax.stop_gradient(outcome)
     at = _Solved(x, problem, outcome)
     dx = _inverse(plan, at, -_change_in_residual(plan, at, d_problem))

@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.ad_checkpoint import checkpoint_name
 from jax.experimental.sparse import BCOO
 
 from jax_dqp import QPError, Status, minimize_quadratic
-from jax_dqp._degree import degrees_of
+from jax_dqp._crossing.jaxprs import trace
+from jax_dqp._functions.degree import degrees_of
+from jax_dqp._functions.simplify import simplified
 
 M = np.array([[2.0, 1.0, 0.0], [0.5, 3.0, 1.0], [0.0, 1.0, 4.0]])
 SPARSE = BCOO((M.ravel(), np.indices((3, 3)).reshape(2, -1).T), shape=(3, 3))
@@ -40,10 +43,17 @@ AFFINE = {
     "a convolution": lambda x: jnp.convolve(x, M[0]),
     "calls": lambda x: jax.checkpoint(jax.jit(lambda x, y: x * jax.nn.relu(y)))(x, M[0]),
     "a scan": lambda x: rollout(lambda state, u: M @ state + u, x),
+    "a name": lambda x: checkpoint_name(x, "x"),
+    "interp in its values": lambda x: jnp.interp(M[1], np.arange(3.0), x),
+    "a first power": lambda x: x**1.0,
     "a branch": lambda x: jax.lax.cond(jnp.sum(M) > 0, jnp.negative, jnp.flip, x),
 }
 QUADRATIC = {
     "a square": jnp.square,
+    "a float power": lambda x: jnp.power(x, 2.0) + x**2.0,
+    "a squared norm": lambda x: jnp.linalg.norm(x - 1) ** 2,
+    "squared magnitudes": lambda x: jnp.abs(jnp.fft.fft(x)) ** 2,
+    "ragged_dot": lambda x: jax.lax.ragged_dot(x[None], x[None, :, None], np.ones(1, np.int32)),
     "a form": lambda x: x @ M @ x,
     "a variance": jnp.var,
     "a bilinear term": lambda x: x[0] * x[1],
@@ -64,7 +74,16 @@ NEITHER = {
     "sort": jnp.sort,
     "a reciprocal": lambda x: 1 / (1 + x),
     "a negative power": lambda x: (1 + x) ** -1,
-    "a float power": lambda x: x**2.0,  # JAX's third derivative of it is NaN at zero.
+    "a fractional power": lambda x: x**2.5,
+    "the square of a root that may not exist": lambda x: jnp.sqrt(x) ** 2,
+    "the square of a root of a difference": lambda x: jnp.sqrt(x**2 - 1) ** 2,
+    "the square of a sum of magnitudes": lambda x: jnp.abs(x).sum() ** 2,
+    "the square of a shifted norm": lambda x: (jnp.linalg.norm(x) - 1) ** 2,
+    "a product of two norms": lambda x: jnp.linalg.norm(x) * jnp.linalg.norm(x - 1),
+    "apply": lambda x: x.at[np.array([0, 1])].apply(jnp.sin),
+    "reduce_precision": lambda x: jax.lax.reduce_precision(x, 4, 3),
+    "a guard that is not about NaN": lambda x: jnp.where(x != 1, x, 0),
+    "interp in its places": lambda x: jnp.interp(x, np.arange(3.0), M[0]),
     "stop_gradient": lambda x: x * jax.lax.stop_gradient(x),
     "an index": lambda x: x[jnp.argmax(x)],
     "a solve with the variables": lambda x: jnp.linalg.solve(M + jnp.diag(x), M[0]),
@@ -80,7 +99,11 @@ NEITHER = {
 
 @pytest.mark.parametrize(("functions", "expected"), [(AFFINE, 1), (QUADRATIC, 2), (NEITHER, 3)])
 def test_the_degree(functions, expected):
-    found = {x: degrees_of(jax.make_jaxpr(f)(M[0]))[0].bound for x, f in functions.items()}
+    def degree(function):
+        jaxpr, closed_over, _ = trace(function, M[0])
+        return degrees_of(simplified(jaxpr, closed_over, M[0]).jaxpr)[0].bound
+
+    found = {name: degree(function) for name, function in functions.items()}
     assert found == dict.fromkeys(functions, expected)
 
 

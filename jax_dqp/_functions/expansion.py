@@ -1,0 +1,122 @@
+"""Decides whether a problem's matrices are dense or sparse, and makes them with their vectors."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.sparse import BCOO
+
+from jax_dqp._core.plan import DEVICE
+from jax_dqp._core.problem import FILLED
+from jax_dqp._crossing.float64 import float64_enabled, in_float64
+from jax_dqp._fast.tolerances import LARGE
+from jax_dqp._functions import matrices
+from jax_dqp._functions.copies import no_copies
+from jax_dqp._functions.dependence import TooDense
+from jax_dqp._functions.function import Function
+from jax_dqp._functions.known import known_data
+from jax_dqp._functions.matrices import Affine, Recipe
+from jax_dqp._functions.program import evaluate
+from jax_dqp._options import DENSE_LIMIT
+
+# The most entries of a sparse matrix. Finding its pattern takes about 50 bytes for each.
+SPARSE_LIMIT = 50_000_000
+
+_FILLED_IN = (
+    "many of its results each involve many variables, as in the square of a long sum, a `cumsum` "
+    "or a rollout. Give such a sum or state a variable of its own, and tie it by an equality"
+)
+
+
+def expansions(
+    f: Function, g: Function, h: Function, solver: Any, axes: frozenset[Any]
+) -> dict[str, Any]:
+    """P, q, A, b, C and d, by name. `axes` are those of a `shard_map` along which they vary."""
+    n = f.program.variables.aval.size
+    entries = n * (n + g.program.rows + h.program.rows)
+    fits, on_device = entries <= DENSE_LIMIT, isinstance(solver, str) and solver == DEVICE
+    if on_device and not fits:
+        raise ValueError(
+            f"solver='device' needs dense matrices, and these would have {entries:,} entries, "
+            f"where the limit is {DENSE_LIMIT:,}. Use 'auto'."
+        )
+    # Up to `LARGE` variables, the fast path is quicker whatever the pattern.
+    is_dense = fits and (n <= LARGE or on_device)
+    planned = [
+        (x, None) if not x.program.rows or (is_dense and _is_cheap(x)) else _planned(x, entries)
+        for x in (f, g, h)
+    ]
+    is_dense |= fits and sum(_entries(*pair) for pair in planned) > FILLED * entries
+    P, A, C = (_matrix(function, recipe, is_dense, axes) for function, recipe in planned)
+    q, b, d = (in_float64(partial(_vector, x, axes), x.data, x.has_nan) for x, _ in planned)
+    return {"P": P, "q": q, "A": A, "b": b, "C": C, "d": d}
+
+
+def _affine(function: Function) -> Affine:
+    return Affine(function.program, function.name == "objective", no_copies(function.program))
+
+
+def _shape(function: Function) -> tuple[int, int]:
+    n = function.program.variables.aval.size
+    return n if function.name == "objective" else function.program.rows, n
+
+
+def _is_cheap(function: Function) -> bool:
+    """Whether a product for each row or column takes one step, which no pattern would shorten."""
+    return min(_shape(function)) * function.program.width <= matrices.STEP_ENTRIES
+
+
+def _planned(function: Function, dense_entries: int) -> tuple[Function, Recipe | None]:
+    """The recipe, or None for a dense matrix, and the function with the data that it rests on."""
+    known = known_data(function.program, function.closed_over)
+    # Computed again, an index such as floor(t / step) could be rounded the other way.
+    data = [x if value is None else value for x, value in zip(function.data, known, strict=True)]
+    fits = dense_entries <= DENSE_LIMIT
+    try:
+        with float64_enabled():
+            recipe = matrices.recipe_for(
+                _affine(function), data, known, DENSE_LIMIT if fits else SPARSE_LIMIT
+            )
+    except TooDense as error:
+        if fits:
+            return function, None
+        raise ValueError(
+            f"The matrix of the {function.name} is not sparse: {(*error.args, _FILLED_IN)[0]}. "
+            f"A sparse matrix may have {SPARSE_LIMIT:,} entries. Dense ones would have "
+            f"{dense_entries:,}, where the limit is {DENSE_LIMIT:,}."
+        ) from None
+    return function._replace(data=data), recipe
+
+
+def _entries(function: Function, recipe: Recipe | None) -> int:
+    rows, n = _shape(function)
+    return rows * n if recipe is None else len(recipe.indices) * (1 + recipe.affine.is_gradient)
+
+
+def _matrix(function: Function, recipe: Recipe | None, is_dense: bool, axes: frozenset[Any]) -> Any:
+    """Each matrix is a call of its own, so that under `vmap` it stays shared if its data are."""
+    shape = _shape(function)
+    if recipe is None or (is_dense and 2 * recipe.products > min(shape)):
+        return in_float64(lambda data: matrices.dense(_affine(function), data, axes), function.data)
+
+    def written_out(data: list[Any]) -> jax.Array:
+        matrix = BCOO(
+            (matrices.stored_values(recipe, data, axes), recipe.indices), shape=shape
+        ).todense()
+        return (matrix + matrix.T) / 2 if recipe.affine.is_gradient else matrix
+
+    if is_dense:
+        return in_float64(written_out, function.data)
+    values = in_float64(lambda data: matrices.stored_values(recipe, data, axes), function.data)
+    with float64_enabled(), jax.transfer_guard("allow"):
+        return BCOO((values, recipe.indices), shape=shape)
+
+
+def _vector(function: Function, axes: frozenset[Any], data: list[Any], has_nan: Any) -> jax.Array:
+    """q, b or d. It is NaN if the function closes over one, or if the objective is NaN at zero."""
+    vector = matrices.constant_of(_affine(function), data, axes)
+    if function.name != "objective":
+        return jnp.where(has_nan, jnp.nan, -vector)
+    value = evaluate(function.program, jax.lax.stop_gradient(data), jnp.zeros_like(vector))
+    return jnp.where(has_nan | jnp.isnan(value[0]), jnp.nan, vector)
