@@ -15,7 +15,8 @@ Every module at this level is a command. docs/performance.md gives their options
         medium            Control, portfolios and the like: cold, warm and in batches.
         growth            Time and memory against size, on meshes, images and graphs.
         netlib            The Netlib linear programs.
-    The CVXPY front end
+    The front ends
+        functions         `minimize_quadratic` beside sparse matrices built by hand.
         cvxpy_layers      `from_cvxpy` beside QPs written by hand, and beside cvxpylayers.
     The paper's experiments
         maros_meszaros    Accuracy and time on the Maros-Meszaros set.
@@ -28,7 +29,8 @@ The sub-packages hold what the commands are made of.
     common/       The data folder (`data`), options, tables and plots (`console`), and `timing`.
     problems/     The paper's families (`workloads`), QPs from applications
                   (`application_workloads`), hard small QPs (`kinds`), large ones with much fill
-                  (`fields`), `medium` sparse ones, `meshes` and `cvxpy_models`.
+                  (`fields`), `medium` sparse ones, others `written_twice`, `meshes` and
+                  `cvxpy_models`.
     peers/        jax-dqp and its peers behind one interface: `layers` for the paper's families,
                   and `application_layers` for the applications.
 

@@ -16,7 +16,7 @@ from benchmarks.common import isolated, print_table, timed
 from benchmarks.peers.application_layers import DEVICE
 from benchmarks.peers.layers import OURS
 from benchmarks.problems.application_workloads import APPLICATIONS, Application, filters
-from jax_dqp import solve_qp
+from jax_dqp import cold_start, solve_qp
 
 # The share that is solved is of this many problems. Checks and rounds end after these seconds.
 CHECKED, PATIENCE = 4000, 4.0
@@ -81,7 +81,7 @@ def closed_loop(warm: bool, problem: Any) -> jax.Array:
         return (x + 0.05 * found.z, found), found.z
 
     solve = partial(solve_qp, jnp.eye(7), C=problem["C"], solver="device", throw=False)
-    none = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve, problem["q"], d=problem["d"]))
+    none = cold_start(partial(solve, d=problem["d"]), problem["q"])
     goals = 2 * problem["q"] + jnp.sin(jnp.arange(200)[:, None] / 30 + jnp.arange(7))
     return jax.lax.scan(advance, (jnp.zeros_like(problem["q"]), none), goals)[1].sum()
 

@@ -213,25 +213,30 @@ def check_scalar(name: str, value: Any, zero_allowed: bool) -> Any:
 
 
 def check_elastic(value: Any, layout: Layout) -> Any:
-    """One scalar for all rows, or a dictionary of the penalties of "A" and "C".
+    """One scalar for all rows, or a dictionary of the penalties of "A", "C" and "bounds".
 
     The dictionary leaves out a block that is hard or has no rows. If none is left, this is None.
     """
-    form = 'elastic={"A": rho, "C": rho}, where each rho is a scalar or has one entry per row'
+    form = (
+        'elastic={"A": rho, "C": rho, "bounds": rho}, where each rho is a scalar or has one entry '
+        "per row or variable"
+    )
     if not isinstance(value, Mapping):
         if as_array("elastic", value).shape != ():
             raise ValueError(f"elastic must be a scalar. For a penalty for each row, pass {form}.")
         return check_scalar("elastic", value, zero_allowed=False)
-    rows = {"A": layout.p, "C": layout.m}
+    rows = {"A": layout.p, "C": layout.m, "bounds": layout.n}
     penalties = {}
     for key, given in value.items():
         if key not in rows:
             raise ValueError(f"elastic has the key {key!r}, but its form is {form}.")
         name = f'elastic["{key}"]'
-        penalty = _as_vector(name, given, rows[key], f"row of {key}")
+        penalty = _as_vector(
+            name, given, rows[key], "variable" if key == "bounds" else f"row of {key}"
+        )
         if isinstance(penalty, np.ndarray) and not (penalty > 0).all():
             raise ValueError(f"{name} must be positive, or infinite for a hard row, not {penalty}.")
-        if penalty is not None and rows[key]:
+        if penalty is not None and rows[key] and (layout.boxed or key != "bounds"):
             penalties[key] = penalty
     return penalties or None
 

@@ -86,14 +86,54 @@ def as_problem(arguments: Arguments, layout: Layout, dtype: Any) -> Problem:
 
 
 def as_penalties(elastic: Any, layout: Layout, dtype: Any) -> jax.Array:
-    """The penalty ρ of each row of A and then C, of shape (p + m,). A hard row has `HARD`."""
+    """The penalty ρ of each row of A and C, and of any soft bounds. A hard one has `HARD`."""
     if not isinstance(elastic, dict):
         # Only the dictionary can keep rows hard, so an infinite scalar is a mistake. It is passed
         # on as -1, which the paths report as invalid input.
         rho = elastic.astype(dtype)
         return jnp.full(layout.p + layout.m, jnp.where(jnp.isinf(rho), -1, rho), dtype)
-    blocks = (("A", layout.p), ("C", layout.m))
+    blocks = ("A", layout.p), ("C", layout.m), ("bounds", layout.n * ("bounds" in elastic))
     return join([jnp.full(rows, elastic.get(key, HARD), dtype) for key, rows in blocks])
+
+
+def with_bounds_as_rows(problem: Problem, layout: Layout, dense: bool) -> Problem:
+    """With an identity below C, since the paths can soften only rows. The limits stay in place."""
+    (values, indices), (n, _, m, _) = problem.matrices.C, layout
+    if dense:
+        C = Matrix(jnp.concatenate([values, jnp.eye(n, dtype=values.dtype)]))
+    else:
+        if indices is None:
+            indices = jnp.indices((m, n), jnp.int32).reshape(2, -1).T
+        # A negative row counts from the end of C, and padding must stay beyond the new rows.
+        rows, columns = indices.T
+        rows = jnp.where((rows < -m) | (rows >= m), m + n, jnp.where(rows < 0, rows + m, rows))
+        own = jnp.arange(n, dtype=jnp.int32)
+        indices = jnp.stack([join([rows, m + own]), join([columns, own])], axis=1)
+        C = Matrix(join([values.ravel(), jnp.ones(n, values.dtype)]), indices)
+    return problem._replace(matrices=problem.matrices._replace(C=C))
+
+
+def without_pinned_rows(problem: Problem, layout: Layout, rounding: float) -> Problem:
+    """For smoothing: drops each limit of a hard row at which fixed variables hold that row.
+
+    No slack can open there, so like an all-zero row it has no barrier. Padding makes such rows.
+    """
+    (_, p, m, _), (values, indices) = layout, jax.lax.stop_gradient(problem.matrices.C)
+    lower, upper = jax.lax.stop_gradient((problem.lower, problem.upper))
+    fixed, sizes = lower[p + m :] == upper[p + m :], Matrix(jnp.abs(values), indices)
+    z = jnp.where(fixed, upper[p + m :], 0)
+    pinned = (matvec(sizes, (~fixed).astype(z.dtype), m) == 0) & (problem.smoothing > 0)
+    if problem.elastic is not None:
+        pinned &= problem.elastic[p:] >= HARD
+    value, noise = matvec(Matrix(values, indices), z, m), rounding * matvec(sizes, jnp.abs(z), m)
+
+    def dropped(limits: jax.Array, absent: float) -> jax.Array:
+        at_limit = pinned & (jnp.abs(limits[p : p + m] - value) <= noise)
+        return jnp.where(jnp.pad(at_limit, (p, len(z))), absent, limits)
+
+    return problem._replace(
+        lower=dropped(problem.lower, -_ABSENT), upper=dropped(problem.upper, _ABSENT)
+    )
 
 
 def as_guess(warm_start: Any, problem: Problem, layout: Layout) -> Guess | None:

@@ -1,9 +1,13 @@
-"""What `solve_qp` returns."""
+"""What `solve_qp` returns, and a stand-in for it before the first solve."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 
+from jax_dqp._crossing.sharding import vary, varying_axes
 from jax_dqp._status import Status
 
 
@@ -48,3 +52,29 @@ class Solution:
     def ok(self) -> jax.Array:
         """Whether `status` is `Status.SOLVED`."""
         return self.status == Status.SOLVED.value
+
+
+def cold_start(solve: Callable[..., Solution], *arguments: Any) -> Solution:
+    """A warm start that knows nothing, to be the first carry of a `scan`. It solves nothing.
+
+    >>> from jax_dqp import solve_qp
+    >>> def step(goal, previous=None):
+    ...     return solve_qp(1.0, -goal, ub=1.0, warm_start=previous)
+    >>> goals = jnp.array([[0.5], [2.0]])
+    >>> first = cold_start(step, goals[0])
+    >>> last, _ = jax.lax.scan(lambda previous, goal: (step(goal, previous), None), first, goals)
+    >>> last.z.tolist()
+    [1.0]
+
+    Args:
+        solve: A function that returns a `Solution`, such as one step of the loop.
+        arguments: Any that it takes. Only the shapes and types of their arrays count.
+
+    Returns:
+        A `Solution` of zeros, like that of `solve(*arguments)`. Its status is `INACCURATE`.
+    """
+    shapes = jax.eval_shape(lambda: solve(*arguments))
+    if not isinstance(shapes, Solution):
+        raise TypeError(f"cold_start needs a function that returns a Solution, not {shapes}.")
+    zeros = jax.tree.map(lambda x: vary(jnp.zeros_like(x), varying_axes(x)), shapes)
+    return replace(zeros, status=zeros.status + Status.INACCURATE.value)

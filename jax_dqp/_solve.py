@@ -26,7 +26,7 @@ from jax_dqp._arguments import (
 )
 from jax_dqp._core.outcome import Outcome
 from jax_dqp._core.plan import Lifting, Plan
-from jax_dqp._core.problem import Guess, Layout, Problem
+from jax_dqp._core.problem import HARD, Guess, Layout, Problem
 from jax_dqp._crossing import sharding
 from jax_dqp._crossing.float64 import in_float64
 from jax_dqp._options import check_flag, check_options
@@ -47,7 +47,7 @@ class Inputs(NamedTuple):
 
     arguments: Arguments
     smoothing: Any
-    elastic: Any  # A scalar, or a dictionary of the penalties of "A" and "C".
+    elastic: Any  # A scalar, or a dictionary of the penalties of "A", "C" and "bounds".
     warm_start: Any  # A `Solution`, or a guess of z.
 
 
@@ -94,9 +94,10 @@ def solve_qp(
     ([1.0, 0.0], [1.0, -1.0])
 
     Args:
-        P: (n, n). Only its symmetric part counts, which must be positive semidefinite. A vector
-            of shape (n,) is a diagonal, a scalar is that multiple of the identity, and None makes
-            a linear program. These never make a large problem dense.
+        P: (n, n). Only its symmetric part counts, which must be positive semidefinite in the
+            directions that the hard equalities allow. A vector of shape (n,) is a diagonal, a
+            scalar is that multiple of the identity, and None makes a linear program. These never
+            make a large problem dense.
         q: (n,).
         A: (p, n), or None for no equalities.
         b: (p,) or a scalar. It is given exactly when `A` is.
@@ -120,15 +121,15 @@ def solve_qp(
         normalize: Read `active_tol` as a distance to the constraint.
         refine: Correct the active set until the reduced system gives the exact solution. No other
             point is then `SOLVED`. With False, the solver's own is, at an error of `10 * tol`.
-        check_convexity: Report a `P` that is indefinite beyond rounding.
+        check_convexity: Report a problem that is not convex.
         warm_start: An earlier `Solution`, or a guess of z of shape (n,). It changes the time, and
             not the answer.
         smoothing: A scalar κ > 0 returns the point where each multiplier times its slack is κ,
             which has no kinks as a function of the data.
         exact_value: With `smoothing`, return the exact solution with the smoothed derivatives.
         elastic: A scalar ρ > 0 replaces the rows of `A` and `C` by ρ times their ℓ1 violation. In
-            `{"A": ρ, "C": ρ}` each ρ is a scalar or has the shape (p,) or (m,), and an absent key
-            or an infinite entry keeps those rows hard.
+            `{"A": ρ, "C": ρ, "bounds": ρ}` each ρ is a scalar or has the shape (p,), (m,) or (n,),
+            and an absent key or an infinite entry keeps those constraints hard.
         forward_mode: Allow `jax.jvp` and `jax.jacfwd`.
         throw: Raise on failure. With False, a failed problem has its cause in `status`, NaN in
             its point, and a gradient of zero.
@@ -171,12 +172,16 @@ def planned(given: Mapping[str, Any]) -> tuple[Plan, np.dtype[Any], Inputs]:
     if isinstance(smoothing, np.ndarray) and smoothing == 0:
         smoothing = None
     elastic = None if given["elastic"] is None else check_elastic(given["elastic"], layout)
+    all_dense = _assemble.is_all_dense(arguments, layout)
+    warm_start = check_warm_start(given["warm_start"], layout)
+    if soft_bounds := isinstance(elastic, dict) and "bounds" in elastic:
+        layout = Layout(layout.n, layout.p, layout.m + layout.n, boxed=False)
     lifting = None if elastic is None else _lifting(arguments, elastic, layout)
     options = check_options(
         layout if lifting is None else lifting.layout,
         layout=layout,
         **{name: given[name] for name in _OPTIONS},
-        all_dense=_assemble.is_all_dense(arguments, layout),
+        all_dense=all_dense,
         dtype=np.dtype(np.float64 if dtype.itemsize == 8 else np.float32),
         rounding=rounding,
         curvature_rounding=curvature_rounding,
@@ -189,9 +194,9 @@ def planned(given: Mapping[str, Any]) -> tuple[Plan, np.dtype[Any], Inputs]:
         smoothing=_when_smoothed(smoothing),
         exact_value=check_flag("exact_value", given["exact_value"]) and smoothing is not None,
         on_failure=failures.on_failure(check_flag("throw", given["throw"])),
+        soft_bounds=soft_bounds,
         eager=not failures.is_staged(),
     )
-    warm_start = check_warm_start(given["warm_start"], layout)
     return plan, dtype, Inputs(arguments, smoothing, elastic, warm_start)
 
 
@@ -212,6 +217,8 @@ def _lifting(arguments: Arguments, elastic: Any, layout: Layout) -> Lifting:
     soft_blocks = elastic.keys() if isinstance(elastic, dict) else ("A", "C")
     limits = {1: arguments.d, -1: arguments.d_lower} if "C" in soft_blocks else {}
     sides = tuple(side for side, limit in limits.items() if limit is not None)
+    if "bounds" in soft_blocks:
+        sides = _limit_sides(arguments)
     return Lifting(layout, soft_A="A" in soft_blocks, sides=sides)
 
 
@@ -220,13 +227,19 @@ def posed(plan: Plan, inputs: Inputs) -> tuple[Problem, Guess | None]:
     arguments, smoothing, elastic, warm_start = jax.tree.map(
         _assemble.unfolded, sharding.gathered(inputs)
     )
-    layout, dtype = plan.options.layout, plan.options.dtype
+    layout, dtype = plan.callers_layout, plan.options.dtype
     problem = _assemble.as_problem(arguments, layout, dtype)
     if smoothing is not None:
         problem = problem._replace(smoothing=smoothing.astype(dtype))
     if elastic is not None:
         problem = problem._replace(elastic=_assemble.as_penalties(elastic, layout, dtype))
-    return problem, _assemble.as_guess(warm_start, problem, layout)
+    if plan.soft_bounds:
+        problem = _assemble.with_bounds_as_rows(problem, layout, plan.options.all_dense)
+    elif (
+        smoothing is not None and layout.m and arguments.lb is not None and arguments.ub is not None
+    ):
+        problem = _assemble.without_pinned_rows(problem, layout, plan.options.rounding)
+    return problem, _assemble.as_guess(warm_start, problem, plan.options.layout)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -264,7 +277,10 @@ def _solution(
     def or_nan(values: jax.Array) -> jax.Array:
         return jnp.where(autodiff.has_point(outcome), values, jnp.nan).astype(dtype)
 
-    z, lam, mu, mu_box = map(or_nan, conditions.split(x, layout))
+    z, lam, mu, mu_box = conditions.split(x, plan.callers_layout)
+    if plan.soft_bounds:
+        z = _within_hard_bounds(z, problem)
+    z, lam, mu, mu_box = map(or_nan, (z, lam, mu, mu_box))
     primal_residual, dual_residual, duality_gap = outcome.residuals.astype(dtype)
     solution = Solution(
         z=z,
@@ -272,7 +288,7 @@ def _solution(
         mu=mu,
         mu_box=mu_box,
         objective=or_nan(objective),
-        active=outcome.active,
+        active=outcome.active[: len(mu)],
         status=outcome.status,
         degenerate=outcome.degenerate,
         primal_residual=primal_residual,
@@ -280,3 +296,10 @@ def _solution(
         duality_gap=duality_gap,
     )
     return solution, outcome.message
+
+
+def _within_hard_bounds(z: jax.Array, problem: Problem) -> jax.Array:
+    """As rows, bounds hold only to rounding, which a caller's `log(z)` would not forgive."""
+    lower, upper, penalty = (x[-len(z) :] for x in (problem.lower, problem.upper, problem.elastic))
+    clipped = jnp.where(penalty >= HARD, jnp.clip(z, lower, upper), z)
+    return jax.lax.stop_gradient(clipped) + conditions.as_zero(z)

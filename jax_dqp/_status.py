@@ -15,7 +15,8 @@ class Status(IntEnum):
             the solution. The device also says this where it can prove nothing.
         INFEASIBLE: No point meets the constraints or, with `smoothing`, lies strictly inside them.
         UNBOUNDED: The objective falls without end.
-        NONCONVEX: `P` has a negative eigenvalue beyond its rounding.
+        NONCONVEX: `P` curves down, beyond its rounding, in a direction that the hard equalities
+            allow.
         INVALID_INPUT: An argument contains NaN, or one that is not a limit contains an infinity.
             Or a traced `smoothing` or `elastic` is out of range, or the solution overflows.
         SOLVER_ERROR: The solver raised an error, or gave no point for a problem that has one.
@@ -47,8 +48,8 @@ _ADVICE = {
         "refine=False accepts a solver's own point if it meets tol."
     ),
     Status.INFEASIBLE: (
-        "Check the constraints. elastic=rho lets the rows of A and C be violated at a price, "
-        "if their limits are finite."
+        "Check the constraints. elastic lets them be violated at a price, if their limits are "
+        "finite."
     ),
     Status.UNBOUNDED: "Add bounds (lb, ub), or add a small multiple of the identity to P.",
     Status.NONCONVEX: (

@@ -173,5 +173,5 @@ PAIRS = {
     "image with a budget": partial(image, 150, budget=True),
     "mesh, 40,000 vertices": partial(mesh, 200),
     "graph with 3 hubs": partial(graph, 20_000, 60_000, hubs=3),
-    "2,000 variables, a million residuals": partial(graph, 2000, 1_000_000),
+    "graph with a million edges": partial(graph, 20_000, 1_000_000),
 }

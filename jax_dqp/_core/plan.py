@@ -105,8 +105,15 @@ class Plan(NamedTuple):
     smoothing: Literal["never", "always", "traced"]  # A traced κ may turn out to be zero.
     exact_value: bool  # The unsmoothed solution is wanted beside the smoothed one.
     on_failure: OnFailure
+    soft_bounds: bool = False  # The paths then get the bounds as n more rows of C.
     eager: bool = False  # No `jit` or `scan` is around the call.
     for_cpu: bool = True  # Whether the program is lowered for a CPU. Only `lowering.py` sets it.
+
+    @property
+    def callers_layout(self) -> Layout:
+        """The sizes as the caller gave them. The constraints are in the same order in both."""
+        n, p, m, _ = layout = self.options.layout
+        return Layout(n, p, m - n, boxed=True) if self.soft_bounds else layout
 
     @property
     def only_smoothed(self) -> bool:

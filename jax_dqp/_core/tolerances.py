@@ -124,3 +124,8 @@ RUNAWAY = 1e6
 # A feasible set has no interior if no point has all its slacks above this, in the unit of z. It is
 # ten times the error of the linear program that finds them.
 INTERIOR = 1e-9
+
+# An indefinite P is convex along the equalities E if P + wE'E has no eigenvalue below minus this
+# allowance, for this weight w and entries near one. The weight is about 1/√ε, and the allowance a
+# few times the rounding εw that it brings.
+EQUALITY_WEIGHT, ON_EQUALITIES = 2.0**27, 2e-7

@@ -54,7 +54,7 @@ def reported(outcome: Outcome, problem: Problem, plan: Plan) -> Outcome:
         if kind == Status.INFEASIBLE:
             place = np.unravel_index(first, status.shape)
             lower, upper = (np.broadcast_to(x, status.shape + x.shape[-1:])[place] for x in limits)
-            cause = impossible_limit(lower, upper, plan.options.layout) or cause
+            cause = impossible_limit(lower, upper, plan.callers_layout) or cause
         outputs[0][...] = status
         # If the plan says "raise", this raises, and there is no second output.
         text = failure_bytes(kind, cause, first, status.shape, count, plan)

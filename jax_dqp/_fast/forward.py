@@ -80,7 +80,7 @@ def _solve_stack(
 ) -> FastOutcome:
     (problem, guess), options = rest, plan.options
     given = scale_matrices(matrices, options.layout)
-    prepared = proposer.prepare(given, problem, options)
+    prepared = proposer.prepare(given, problem, plan)
     proposed = proposer.propose(prepared, guess, plan)
     outcome, found = _outcome(proposer, given, prepared, proposed, plan)
 

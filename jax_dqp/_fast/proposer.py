@@ -63,7 +63,7 @@ class Proposer(NamedTuple):
     # Whether to try a whole batch at all, or None for always.
     accepts: Callable[[Matrices, Plan], jax.Array | None]
     # Tests P, and scales the vectors.
-    prepare: Callable[[ScaledMatrices, Problem, Options], Prepared]
+    prepare: Callable[[ScaledMatrices, Problem, Plan], Prepared]
     propose: Callable[[Prepared, Guess | None, Plan], Proposed]
     # The active set to differentiate on, and whether the proposer has seen it to be degenerate.
     settle: Callable[[Prepared, Proposed, Slacks, Plan], tuple[ActiveSet, jax.Array]]

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.sparse import BCOO
 
+from jax_dqp._assemble import unfolded
 from jax_dqp._core.plan import DEVICE
 from jax_dqp._core.problem import FILLED
 from jax_dqp._crossing.float64 import float64_enabled, in_float64
@@ -101,9 +102,8 @@ def _matrix(function: Function, recipe: Recipe | None, is_dense: bool, axes: fro
         return in_float64(lambda data: matrices.dense(_affine(function), data, axes), function.data)
 
     def written_out(data: list[Any]) -> jax.Array:
-        matrix = BCOO(
-            (matrices.stored_values(recipe, data, axes), recipe.indices), shape=shape
-        ).todense()
+        values, indices = matrices.stored_values(recipe, data, axes), jnp.asarray(recipe.indices)
+        matrix = BCOO((values, unfolded(indices)), shape=shape).todense()
         return (matrix + matrix.T) / 2 if recipe.affine.is_gradient else matrix
 
     if is_dense:

@@ -112,7 +112,7 @@ def minimize_quadratic(
         leaves = jax.tree.leaves([f.closed_over, g.closed_over, h.closed_over, vectors, options])
         axes = varying_axes([x for x in leaves if isinstance(x, jax.Array)])
         arrays = expansions(f, g, h, call.arguments["solver"], axes)
-        with float64_enabled():
+        with float64_enabled(), jax.numpy_dtype_promotion("standard"):
             plan, wide, inputs = planned(call.arguments | vectors | arrays)
 
     plan = _with_rounding(plan, dtype, f)

@@ -56,11 +56,18 @@ def power(equation: JaxprEqn, operands: list[Value]) -> list[Value] | None:
 
 def _exponent(equation: JaxprEqn, operands: Sequence[Value]) -> float | None:
     name = equation.primitive.name
-    if name == "square" or (name == "mul" and operands[0] is operands[1]):
+    if name == "square" or (name == "mul" and _are_same(*operands)):
         return 2
     if name == "pow":
         return _number(operands[1])
     return equation.params["y"] if name == "integer_pow" else None
+
+
+def _are_same(first: Value, second: Value) -> bool:
+    """Whether they are one value, or one value that has twice been given the same shape."""
+    if first.name == second.name == "reshape" and first.array.shape == second.array.shape:
+        return first.operands[0] is second.operands[0]
+    return first is second
 
 
 def _number(value: Value) -> float | None:
@@ -111,7 +118,7 @@ def _is_never_negative(value: Value) -> bool:
         (left_axes, right_axes), (left_batch, right_batch) = value.maker.params["dimension_numbers"]
         left, right = value.operands
         paired = (*left_axes, *left_batch) == (*right_axes, *right_batch)
-        return left is right and paired and value.array.ndim == len(left_batch)
+        return _are_same(left, right) and paired and value.array.ndim == len(left_batch)
     if value.name in ("add", "mul", "div"):
         return all(map(_is_never_negative, value.operands))
     sums = value.name in ("reduce_sum", "convert_element_type")

@@ -19,12 +19,13 @@ from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array, Guess, Matrices, Matrix, Problem, Shape, is_small
 from jax_dqp._core.runtime import cache, heap
 from jax_dqp._core.runtime.threads import blas_setting, run_all
-from jax_dqp._general import bundle, repair
+from jax_dqp._general import bundle, indefinite, repair
 from jax_dqp._general.broadcasting import Indices, as_bundle, map_arrays, owners
 from jax_dqp._general.differentiate import inverse
 from jax_dqp._general.linalg.factor import Factoriser
 from jax_dqp._general.linalg.fill import TooLarge
 from jax_dqp._general.result import Result, SolveError, failed_result, result_fields
+from jax_dqp._general.solvers.handoff import Proposal
 from jax_dqp._general.solvers.registry import BUNDLED_SOLVERS
 from jax_dqp._status import QPError, Status
 
@@ -79,7 +80,7 @@ def solve(
         own_problem, own_guess, _, factoriser = arguments(index)
         own_guess, first = waiting[index] or (own_guess, None)
         try:
-            result, cause = repair.solve(own_problem, own_guess, options, factoriser, first)
+            result, cause = _second_stage(own_problem, own_guess, options, factoriser, first)
         except SolveError as error:
             result, cause = failed_result(error.status), str(error)
         except (np.linalg.LinAlgError, ValueError) as error:  # How SciPy reports an overflow.
@@ -103,6 +104,21 @@ def solve(
             with blas_setting(count, options):
                 run_all(solve_alone, list(waiting), _threads(matrices, options))
     return Result(*[field.reshape(batch + field.shape[1:]) for field in results]), causes
+
+
+def _second_stage(
+    problem: Problem,
+    guess: Guess | None,
+    options: Options,
+    factoriser: Factoriser,
+    first: Proposal | None,
+) -> tuple[Result, str | None]:
+    try:
+        return repair.solve(problem, guess, options, factoriser, first)
+    except SolveError as error:
+        if error.status != Status.NONCONVEX:
+            raise
+    return indefinite.solve(problem, options, factoriser)
 
 
 def apply_inverse(

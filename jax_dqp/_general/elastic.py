@@ -54,6 +54,7 @@ def lift(problem: Problem, lifting: Lifting, dense: bool) -> Problem:
     (P, A, C), dtype = problem.matrices, problem.q.dtype
     penalty = problem.elastic[..., lifting.slack_rows]
     soft = penalty < HARD
+    pinned = _hard_equalities_of_C(problem, lifting)
     coefficients = (-lifting.slack_signs * soft).astype(dtype)
 
     def with_slacks(block: Matrix, height: int, copies: int, own: slice) -> Matrix:
@@ -70,9 +71,15 @@ def lift(problem: Problem, lifting: Lifting, dense: bool) -> Problem:
         return Matrix(join([*[stored] * copies, values]), join([*of_copies, of_slacks], -2))
 
     def limits(given: Array, side: int, on_slacks: float) -> Array:
-        """The lifted limits on one side. A copy of C has only those of its own side."""
+        """The lifted limits on one side. A copy of C has only those of its own side.
+
+        But a hard row with equal limits stays an equality, in the first copy.
+        """
         of_C, absent = given[..., p : p + m], side * np.inf
-        copies = [of_C if copy == side else np.full(m, absent) for copy in sides] or [of_C]
+        copies = [
+            np.where(np.where(pinned, place == 0, copy == side), of_C, absent)
+            for place, copy in enumerate(sides)
+        ] or [of_C]
         bounds = given[..., p + m :] if boxed else np.full(n, absent)
         return join([given[..., :p], *copies, bounds, np.full(slacks, on_slacks)])
 
@@ -136,7 +143,8 @@ def project(lifted: Result, lifting: Lifting) -> Result:
         # If both copies are at their limit, the larger multiplier says which one matters.
         stronger = np.argmax(np.where(at_limit, np.abs(y.C), -1.0), axis=-2)
         side_if_violated = VIOLATED * (signs * violated).sum(axis=-2)
-        side_C = np.where(at_limit.any(axis=-2), signs[stronger, 0], side_if_violated)
+        own_side = np.take_along_axis(side.C, stronger[..., None, :], axis=-2)[..., 0, :]
+        side_C = np.where(at_limit.any(axis=-2), own_side, side_if_violated)
     sides = join([side_A, side_C, side.bounds]).astype(np.int8)
     active = lifted.active.reshape(*x.shape[:-1], y.C.shape[-2], m).any(axis=-2)
     return lifted._replace(x=x, side=sides, active=active)
@@ -148,11 +156,12 @@ def with_smoothing(
     """Gives the examples with κ > 0 their softness, sides and objective. Also returns the gaps.
 
     No row of a smoothed problem counts as violated. The reduced system has every constraint with a
-    positive softness, and every row of A.
+    positive softness, and every equality.
     """
     softness, gaps = _softness_and_gaps(lifted, problem, lifting)
-    n, p, *_ = lifting.given
-    active = (softness > 0) | (np.arange(softness.shape[-1]) < p)
+    n, p, m, _ = lifting.given
+    pinned = _hard_equalities_of_C(problem, lifting) & (projected.side[..., p : p + m] != 0)
+    active = (softness > 0) | join([np.ones(p, bool), pinned, projected.side[..., p + m :] != 0])
     side = np.where(projected.x[..., n:] < 0, -1, 1) * active
     smoothed = problem.smoothing[..., None] > 0
     # The slack variables of a hard row, or of an absent limit, relax nothing. Yet each costs κ.
@@ -208,9 +217,17 @@ def _softness_and_gaps(lifted: Result, problem: Problem, lifting: Lifting) -> tu
         upper_or_lower = [0 if side > 0 else 1 for side in lifting.sides]
         gaps[..., upper_or_lower, p:] = np.minimum(r - s.C, FAR_GAP)
         softness_C = 1 / (kappa / (r**2 + s.C**2)).sum(axis=-2)
+        softness_C = np.where(_hard_equalities_of_C(problem, lifting), 0.0, softness_C)
     softness = join([softness_A, softness_C, lifted_softness.bounds])
     # A row with no limit has an infinite softness, and κ = 0 gives NaN. Both are written as 0.
     return np.where(softness < HARD, softness, 0.0), np.where(np.isnan(gaps), FAR_GAP, gaps)
+
+
+def _hard_equalities_of_C(problem: Problem, lifting: Lifting) -> Array:
+    """Marks the hard rows of C whose two limits agree."""
+    rows = slice(lifting.given.p, lifting.given.p + lifting.given.m)
+    is_hard = problem.elastic[..., rows] >= HARD
+    return is_hard & (problem.lower[..., rows] == problem.upper[..., rows])
 
 
 def _relaxed_limits(problem: Problem, lifting: Lifting) -> Array:

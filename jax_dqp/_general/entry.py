@@ -45,7 +45,7 @@ def solve(
         if plan.lifting is not None and status == Status.INFEASIBLE:
             # The lifted problem numbers its rows differently from the caller's.
             lower, upper = (as_bundle(x, shape, first) for x in (problem.lower, problem.upper))
-            cause = impossible_limit(lower, upper, plan.options.layout) or cause
+            cause = impossible_limit(lower, upper, plan.callers_layout) or cause
         text = failure_bytes(status, cause, place_in_batch, batch, len(causes), plan)
         outcome.message.reshape(-1, len(text))[first] = text
     return outcome

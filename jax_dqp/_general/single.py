@@ -123,10 +123,8 @@ def _smoothed(
     qp: ScaledQP, problem: Problem, guess: Guess | None, options: Options, factoriser: Factoriser
 ) -> Result:
     """The smoothed point, from the guess or else from the solution without smoothing."""
-    structure, (n, p, _, _) = qp.structure, options.layout
-    kappa = _scaled_kappa(qp, problem)
-    acts_as_equality = qp.equality[structure.group] & ~structure.empty
-    if qp.limits.dropped_constant_rows or acts_as_equality[p:].any():
+    structure, n, kappa = qp.structure, options.layout.n, _scaled_kappa(qp, problem)
+    if qp.limits.dropped_constant_rows:
         raise smoothing.no_interior()
 
     centre = None

@@ -42,7 +42,7 @@ def no_interior() -> SolveError:
     return SolveError(
         Status.INFEASIBLE,
         "smoothing needs a point strictly inside every inequality, and the feasible set has no "
-        "interior. Write inequalities that always hold with equality as rows of A",
+        "interior. Give two equal limits to an inequality that always holds with equality",
     )
 
 

@@ -53,7 +53,7 @@ def conditions(x: jax.Array, problem: Problem, outcome: Outcome, layout: Layout)
     residual = values - limit
     if problem.smoothing is not None:
         sign, index = side.astype(y.dtype), jnp.arange(len(y))
-        hard_inequality = active & (index >= p)
+        hard_inequality = active & (outcome.softness > 0)  # Equal limits have no barrier.
         if problem.elastic is not None:
             # A soft row's multiplier can be too near ρ to tell its slack. So its condition is
             # turned around, to y = y(gaps), and scaled by the softness to keep K symmetric.

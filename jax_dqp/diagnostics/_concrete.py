@@ -20,7 +20,7 @@ from jax_dqp._solve import solve_qp
 from jax_dqp._status import QPError, Status
 
 # If `elastic` is a dictionary, its items have these names among the arrays and in the reports.
-_PENALTY_NAMES = {key: f'elastic["{key}"]' for key in "AC"}
+_PENALTY_NAMES = {key: f'elastic["{key}"]' for key in ("A", "C", "bounds")}
 
 
 class ConcreteCall(NamedTuple):
@@ -51,10 +51,10 @@ class ConcreteCall(NamedTuple):
         return solve_qp(**({**given, "elastic": penalties} if penalties else given))
 
     def penalties(self) -> Array:
-        """The penalty ρ of each row of A and then C, of shape (p + m,). It is infinite if hard."""
-        default = self.arrays.get("elastic", np.inf)
-        blocks = zip(_PENALTY_NAMES.values(), (self.layout.p, self.layout.m), strict=True)
-        parts = [np.broadcast_to(self.arrays.get(name, default), rows) for name, rows in blocks]
+        """The penalty ρ of each constraint, of shape (p + m + n,). It is infinite if hard."""
+        (n, p, m, _), of_rows = self.layout, self.arrays.get("elastic", np.inf)
+        blocks = zip(_PENALTY_NAMES.values(), (p, m, n), (of_rows, of_rows, np.inf), strict=True)
+        parts = [np.broadcast_to(self.arrays.get(name, default), k) for name, k, default in blocks]
         rho = np.concatenate(parts)
         return np.where(rho < HARD, rho, np.inf)
 

@@ -128,7 +128,7 @@ def _residuals(call: ConcreteCall, solution: Solution, rtol: float) -> list[_Res
     lower, upper = open_limits(
         limits(("b", "d_lower", "lb"), -np.inf), limits(("b", "d", "ub"), np.inf)
     )
-    rho = np.concatenate([call.penalties(), np.full(n, np.inf)])  # Bounds are always hard.
+    rho = call.penalties()
     is_unsmoothed = call.options.get("exact_value") or "smoothing" not in call.arrays
     kappa = np.zeros(()) if is_unsmoothed else call.arrays["smoothing"]
 

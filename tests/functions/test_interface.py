@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jax_dqp import Status, from_cvxpy, minimize_quadratic
+from jax_dqp import Status, cold_start, from_cvxpy, minimize_quadratic
 from tests.problems import assert_close
 
 # The general path compiles soonest, and naming a solver selects it under `jit` too.
@@ -120,7 +120,7 @@ def test_second_derivatives_through_a_scan_with_a_warm_start():
             solution = nearest(parameters[:2], parameters[2], warm_start=previous)
             return solution, solution.objective
 
-        first = jax.tree.map(jnp.zeros_like, jax.eval_shape(nearest, parameters[:2]))
+        first = cold_start(nearest, parameters[:2])
         return jax.lax.scan(step, first, length=2)[1][-1]
 
     parameters = np.array([3.0, 0.0, 1.5])

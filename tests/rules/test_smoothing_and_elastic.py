@@ -122,7 +122,6 @@ def test_smoothing_in_float32_with_padding_and_no_limits():
 @pytest.mark.parametrize(
     "constraints",
     [
-        {"lb": np.zeros(6), "ub": np.arange(6.0)},
         {"C": np.vstack([A, -A]), "d": np.append(B, -B)},
         {"C": np.vstack([A, -A.sum(0)]), "d": np.append(B, -B.sum())},
         {"A": np.ones((1, 6)), "b": np.zeros(1), "lb": 0.0},

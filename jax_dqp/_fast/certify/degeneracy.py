@@ -12,7 +12,7 @@ import numpy as np
 
 from jax_dqp._core.plan import Options, Plan
 from jax_dqp._core.rounding import resolution
-from jax_dqp._core.tolerances import TINY, WEAK
+from jax_dqp._core.tolerances import EQUALITY_WEIGHT, ON_EQUALITIES, TINY, WEAK
 from jax_dqp._fast import tolerances
 from jax_dqp._fast.certify.active_set import ConstraintLimits, limits_of
 from jax_dqp._fast.certify.check import Slacks, dual_residual
@@ -116,7 +116,11 @@ def is_not_unique(
 
     def along_active(matrices: ScaledMatrices, own: tuple[jax.Array, jax.Array]) -> jax.Array:
         active, epsilon = own
-        H = factor.normal_matrix(matrices, active * (epsilon / FLAT))
+        weight = epsilon / FLAT
+        if matrices.indefinite is not None:  # The rows must then outweigh P's negative curvature.
+            weight = where(matrices.indefinite, EQUALITY_WEIGHT, weight)
+            epsilon = jnp.maximum(epsilon, ON_EQUALITIES * matrices.indefinite)
+        H = factor.normal_matrix(matrices, active * weight)
         return jnp.broadcast_to(jnp.isnan(convexity.least_pivot(H, -epsilon)), (len(active), 1, 1))
 
     epsilon = flat if hidden is None else jnp.maximum(flat, hidden)

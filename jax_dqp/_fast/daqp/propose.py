@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_dqp._core.plan import Options, Plan
+from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import FILLED, Guess, Matrices, Problem
 from jax_dqp._core.rounding import FLOAT64_ROUNDING
 from jax_dqp._fast import tolerances
@@ -55,9 +55,9 @@ def _accepts(matrices: Matrices, plan: Plan) -> jax.Array | None:
     return fills @ rows > FILLED * rows.sum()
 
 
-def _prepare(matrices: ScaledMatrices, problem: Problem, options: Options) -> Prepared:
+def _prepare(matrices: ScaledMatrices, problem: Problem, plan: Plan) -> Prepared:
     """Tests P by a Cholesky factor. DAQP takes a large P only if it is clearly definite."""
-    flat = tolerances.flat_curvature(options)
+    options, flat = plan.options, tolerances.flat_curvature(plan.options)
     # A variable that is not in P at all gets a 1 on the diagonal. The pivot then tells of the
     # curvature that there is, which decides DAQP's settings.
     absent = ~any_entry(matrices.P != 0).mT

@@ -36,12 +36,14 @@ from jax_dqp._status import Status
 _INACCURATE = Status.INACCURATE.value
 
 
-def _prepare(given: ScaledMatrices, problem: Problem, options: Options) -> Prepared:
+def _prepare(given: ScaledMatrices, problem: Problem, plan: Plan) -> Prepared:
+    options = plan.options
     matrices, pivot = convexity.with_ridge(given, options)
     definite = pivot > tolerances.definite_pivot(options)
     # With `check_convexity` off, even a P that is not convex is tried.
     vectors = scale_vectors(matrices, problem, jnp.ones_like(definite), definite, options)
-    return Prepared(matrices, vectors, pivot, pivot > 0)
+    convex = convexity.is_convex_along(matrices, vectors.hard_equality, plan)
+    return Prepared(matrices, vectors, pivot, convex)
 
 
 def _propose(prepared: Prepared, guess: Guess | None, plan: Plan) -> Proposed:

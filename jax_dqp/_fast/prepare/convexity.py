@@ -1,7 +1,8 @@
 """Tests that the scaled P is convex, by a Cholesky factorisation, before a proposer sees it.
 
 DAQP's proximal iterations take a P that rounding left slightly indefinite as it is. Interior-point
-steps cannot, so for them `with_ridge` undoes that negative curvature.
+steps cannot, so for them `with_ridge` undoes that negative curvature. They do take an indefinite P
+that is convex along the equalities, since their matrix H has those rows at a large weight.
 """
 
 from typing import NamedTuple
@@ -10,11 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jax_dqp._core.plan import Options
+from jax_dqp._core.plan import Options, Plan
 from jax_dqp._core.rounding import CONVEXITY, FLOAT32_ROUNDING
-from jax_dqp._fast.linalg import lapack
-from jax_dqp._fast.linalg.ops import any_example, loop, plus_diagonal, where
+from jax_dqp._core.tolerances import EQUALITY_WEIGHT, ON_EQUALITIES
+from jax_dqp._fast.linalg import factor, lapack
+from jax_dqp._fast.linalg.ops import any_example, loop, only_if, plus_diagonal, where
 from jax_dqp._fast.prepare.scaling import ScaledMatrices
+from jax_dqp._fast.prepare.stacks import in_smaller_chunks
 from jax_dqp._fast.tolerances import FLAT
 
 # The first ridge is half a unit in float32's last place, and each next one is this many times as
@@ -53,7 +56,28 @@ def with_ridge(matrices: ScaledMatrices, options: Options) -> tuple[ScaledMatric
 
     first = _Trial(jnp.zeros_like(most), jnp.zeros_like(most), jnp.ones(most.shape, bool))
     last = loop(lambda trial: any_example(trial.again), attempt, first)
-    ridge = where(column_sums > 0, 2 * last.ridge, 0.0)
+    indefinite = jnp.isnan(last.least_pivot)
+    ridge = where((column_sums > 0) & ~indefinite, 2 * last.ridge, 0.0)
     # The least eigenvalue is now about the ridge, whatever the pivots say.
     pivot = where(last.ridge > 0, jnp.minimum(last.least_pivot, last.ridge), last.least_pivot)
-    return matrices._replace(P=plus_diagonal(matrices.P, ridge), ridge=ridge), pivot
+    return matrices._replace(
+        P=plus_diagonal(matrices.P, ridge), ridge=ridge, indefinite=indefinite
+    ), pivot
+
+
+def is_convex_along(matrices: ScaledMatrices, equalities: jax.Array, plan: Plan) -> jax.Array:
+    """For the result of `with_ridge`, and a mask of each example's hard equalities."""
+    if not plan.options.layout.p and len(plan.limit_sides) < 2:
+        return ~matrices.indefinite  # There can be none.
+    allowance = max(ON_EQUALITIES, plan.options.curvature_rounding)
+
+    def of_chunk(matrices: ScaledMatrices, equalities: jax.Array) -> jax.Array:
+        H = factor.normal_matrix(matrices, EQUALITY_WEIGHT * equalities)
+        return ~matrices.indefinite | (least_pivot(H, allowance) > 0)
+
+    shape = max(len(matrices.P), len(matrices.M), len(equalities)), 1, 1
+    return only_if(
+        matrices.indefinite,
+        lambda: jnp.broadcast_to(in_smaller_chunks(of_chunk, matrices, equalities, plan), shape),
+        lambda: jnp.ones(shape, bool),
+    )

@@ -14,16 +14,13 @@ import numpy as np
 
 from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import HARD, NO_LIMIT, Layout, Matrices, Matrix, Problem, is_impossible
-from jax_dqp._core.rounding import resolution
+from jax_dqp._core.rounding import CONVEXITY, resolution
 from jax_dqp._core.tolerances import CROSSING
-from jax_dqp._fast.linalg.ops import any_entry, concatenate, diagonal_of, max_norms, where
+from jax_dqp._fast.linalg.ops import concatenate, diagonal_of, max_norms, where
 from jax_dqp._fast.linalg.products import Product, multiply_with_scale
 from jax_dqp._fast.tolerances import ABSENT, ZERO
 
 _EXPONENT_BITS = np.int64(0x7FF << 52)
-# A P with no positive diagonal entry is zero, or else not convex however small it is. This factor
-# takes any entry of it far above the curvature that counts as none, and still does not overflow.
-_MAGNIFICATION = 2.0**500
 # A column whose entries are all below this fraction of their rows may be only rounding. Scaling it
 # all the way would make its cost dwarf the others.
 _LEAST_BALANCE = 2.0**-20
@@ -44,6 +41,7 @@ class ScaledMatrices(NamedTuple):
     row_norm: jax.Array  # Each constraint's largest entry: from 1 to 2, or 0 for a zero row.
     curved: jax.Array  # (examples, 1, 1): P is not zero.
     ridge: Any = None  # What the device added to P's diagonal to make it convex.
+    indefinite: Any = None  # (examples, 1, 1), on the device: no ridge of rounding's size does so.
 
     @property
     def M(self) -> jax.Array:
@@ -112,14 +110,20 @@ def scale_matrices(matrices: Matrices, layout: Layout) -> ScaledMatrices:
     """D is about diag(P)^-½, and E is one over the largest entry of each row of GD."""
     n, p, m, boxed = layout
     P, A, C = (_dense(matrix, rows, n) for matrix, rows in zip(matrices, (n, p, m), strict=True))
-    M, diagonal = concatenate([A, C], axis=1), diagonal_of(P)
-    steepest = diagonal.max(axis=-1, keepdims=True)
+    M, P = concatenate([A, C], axis=1), (P + P.mT) / 2
+    diagonal, largest = diagonal_of(P), jnp.abs(P).max(axis=1, keepdims=True)
+    steepest = largest.max(axis=-1, keepdims=True)
     curved = steepest > 0
-    curvature = where(diagonal > 0, diagonal, where(curved, steepest, 1.0))
+    # Only an indefinite P can have entries that its diagonal does not account for.
+    needed = jnp.maximum(diagonal, largest * (largest / steepest))
+    curvature = where(diagonal > 0, needed, where(curved, steepest, 1.0))
     column_scale = 1 / power_of_two_below(jnp.sqrt(curvature))
-    P = (P + P.mT) * (column_scale * column_scale.mT * where(curved, 0.5, _MAGNIFICATION))
     if p + m:
-        column_scale = _scale_flat_variables(jnp.abs(M), column_scale, ~any_entry(P != 0).mT)
+        # A variable with no curvature of its own is flat, or else P is indefinite in it.
+        indefinite = (diagonal <= 0) & (largest > CONVEXITY * steepest)
+        from_rows = _scale_flat_variables(jnp.abs(M), column_scale, (largest == 0) | indefinite)
+        column_scale = where(indefinite, jnp.maximum(from_rows, column_scale), from_rows)
+    P = P * column_scale * column_scale.mT
     M *= column_scale
     row_norm = jnp.abs(M).max(axis=2)[:, None]
     row_scale = 1 / power_of_two_below(where(row_norm > 0, row_norm, 1.0))

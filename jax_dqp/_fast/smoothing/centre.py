@@ -15,12 +15,12 @@ import numpy as np
 from jax_dqp._core.outcome import FAR_GAP
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import HARD
-from jax_dqp._core.tolerances import TINY, WEAK
+from jax_dqp._core.tolerances import FLOOR, TINY, WEAK
 from jax_dqp._fast.certify import check, degeneracy
 from jax_dqp._fast.linalg import equalities, factor, lapack
 from jax_dqp._fast.linalg.ops import any_example, loop, max_norms, select, where
 from jax_dqp._fast.linalg.products import multiply
-from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors
+from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors, within_bounds
 from jax_dqp._fast.prepare.stacks import in_smaller_chunks
 from jax_dqp._fast.proposer import Prepared, Proposed, Proposer, ScaledOutcome
 from jax_dqp._fast.smoothing import newton
@@ -100,7 +100,9 @@ def _find_centre(
 ) -> _Centre:
     (vectors, start), options = own, plan.options
     assert vectors.smoothing is not None
-    barriers = newton.barriers_of(vectors, vectors.smoothing, start.shift, vectors.hard_A, plan)
+    barriers = newton.barriers_of(
+        vectors, vectors.smoothing, start.shift, vectors.hard_equality, plan
+    )
     most_steps = min(_MOST_STEPS, options.solver_options.get("max_iter", _MOST_STEPS) + 1)
     first_error = where(vectors.smoothing > 0, 1 + 0 * start.point.z[..., :1], np.nan)
     # Equalities that depend on each other only up to rounding part again as z moves.
@@ -137,11 +139,11 @@ def _find_centre(
         penalties = by_limit.sum(axis=1, keepdims=True)
     stiffness = where(barriers.inequality, 1 / end.softness, 0.0).sum(axis=1, keepdims=True)
     return _Centre(
-        point=point,
+        point=point._replace(z=within_bounds(matrices, vectors, point.z)),
         penalties=penalties,
         softness=where(barriers.equality.any(axis=1, keepdims=True), 0.0, 1 / stiffness),
         gaps=_gaps(barriers, end, newton.sides_of(plan)),
-        active=(barriers.inequality & outweighs).any(axis=1, keepdims=True),
+        active=(barriers.equality | barriers.inequality & outweighs).any(axis=1, keepdims=True),
         certified=(error == 0) & ~(bad_z | bad_y),
         steps=own_steps,
     )
@@ -240,7 +242,9 @@ def _error(
     """The worst equation's residual, over what it is allowed."""
     s, t = iterate.slack, iterate.violation
     gap_size = s if t is None else s + t
-    allowed = where(barriers.inequality, CERTIFIED * gap_size, leeway * terms.gap.scale)
+    # An equality that holds its variables at zero has no scale of its own.
+    of_equality = leeway * terms.gap.scale + ZERO * FLOOR * max_norms(iterate.z)[0]
+    allowed = where(barriers.inequality, CERTIFIED * gap_size, of_equality)
     missing = newton.missing_gap(barriers, iterate, terms, Targets(barriers.kappa, barriers.kappa))
     by_limit = jnp.abs(missing) / (allowed + ZERO * terms.gap.scale + TINY)
     if terms.penalty_residual is not None:

@@ -117,8 +117,9 @@ class LDL:
             loaded = workspace.load(values, self._safe)
             return workspace.solver.solve(rhs) if loaded else rhs * np.nan
 
-    def is_definite(self) -> bool:
-        """For one matrix: whether every entry of D is positive."""
+    def positive_pivots(self) -> int:
+        """For one matrix: how many of its eigenvalues are positive, or -1 after a zero pivot."""
         workspace, (values,) = self._workspace(0), self._values
         with workspace.lock:
-            return workspace.load(values, False) and bool((workspace.solver.factors()[1] > 0).all())
+            loaded = workspace.load(values, False)
+            return int(np.count_nonzero(workspace.solver.factors()[1] > 0)) if loaded else -1

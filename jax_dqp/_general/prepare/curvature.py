@@ -177,7 +177,7 @@ def is_definite(P: Operator, shift: Array) -> bool:
         # semidefinite as far as that, and nearly singular.
         if steps >= enough:
             return bool(shift.min() >= 0)
-    return LDL(shifted, np.zeros(len(shift)), slots=[None]).is_definite()
+    return LDL(shifted, np.zeros(len(shift)), slots=[None]).positive_pivots() == len(shift)
 
 
 def is_easy_to_iterate(P: Operator) -> bool:
