@@ -68,7 +68,8 @@ def _batched(inputs: Sequence[jax.Array], axes: Sequence[int | None], *, jaxpr: 
 
 def _with_tangents(inputs: Sequence[jax.Array], tangents: Sequence[Any], *, jaxpr: Jaxpr) -> Any:
     moving = [i for i, x in enumerate(tangents) if not isinstance(x, ad.Zero)]
-    smooth = [i for i, x in enumerate(jaxpr.outvars) if jnp.issubdtype(x.aval.dtype, jnp.inexact)]
+    kinds = _result_types(jaxpr=jaxpr)
+    smooth = [i for i, kind in enumerate(kinds) if jnp.issubdtype(kind.dtype, jnp.inexact)]
 
     def derivative(inputs: list[jax.Array], tangents: list[jax.Array]) -> list[jax.Array]:
         def of_moving(*moved: jax.Array) -> list[jax.Array]:
@@ -76,7 +77,7 @@ def _with_tangents(inputs: Sequence[jax.Array], tangents: Sequence[Any], *, jaxp
 
         return jax.jvp(of_moving, [inputs[i] for i in moving], tangents)[1]
 
-    zeros = [ad.Zero(result.aval.to_tangent_aval()) for result in jaxpr.outvars]
+    zeros = [ad.Zero(kind.to_tangent_aval()) for kind in kinds]
     changes = _bound(derivative, list(inputs), [tangents[i] for i in moving])
     with float64_enabled():
         return _call.bind(*inputs, jaxpr=jaxpr), replaced(zeros, smooth, changes)

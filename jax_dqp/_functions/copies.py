@@ -15,7 +15,7 @@ from jax.extend.core import Literal, Var
 
 from jax_dqp._core.problem import Array
 from jax_dqp._functions.known import at_once
-from jax_dqp._functions.operations import MOVES, bind, is_inexact
+from jax_dqp._functions.operations import MOVES, bind, is_inexact, type_of
 from jax_dqp._functions.program import Program, evaluate
 
 
@@ -25,13 +25,13 @@ class Copies(NamedTuple):
 
 
 def no_copies(program: Program) -> Copies:
-    return Copies((), np.arange(program.variables.aval.size))
+    return Copies((), np.arange(program.size))
 
 
 def copies_in(program: Program, known: Sequence[Array | None]) -> Copies:
     """Finds the gathers of rearranged variables, by rearranging their numbers alike."""
     constants = dict(zip(program.data, known, strict=True))
-    numbers = {program.variables: np.arange(1, program.variables.aval.size + 1, dtype=np.int32)}
+    numbers = {program.variables: np.arange(1, program.size + 1, dtype=np.int32)}
     gathered = []
 
     def read(atom: Var | Literal) -> Any:
@@ -44,7 +44,9 @@ def copies_in(program: Program, known: Sequence[Array | None]) -> Copies:
         result = equation.outvars[0]
         if any(x is None for x in operands):
             continue
-        if name == "pvary" or (name == "convert_element_type" and result.aval.dtype.kind == "f"):
+        if name == "pvary" or (
+            name == "convert_element_type" and type_of(result).dtype.kind == "f"
+        ):
             (numbers if is_inexact(result.aval) else constants)[result] = operands[0]
         elif name in MOVES:
             fill = {"fill_value": 0} if name == "gather" else {}
@@ -59,8 +61,8 @@ def copies_in(program: Program, known: Sequence[Array | None]) -> Copies:
 def evaluate_with(program: Program, copies: Copies, data: Sequence[Any], z: jax.Array) -> jax.Array:
     """`evaluate`, at a z that has an entry for each of `copies.originals`."""
     arrays = (program.variables, *copies.gathered)
-    own, *parts = jax.lax.split(z, [x.aval.size for x in arrays])
+    own, *parts = jax.lax.split(z, [type_of(x).size for x in arrays])
     substitutes = {
-        x: part.reshape(x.aval.shape) for x, part in zip(copies.gathered, parts, strict=True)
+        x: part.reshape(type_of(x).shape) for x, part in zip(copies.gathered, parts, strict=True)
     }
     return evaluate(program, data, own, substitutes)

@@ -34,7 +34,7 @@ def expansions(
     f: Function, g: Function, h: Function, solver: Any, axes: frozenset[Any]
 ) -> dict[str, Any]:
     """P, q, A, b, C and d, by name. `axes` are those of a `shard_map` along which they vary."""
-    n = f.program.variables.aval.size
+    n = f.program.size
     entries = n * (n + g.program.rows + h.program.rows)
     fits, on_device = entries <= DENSE_LIMIT, isinstance(solver, str) and solver == DEVICE
     if on_device and not fits:
@@ -59,7 +59,7 @@ def _affine(function: Function) -> Affine:
 
 
 def _shape(function: Function) -> tuple[int, int]:
-    n = function.program.variables.aval.size
+    n = function.program.size
     return n if function.name == "objective" else function.program.rows, n
 
 
@@ -110,7 +110,7 @@ def _matrix(function: Function, recipe: Recipe | None, is_dense: bool, axes: fro
         return in_float64(written_out, function.data)
     values = in_float64(lambda data: matrices.stored_values(recipe, data, axes), function.data)
     with float64_enabled(), jax.transfer_guard("allow"):
-        return BCOO((values, recipe.indices), shape=shape)
+        return BCOO((values, jnp.asarray(recipe.indices)), shape=shape)
 
 
 def _vector(function: Function, axes: frozenset[Any], data: list[Any], has_nan: Any) -> jax.Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jax_dqp._crossing.jaxprs import trace
 from jax_dqp._functions.degree import degrees_of
+from jax_dqp._functions.operations import type_of
 from jax_dqp._functions.program import Program, data_of, program_of
 from jax_dqp._functions.simplify import simplified
 from jax_dqp._functions.trees import size_of, unflattened
@@ -95,7 +96,7 @@ def _one_where(mask: Any, value: Any) -> jax.Array:
 
 def as_invalid(function: Function) -> Function:
     """A constant with the same shapes that counts as NaN, so its problem is `INVALID_INPUT`."""
-    vector = function.program.variables.aval
+    vector = type_of(function.program.variables)
 
     def zeros(_: jax.Array) -> Any:
         return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), function.shapes)

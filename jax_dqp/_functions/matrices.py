@@ -6,6 +6,7 @@ time, so that their memory is bounded, and JAX differentiates them like any othe
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -29,7 +30,8 @@ STEP_ENTRIES = 2**22
 _FEW_PRODUCTS = 8
 
 
-class Affine(NamedTuple):
+@dataclass(frozen=True)
+class Affine:
     """The function whose Jacobian is wanted: the constraints, or the objective's gradient."""
 
     program: Program
@@ -62,7 +64,7 @@ def recipe_for(
     recipes, failure = [], TooDense()
     for own in [copies] * bool(copies.gathered) + [no_copies(affine.program)]:
         try:
-            recipes.append(_recipe(affine._replace(copies=own), data, known, limit))
+            recipes.append(_recipe(replace(affine, copies=own), data, known, limit))
         except TooDense as error:
             failure = error
         if recipes and recipes[0].products <= _FEW_PRODUCTS:
@@ -79,7 +81,7 @@ def _work(recipe: Recipe) -> int:
 def _recipe(
     affine: Affine, data: Sequence[Any], known: Sequence[Array | None], limit: int
 ) -> Recipe:
-    originals, n = affine.copies.originals, affine.program.variables.aval.size
+    originals, n = affine.copies.originals, affine.program.size
     pattern = jacobian_pattern(affine, data, known, len(originals), limit)
     if affine.is_gradient:
         readings: tuple[Reading, ...] = (colouring.of_hessian(pattern),)
@@ -169,7 +171,8 @@ def _steps(reading: Reading, places: Array, doubled: Array, width: int) -> _Step
         return table.reshape(-1, size)
 
     colours = np.arange(groups * width, dtype=np.int32).reshape(groups, width).repeat(repeats, 0)
-    return _Step(colours, *map(laid_out, (product, reading.rows, doubled)), laid_out(places, -1))
+    product, row, doubled = map(laid_out, (product, reading.rows, doubled))
+    return _Step(colours, product, row, doubled, laid_out(places, -1))
 
 
 def _add_step(

@@ -152,7 +152,7 @@ def _flat_options(
             name: flattened(f"warm_start.{name}", getattr(warm_start, name), like, 0.0, dtype)
             for name, like in trees.items()
         }
-        warm_start = dataclasses.replace(warm_start, **fields, active=None)
+        warm_start = dataclasses.replace(warm_start, **fields)
     else:
         warm_start = flat("warm_start", warm_start, "z")
     bounds = {"lb": flat("lb", lb, "z", -math.inf), "ub": flat("ub", ub, "z", math.inf)}

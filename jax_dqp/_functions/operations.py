@@ -1,7 +1,7 @@
 """The kinds of JAX's operations, by the names of their primitives, and how to read an equation."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,11 @@ SCATTERS: dict[str, Callable[..., jax.Array]] = {
 SUMS = {*ADDITIONS, *SCATTERS, "reduce_sum", "reduce_window_sum", "cumsum", "fft"}
 # Linear in each of two operands.
 PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
+
+
+def type_of(atom: Var | Literal) -> jax.core.ShapedArray:
+    """The shape and type of an equation's operand or result."""
+    return cast(jax.core.ShapedArray, atom.aval)
 
 
 def is_inexact(value: Any) -> bool:

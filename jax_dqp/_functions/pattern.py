@@ -1,15 +1,13 @@
 """The pattern of an affine function's Jacobian, from its trace and its known constants.
 
-JAX linearises the function, which leaves only linear operations. Each of those has a rule that says
-which entries of its operands reach each entry of its result. An operation without a rule, or with
-indices that are not known, joins them all. So a pattern may have too many entries, and never too
-few. A constant is an array here if it is known, and otherwise None.
+JAX linearises the function, which leaves only linear operations. `rules.py` has those on arrays,
+and this file those with functions inside. An operation without a rule, or with indices that are not
+known, joins all its entries. So a pattern may have too many entries, and never too few.
 """
 
-import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +22,6 @@ from jax_dqp._functions.dependence import (
     Dependence,
     TooDense,
     independent,
-    mixed,
-    numbered,
     of_matrix,
     pooled,
     require,
@@ -41,9 +37,16 @@ from jax_dqp._functions.operations import (
     call,
     is_inexact,
     scan_operands,
+    type_of,
 )
+from jax_dqp._functions.rules import RULES, Operand, all_joined, entrywise, moved, moving_among
 
-Operand: TypeAlias = Dependence | Array | None
+_TRACED = (
+    "the indices of a `{}` are traced, so its pattern cannot be known. Keep them as NumPy arrays, "
+    "outside the arguments of jit, vmap and scan, or make them inside the function. A BCOO of "
+    "learned values must be made there too"
+)
+_UNKNOWN = "`{}` may join any of its entries. Write it with slices, products or constant indices"
 
 
 class _Search(NamedTuple):
@@ -82,10 +85,6 @@ def _through(search: _Search, jaxpr: Any, operands: Sequence[Operand]) -> list[O
     return call(jaxpr, operands, partial(_rule, search), np.asarray)
 
 
-def _moving(operands: Sequence[Operand]) -> list[Dependence]:
-    return [operand for operand in operands if isinstance(operand, Dependence)]
-
-
 def _as_matrix(search: _Search, operand: Operand, shape: Shape, columns: int) -> sp.csr_array:
     if isinstance(operand, Dependence):
         return operand.as_matrix(search.limit)
@@ -93,8 +92,8 @@ def _as_matrix(search: _Search, operand: Operand, shape: Shape, columns: int) ->
 
 
 def _rule(search: _Search, equation: JaxprEqn, operands: list[Operand]) -> Sequence[Operand]:
-    name, parameters, moving = equation.primitive.name, equation.params, _moving(operands)
-    shapes = [result.aval.shape for result in equation.outvars]
+    name, parameters, moving = equation.primitive.name, equation.params, moving_among(operands)
+    shapes = [type_of(result).shape for result in equation.outvars]
     if not moving:
         if equation.effects or any(operand is None for operand in operands):
             return [None] * len(shapes)
@@ -118,190 +117,14 @@ def _rule(search: _Search, equation: JaxprEqn, operands: list[Operand]) -> Seque
         or name == "div"
         or (name == "select_n" and is_traced)
     ):
-        return [_entrywise(search, moving, shapes[0])]
+        return [entrywise(moving, shapes[0], search.limit)]
     if name in MOVES and not is_traced:
-        return _moved(equation, operands)
-    if name in _RULES and not (name in SCATTERS and is_traced):
-        sets, rows = _RULES[name](search, equation, operands)
+        return moved(equation, operands)
+    if name in RULES and not (name in SCATTERS and is_traced):
+        sets, rows = RULES[name](equation, operands, search.limit)
         return [Dependence(sets, np.broadcast_to(rows, shapes[0]))]
     search.obstacles.append(_TRACED.format(name) if is_traced else _UNKNOWN.format(name))
-    return _all_joined(search, moving, shapes)
-
-
-_TRACED = (
-    "the indices of a `{}` are traced, so its pattern cannot be known. Keep them as NumPy arrays, "
-    "outside the arguments of jit, vmap and scan, or make them inside the function. A BCOO of "
-    "learned values must be made there too"
-)
-_UNKNOWN = "`{}` may join any of its entries. Write it with slices, products or constant indices"
-
-
-def _all_joined(search: _Search, moving: list[Dependence], shapes: list[Shape]) -> list[Dependence]:
-    sets, rows = pooled(moving)
-    every = np.concatenate([x.ravel() for x in rows])
-    sets, row = united(sets, np.int32(0), every, (), search.limit)
-    return [Dependence(sets, np.broadcast_to(row, shape)) for shape in shapes]
-
-
-def _entrywise(search: _Search, moving: list[Dependence], shape: Shape) -> Dependence:
-    sets, rows = pooled(moving)
-    rows = [np.broadcast_to(x, shape) for x in rows]
-    if len(rows) == 1:
-        return Dependence(sets, rows[0])
-    return united(sets, numbered(shape), np.stack(rows), shape, search.limit)
-
-
-def _moved(equation: JaxprEqn, operands: list[Operand]) -> list[Dependence]:
-    """An operation that only moves entries is applied to the rows of their sets."""
-    sets, rows = pooled(_moving(operands))
-    arrays = [
-        rows.pop(0)
-        if isinstance(x, Dependence)
-        else np.zeros(atom.aval.shape, np.int32)
-        if is_inexact(atom.aval)
-        else x
-        for atom, x in zip(equation.invars, operands, strict=True)
-    ]
-    fill = {"fill_value": 0} if "fill_value" in equation.params else {}
-    with at_once():
-        return [Dependence(sets, np.asarray(x)) for x in bind(equation, arrays, **fill)]
-
-
-def _scaled(search: _Search, equation: JaxprEqn, operands: list[Operand]) -> Dependence:
-    (sets, rows), factor = operands if isinstance(operands[0], Dependence) else operands[::-1]
-    return Dependence(sets, rows if factor is None else rows * (factor != 0))
-
-
-def _summed(search: _Search, equation: JaxprEqn, operands: list[Any]) -> Dependence:
-    sets, rows = mixed(operands[0], equation.params["axes"], search.limit)
-    return Dependence(sets, rows.reshape(equation.outvars[0].aval.shape))
-
-
-def _along_axes(search: _Search, equation: JaxprEqn, operands: list[Any]) -> Dependence:
-    """For an operation that may join all entries along some axes, and none along the others."""
-    parameters, array = equation.params, operands[-1]
-    ndim = array.of.ndim
-    if "fft_lengths" in parameters:
-        return mixed(array, range(ndim - len(parameters["fft_lengths"]), ndim), search.limit)
-    axis = parameters["axis"] if "axis" in parameters else ndim - 1 - parameters["left_side"]
-    return mixed(array, [axis], search.limit)
-
-
-def _scattered(search: _Search, equation: JaxprEqn, operands: list[Any]) -> Dependence:
-    (base, indices, updates), shape = operands, equation.outvars[0].aval.shape
-    numbers, mode = equation.params["dimension_numbers"], equation.params["mode"]
-    with at_once():
-        places = _destinations(
-            numbered(shape) + 1, indices, equation.invars[2].aval.shape, numbers, mode
-        )
-    targets = [numbered(shape), np.asarray(places) - 1]
-    if equation.primitive.name == "scatter":  # It overwrites its base.
-        targets[0].flat[targets[1][targets[1] >= 0]] = -1
-    sets, rows = pooled(_moving([base, updates]))
-    targets = [
-        x for x, own in zip(targets, (base, updates), strict=True) if isinstance(own, Dependence)
-    ]
-    flat_targets, flat_rows = (np.concatenate([x.ravel() for x in xs]) for xs in (targets, rows))
-    return united(sets, flat_targets, flat_rows, shape, search.limit)
-
-
-@partial(jax.jit, static_argnums=(2, 3, 4))
-def _destinations(
-    labels: Array, indices: Array, shape: Shape, numbers: Any, mode: Any
-) -> jax.Array:
-    """For each update of a scatter, the label of the entry that it lands on, or 0 for none."""
-
-    def scatter(updates: jax.Array) -> jax.Array:
-        return jax.lax.scatter_add(jnp.zeros_like(labels), indices, updates, numbers, mode=mode)
-
-    return jax.linear_transpose(scatter, jax.ShapeDtypeStruct(shape, labels.dtype))(labels)[0]
-
-
-def _multiplied(search: _Search, equation: JaxprEqn, operands: list[Any]) -> Dependence:
-    """`dot_general`. Each operand is taken as (batch, free, summed)."""
-    side = int(not isinstance(operands[0], Dependence))
-    (sets, rows), matrix = operands[side], operands[1 - side]
-
-    def by_role(array: Array, side: int) -> Array:
-        summed, batch = (list(axes[side]) for axes in equation.params["dimension_numbers"])
-        roles = batch, [axis for axis in range(array.ndim) if axis not in summed + batch], summed
-        sizes = [np.prod(np.take(array.shape, axes).astype(int)) if axes else 1 for axes in roles]
-        return array.transpose(list(itertools.chain(*roles))).reshape(sizes)
-
-    rows = by_role(rows, side)
-    batch, own, _ = rows.shape
-    others = by_role(np.broadcast_to(0, equation.invars[1 - side].aval.shape), 1 - side).shape[1]
-    if matrix is None or np.all(matrix) or np.count_nonzero(matrix) * own > search.limit:
-        sets, found = mixed(Dependence(sets, rows), [2], search.limit)
-    else:
-        which, other, summed = np.nonzero(by_role(matrix, 1 - side))
-        targets = numbered((batch, own, others))[which, :, other]
-        sets, found = united(
-            sets, targets, rows[which, :, summed], (batch, own, others), search.limit
-        )
-    found = np.broadcast_to(found, (batch, own, others))
-    return Dependence(sets, (found.mT if side else found).reshape(equation.outvars[0].aval.shape))
-
-
-def _convolved(search: _Search, equation: JaxprEqn, operands: list[Any]) -> Dependence:
-    """Each output feature is taken to read all the input features of its group."""
-    (signal, kernel), parameters = operands, equation.params
-    if not isinstance(signal, Dependence) or parameters["batch_group_count"] > 1:
-        return _all_joined(search, _moving(operands), [()])[0]
-    of_signal, of_kernel, of_result = parameters["dimension_numbers"]
-    rows, groups = signal.of.transpose(of_signal), parameters["feature_group_count"]
-    grouped = rows.reshape(len(rows), groups, rows.shape[1] // groups, *rows.shape[2:])
-    sets, rows = mixed(Dependence(signal.sets, grouped), [2], search.limit)
-    kernel = np.ones(equation.invars[1].aval.shape) if kernel is None else kernel
-    batch, features, *places = np.take(equation.outvars[0].aval.shape, of_result)
-    keys = "window_strides", "padding", "lhs_dilation", "rhs_dilation"
-    window = _Window(kernel.transpose(of_kernel).any(axis=(0, 1)), *(parameters[x] for x in keys))
-    sets, rows = _slid(search, Dependence(sets, rows[:, :, 0]), window, (batch, groups, *places))
-    return Dependence(sets, rows.repeat(features // groups, 1).transpose(np.argsort(of_result)))
-
-
-def _pooled(search: _Search, equation: JaxprEqn, operands: list[Any]) -> Dependence:
-    keys = "window_strides", "padding", "base_dilation", "window_dilation"
-    taps = np.ones(equation.params["window_dimensions"], bool)
-    window = _Window(taps, *(equation.params[key] for key in keys))
-    return _slid(search, operands[0], window, equation.outvars[0].aval.shape)
-
-
-class _Window(NamedTuple):
-    taps: Array  # Marks the entries that it reads.
-    strides: Sequence[int]
-    padding: Sequence[tuple[int, int]]
-    spread: Sequence[int]  # The distance between the entries of the array, with zeros between.
-    dilation: Sequence[int]  # That between its own.
-
-
-def _slid(search: _Search, array: Dependence, window: _Window, shape: Shape) -> Dependence:
-    """Slides a window over the array's last axes, which gives an array of this shape."""
-    taps, leading = np.argwhere(window.taps), len(shape) - window.taps.ndim
-    require(len(taps) * np.prod(shape, dtype=float), search.limit)
-    padded = np.pad(array.of, [(0, 0)] * leading + [(0, 1)] * window.taps.ndim)
-
-    def read(axis: int, tap: int) -> Array:
-        """Where each place of the result has this tap in the array, or -1 for the padding."""
-        start = np.arange(shape[leading + axis]) * window.strides[axis] - window.padding[axis][0]
-        index, between = np.divmod(start + tap * window.dilation[axis], window.spread[axis])
-        inside = (between == 0) & (index >= 0) & (index < array.of.shape[leading + axis])
-        return np.where(inside, index, -1)
-
-    rows = [padded[..., *np.ix_(*map(read, range(len(tap)), tap))] for tap in taps]
-    stacked = np.array(rows, np.int32).reshape(len(taps), *shape)
-    return united(array.sets, numbered(shape), stacked, shape, search.limit)
-
-
-_RULES = {
-    "mul": _scaled,
-    "reduce_sum": _summed,
-    "dot_general": _multiplied,
-    "conv_general_dilated": _convolved,
-    "reduce_window_sum": _pooled,
-    **dict.fromkeys(["cumsum", "fft", "triangular_solve"], _along_axes),
-    **dict.fromkeys(SCATTERS, _scattered),
-}
+    return all_joined(moving, shapes, search.limit)
 
 
 def _branches(
@@ -309,9 +132,9 @@ def _branches(
 ) -> list[Operand]:
     index, *rest = operands
     taken = branches if index is None else [branches[np.clip(index, 0, len(branches) - 1)]]
-    alternatives = map(_moving, zip(*(_through(search, x, rest) for x in taken), strict=True))
+    alternatives = map(moving_among, zip(*(_through(search, x, rest) for x in taken), strict=True))
     return [
-        _entrywise(search, x, shape) if x else None
+        entrywise(x, shape, search.limit) if x else None
         for x, shape in zip(alternatives, shapes, strict=True)
     ]
 
@@ -335,10 +158,10 @@ def _local(search: _Search, jaxpr: Any, operands: Sequence[Any]) -> sp.csr_array
 
 def _solve(search: _Search, equation: JaxprEqn, operands: list[Any]) -> list[Dependence]:
     """A matrix's inverse may join any entries that the matrix connects."""
-    counts, shapes = equation.params["const_lengths"], [x.aval.shape for x in equation.outvars]
+    counts, shapes = equation.params["const_lengths"], [type_of(x).shape for x in equation.outvars]
     right = operands[sum(counts) :]
     if len(shapes) > 1:
-        return _all_joined(search, _moving(right), shapes)
+        return all_joined(moving_among(right), shapes, search.limit)
     matrix = _local(search, equation.params["jaxprs"].matvec, operands[: counts.matvec] + right)
     count, block = connected_components(matrix, directed=False)
     sets, rows = united(right[0].sets, block, right[0].of.ravel(), (count,), search.limit)
@@ -348,7 +171,7 @@ def _solve(search: _Search, equation: JaxprEqn, operands: list[Any]) -> list[Dep
 def _scan(search: _Search, equation: JaxprEqn, operands: list[Operand]) -> list[Dependence]:
     """Takes the steps in turn. The body's pattern is found once, unless it scans over indices."""
     body, length = equation.params["jaxpr"], equation.params["length"]
-    template = _moving(operands)[0]
+    template = moving_among(operands)[0]
     columns, kinds = template.sets.shape[1], scan_operands(equation, body.in_avals)
     shared, first, scanned = scan_operands(equation, operands)
     indexed = any(isinstance(x, np.ndarray) and x.dtype.kind in "iu" for x in scanned)
@@ -367,7 +190,7 @@ def _scan(search: _Search, equation: JaxprEqn, operands: list[Operand]) -> list[
     def stacked(blocks: list[sp.csr_array]) -> sp.csr_array:
         return sp.vstack([sp.csr_array((0, columns), dtype=bool), *blocks], format="csr")
 
-    fixed = stacked([x.as_matrix(search.limit) for x in _moving(shared)])
+    fixed = stacked([x.as_matrix(search.limit) for x in moving_among(shared)])
     carry = stacked(
         [
             _as_matrix(search, x, kind.shape, columns)
@@ -375,7 +198,7 @@ def _scan(search: _Search, equation: JaxprEqn, operands: list[Operand]) -> list[
         ]
     )
     sets, rows = pooled(
-        [Dependence(template.sets, np.zeros((length, 0), np.int32)), *_moving(scanned)]
+        [Dependence(template.sets, np.zeros((length, 0), np.int32)), *moving_among(scanned)]
     )
     by_step = np.concatenate([x.reshape(length, x.size // max(length, 1)) for x in rows], axis=1)
     outputs, entries, pattern = {}, 0, None
@@ -396,7 +219,7 @@ def _scan(search: _Search, equation: JaxprEqn, operands: list[Operand]) -> list[
         ),
     ):
         edges = np.cumsum([0, *(kind.size for kind in own)])
-        sets, rows = of_matrix(matrix, (*leading, edges[-1]))
-        parts = zip(np.split(rows, edges[1:-1], axis=-1), own, strict=False)
+        sets, of = of_matrix(matrix, (*leading, edges[-1]))
+        parts = zip(np.split(of, edges[1:-1], axis=-1), own, strict=False)
         results += [Dependence(sets, part.reshape(leading + kind.shape)) for part, kind in parts]
     return results

@@ -27,6 +27,7 @@ from jax_dqp._functions.operations import (
     downstream,
     interpret,
     is_inexact,
+    type_of,
     upstream,
 )
 from jax_dqp._rules.matrix import join
@@ -55,15 +56,20 @@ class Program(NamedTuple):
         return self.jaxpr.invars[-1]
 
     @property
+    def size(self) -> int:
+        """The number of variables."""
+        return type_of(self.variables).size
+
+    @property
     def rows(self) -> int:
         """The entries of all the results."""
-        return sum(result.aval.size for result in self.jaxpr.outvars)
+        return sum(type_of(result).size for result in self.jaxpr.outvars)
 
     @property
     def width(self) -> int:
         """The entries of the largest moving array, which a product needs for each direction."""
         results = (result for equation in self.on_variables for result in equation.outvars)
-        return max(atom.aval.size for atom in (self.variables, *results))
+        return max(type_of(atom).size for atom in (self.variables, *results))
 
 
 def program_of(jaxpr: Jaxpr) -> Program:
@@ -154,7 +160,9 @@ def _widened(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
 
 
 def _as_traced(atom: Var | Literal, value: Any) -> Any:
-    return jax.lax.convert_element_type(value, atom.aval.dtype) if is_inexact(atom.aval) else value
+    return (
+        jax.lax.convert_element_type(value, type_of(atom).dtype) if is_inexact(atom.aval) else value
+    )
 
 
 def _widened_call(jaxpr: Any, operands: Sequence[Any]) -> list[Any]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jax_dqp._functions.operations import MOVES, bind
+from jax_dqp._functions.operations import MOVES, bind, type_of
 
 # What carries a number, a sign or a root from its first operand to its result.
 _CARRIERS = {*MOVES - {"select_n", "pad", "concatenate", "stack", "dynamic_update_slice"}, "pvary"}
@@ -42,7 +42,7 @@ def made(equation: JaxprEqn, operands: Sequence[Value], **changed: Any) -> list[
 def power(equation: JaxprEqn, operands: list[Value]) -> list[Value] | None:
     """The result, if this is a first or a second power that JAX could not differentiate."""
     exponent, base = _exponent(equation, operands), operands[0]
-    shape = equation.outvars[0].aval.shape if equation.outvars else None
+    shape = type_of(equation.outvars[0]).shape if equation.outvars else None
     if exponent not in (1, 2) or base.array.shape != shape:
         return None
     if exponent == 1:

@@ -20,7 +20,7 @@ from jax.extend.core import Jaxpr, JaxprEqn
 
 from jax_dqp._crossing.jaxprs import Traced, trace
 from jax_dqp._functions import roots, scans
-from jax_dqp._functions.operations import SCATTERS, bind, call
+from jax_dqp._functions.operations import SCATTERS, bind, call, type_of
 from jax_dqp._functions.roots import Value, made
 
 _CALLS = {
@@ -98,7 +98,7 @@ def _guard(equation: JaxprEqn, operands: list[Value]) -> list[Value] | None:
         never = jnp.zeros_like(operands[0].array, bool)
         return [Value(never, maker=equation, operands=(operands[0],))]
     if name == "and":
-        shape = equation.outvars[0].aval.shape
+        shape = type_of(equation.outvars[0]).shape
         return [x for x in operands if _is_never(x) and x.array.shape == shape][:1]
     if name == "select_n" and len(operands) == 3 and operands[0].moves:
         _, plain, other = operands
@@ -113,12 +113,12 @@ def _is_never(value: Value) -> bool:
 
 def _sparse_product(parameters: dict[str, Any], *operands: jax.Array) -> jax.Array:
     """`dot_general` of a BCOO or a BCSR, which is given by its arrays, and a dense array."""
-    *arrays, dense = operands
+    values, indices, *pointers, dense = operands
     shape = parameters["lhs_spinfo"].shape
-    if len(arrays) == 3:
-        matrix = sparse.BCSR(tuple(arrays), shape=shape).to_bcoo()
+    if pointers:
+        matrix = sparse.BCSR((values, indices, pointers[0]), shape=shape).to_bcoo()
     else:
-        matrix = sparse.BCOO(tuple(arrays), shape=shape)
+        matrix = sparse.BCOO((values, indices), shape=shape)
     matrix = sparse.bcoo_update_layout(matrix, n_batch=0, n_dense=0)
     (summed, dense_summed), (batch, dense_batch) = parameters["dimension_numbers"]
     free = [axis for axis in range(len(shape)) if axis not in (*summed, *batch)]
