@@ -21,7 +21,7 @@ CORE := $(filter-out %/test_streams.py,$(wildcard tests/fast/test_*.py)) \
 
 # Runs the README's example, which is its first Python block.
 demo: $(VENV)/.library
-	$(BIN)/python -c "exec(open('README.md', encoding='utf-8').read().split(chr(96) * 3)[3].removeprefix('python'))"
+	$(BIN)/python -c "exec(open('README.md', encoding='utf-8').read().split(chr(96) * 3)[1].removeprefix('python'))"
 
 test: lint pytest
 

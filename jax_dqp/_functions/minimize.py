@@ -56,7 +56,7 @@ def minimize_quadratic(
         minimise objective(v)   subject to   equalities(v) = 0,   inequalities(v) ≤ 0,   lb ≤ v ≤ ub
 
     The solution has derivatives of every order in the bounds, and in whatever the functions close
-    over. The matrices are dense: n variables and r rows may have n (n + r) ≤ 20,000,000.
+    over. A large problem's sparsity is found from the functions' operations and constant indices.
 
     >>> solution = minimize_quadratic(
     ...     lambda v: (v["x"] - 3) ** 2 + (v["y"] - 1) ** 2,
@@ -67,7 +67,8 @@ def minimize_quadratic(
     (2.0, 2.0)
 
     Args:
-        objective: A convex quadratic function from the variables to a scalar.
+        objective: A quadratic function from the variables to a scalar. It must be convex where the
+            equalities hold.
         variables: A pytree of floating arrays or of `jax.ShapeDtypeStruct`. Only their shapes and
             types count. The functions are called with a pytree like it.
         equalities: An affine function whose result, a pytree of arrays, must be zero.
@@ -77,8 +78,9 @@ def minimize_quadratic(
         ub: The upper bounds, in the same form.
         warm_start: An earlier `Solution` of such a problem, or a guess of the variables.
         elastic: A scalar ρ > 0 replaces both kinds of constraint by ρ times their ℓ1 violation.
-            In `{"equalities": ρ, "inequalities": ρ}` each ρ is a prefix of that function's result,
-            and an absent key, None or an infinite entry keeps those rows hard.
+            In `{"equalities": ρ, "inequalities": ρ, "bounds": ρ}` each ρ is a prefix of that
+            function's result, or of the variables. An absent key, None or an infinite entry keeps
+            those constraints hard.
         throw: Raise on failure. With False, a failed problem has its cause in `status`, NaN in
             its point, and a gradient of zero.
         options: The other options of `solve_qp`, such as `solver` and `smoothing`.
