@@ -1,6 +1,6 @@
 """Benchmarks and experiments. Run one as `python -m benchmarks.<name>` from the checkout.
 
-Every module at this level is a command. docs/performance.md gives their options and results.
+Each of these is a command. docs/performance.md gives their options and results.
 
     Small dense problems
         applications      One call and its gradients on QPs from applications, beside the peers.
@@ -8,7 +8,7 @@ Every module at this level is a command. docs/performance.md gives their options
         sizes             Time against size, for a batch.
         cliffs            What a degenerate or badly scaled problem costs over a clean one.
         habits            What float32, a busy machine and constant matrices cost.
-        device            solver="device" beside "auto" and qpax.
+        accelerator       Checks and times "device" and "auto" on a GPU, or on any back end.
         first_call        The time to trace and compile a new shape.
     Large or sparse problems
         speed             Value and gradient, over the bare solver's time.
@@ -24,7 +24,7 @@ Every module at this level is a command. docs/performance.md gives their options
         mapping           Bi-level injective mapping.
         regions           Active-set regions and condition numbers.
 
-The sub-packages hold what the commands are made of.
+The other sub-packages hold what the commands are made of.
 
     common/       The data folder (`data`), options, tables and plots (`console`), and `timing`.
     problems/     The paper's families (`workloads`), QPs from applications

@@ -16,13 +16,11 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from benchmarks.common import print_table, save_plot, timed
-from benchmarks.peers.application_layers import COLOURS, DEVICE, LAYERS, Solve
+from benchmarks.peers.application_layers import COLOURS, DEVICE, LAYERS, agrees, step_of
 from benchmarks.peers.layers import OURS
-from benchmarks.problems.application_workloads import APPLICATIONS, Application, Arrays
-from benchmarks.problems.workloads import slope_vectors
+from benchmarks.problems.application_workloads import APPLICATIONS, Application
 
 TIME_LIMIT = 60.0
-AGREEMENT = 1e-2  # In z, relative to its norm. The peers stop at a tolerance.
 ROUNDS = 10
 
 
@@ -30,30 +28,6 @@ class Measurement(NamedTuple):
     first_call: float  # In seconds, with compilation.
     z: np.ndarray
     milliseconds: list[float]  # One median for each round.
-
-
-def step_of(application: Application, solve: Solve) -> Callable[[Arrays], Any]:
-    """From the drawn arrays to ((w·z, z), gradients)."""
-
-    def all_z(arrays: Arrays) -> jax.Array:
-        own = {name: arrays[name] for name in application.own}
-
-        def one(own: Arrays) -> jax.Array:
-            return solve({**application.fixed, **arrays, **own})
-
-        def advance(z: jax.Array, own: Arrays) -> Any:
-            return (one({**own, "q": own["q"] + z / 2}),) * 2
-
-        if application.scanned:
-            return jax.lax.scan(advance, jnp.zeros_like(own["q"][0]), own)[1]
-        return jax.vmap(one)(own) if own else one(own)
-
-    def loss(learned: Arrays, arrays: Arrays) -> Any:
-        z = all_z({**arrays, **learned})
-        return jnp.sum(z * slope_vectors(z.shape[-1])[0].astype(z.dtype)), z
-
-    gradient = jax.value_and_grad(loss, has_aux=True)
-    return jax.jit(lambda arrays: gradient({x: arrays[x] for x in application.learned}, arrays))
 
 
 def prepare(application: Application, layer: str) -> tuple[Measurement, Callable] | None:
@@ -76,12 +50,6 @@ def prepare(application: Application, layer: str) -> tuple[Measurement, Callable
         return 1e3 * float(np.median(times))
 
     return Measurement(first_call, np.asarray(z), []), milliseconds
-
-
-def agrees(application: Application, z: np.ndarray, ours: np.ndarray) -> bool:
-    if "smoothing" in application.fixed:  # The peers smooth only the gradient.
-        return bool(np.isfinite(z).all())
-    return bool(np.linalg.norm(z - ours) <= AGREEMENT * np.linalg.norm(ours))
 
 
 _timers: list[Callable] = []  # In a worker, what `prepare` gave.
@@ -128,13 +96,13 @@ def _call(pool: Any, function: Callable, *arguments: Any) -> Any:
 
 
 def _row(name: str, peers: list[str], seconds: float) -> list[Any]:
-    entrants = [(OURS, True), (OURS, False), *((peer, True) for peer in peers)]
-    own, single, *others = _in_turns(name, entrants, seconds)
-    if not (isinstance(own, Measurement) and isinstance(single, Measurement)):
-        raise SystemExit(f"{OURS} did not finish {name}: {own if isinstance(own, str) else single}")
+    entrants = [(OURS, True), (OURS, False), (DEVICE, True), *((peer, True) for peer in peers)]
+    own, single, device, *others = _in_turns(name, entrants, seconds)
+    if failures := [x for x in (own, single, device) if isinstance(x, str)]:
+        raise SystemExit(f"{OURS} did not finish {name}: {failures[0]}")
 
-    def over_ours(other: Measurement) -> float:
-        return float(np.median(np.divide(other.milliseconds, own.milliseconds)))
+    def over_ours(other: Measurement, ours: Measurement = own) -> float:
+        return float(np.median(np.divide(other.milliseconds, ours.milliseconds)))
 
     cells, leads = [], []
     for other in others:
@@ -146,9 +114,15 @@ def _row(name: str, peers: list[str], seconds: float) -> list[Any]:
             leads.append(over_ours(other))
         else:
             cells[-1] = f"{cells[-1]:.3g} (z differs)"
-    qpax_first = getattr(dict(zip(peers, others, strict=True)).get("qpax"), "first_call", None)
+    qpax = dict(zip(peers, others, strict=True)).get("qpax")
+    qpax_agrees = isinstance(qpax, Measurement) and agrees(APPLICATIONS[name](), qpax.z, device.z)
     figures = min(leads, default=None), over_ours(single)
-    return [name, float(np.median(own.milliseconds)), *cells, *figures, own.first_call, qpax_first]
+    on_device = (
+        float(np.median(device.milliseconds)),
+        over_ours(qpax, device) if qpax_agrees else None,
+    )
+    firsts = [getattr(x, "first_call", None) for x in (own, device, qpax)]
+    return [name, float(np.median(own.milliseconds)), *cells, *figures, *on_device, *firsts]
 
 
 def plot(layers: list[str], rows: list[list[Any]]) -> Figure:
@@ -185,7 +159,8 @@ def main() -> None:
     peers = [x for x in others if importlib.util.find_spec(x.split()[0].lower())]
     rows = [_row(name, peers, options.seconds) for name in tqdm(options.names or APPLICATIONS)]
     times = [f"{name}, ms" for name in (OURS, *peers)]
-    rest = ["lead", "float32 over float64", "first call, s", "qpax's, s"]
+    rest = ["lead", "float32 over float64", "device, ms", "its lead over qpax"]
+    rest += ["first call, s", "the device's", "qpax's"]
     print_table(["workload", *times, *rest], rows)
     save_plot(plot([OURS, *peers], rows), options.out, "workloads")
 

@@ -30,6 +30,16 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     print(flush=True)
 
 
+def print_header(header: Sequence[str]) -> None:
+    """Begins a table whose rows are printed as they come."""
+    print_row(header)
+    print_row(["---"] * len(header))
+
+
+def print_row(row: Sequence[Any]) -> None:
+    print("| " + " | ".join(map(_cell, row)) + " |", flush=True)
+
+
 def _cell(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:,.0f}" if 1000 <= abs(value) < 1e7 else f"{value:.3g}"

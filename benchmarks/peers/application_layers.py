@@ -10,11 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from benchmarks.peers.layers import OURS, TOL, moreau_solver
-from benchmarks.problems.application_workloads import Arrays
+from benchmarks.problems.application_workloads import Application, Arrays
+from benchmarks.problems.workloads import slope_vectors
 from jax_dqp import solve_qp
 
 Solve = Callable[[Arrays], jax.Array]
 DEVICE = "device"
+AGREEMENT = 1e-2  # In z, relative to its norm. The peers stop at a tolerance.
 HARD = 1e6  # elastiqp has only soft inequalities; this is above every multiplier here.
 
 
@@ -90,3 +92,33 @@ LAYERS: dict[str, Callable[[Arrays], Solve | None]] = {
     "Moreau IPM": partial(_moreau, method="ipm"),
 }
 COLOURS = {name: f"C{place}" for place, name in enumerate(LAYERS)}  # The same in every plot.
+
+
+def step_of(application: Application, solve: Solve) -> Callable[[Arrays], Any]:
+    """From the drawn arrays to ((w·z, z), gradients)."""
+
+    def all_z(arrays: Arrays) -> jax.Array:
+        own = {name: arrays[name] for name in application.own}
+
+        def one(own: Arrays) -> jax.Array:
+            return solve({**application.fixed, **arrays, **own})
+
+        def advance(z: jax.Array, own: Arrays) -> Any:
+            return (one({**own, "q": own["q"] + z / 2}),) * 2
+
+        if application.scanned:
+            return jax.lax.scan(advance, jnp.zeros_like(own["q"][0]), own)[1]
+        return jax.vmap(one)(own) if own else one(own)
+
+    def loss(learned: Arrays, arrays: Arrays) -> Any:
+        z = all_z({**arrays, **learned})
+        return jnp.sum(z * slope_vectors(z.shape[-1])[0].astype(z.dtype)), z
+
+    gradient = jax.value_and_grad(loss, has_aux=True)
+    return jax.jit(lambda arrays: gradient({x: arrays[x] for x in application.learned}, arrays))
+
+
+def agrees(application: Application, z: np.ndarray, ours: np.ndarray) -> bool:
+    if "smoothing" in application.fixed:  # The peers smooth only the gradient.
+        return bool(np.isfinite(z).all())
+    return bool(np.linalg.norm(z - ours) <= AGREEMENT * np.linalg.norm(ours))

@@ -131,6 +131,16 @@ def infeasible(rng):
     return problem
 
 
+def unbounded(rng):
+    """The first variable is in no row, has no curvature, and may fall without end."""
+    problem = _draw(rng)
+    P, A, C = (problem[name] for name in "PAC")
+    inside = (problem["lb"] + problem["ub"]) / 2
+    P[0] = P[:, 0] = A[:, 0] = C[:, 0] = 0.0
+    problem["q"][0], problem["lb"][0] = 1.0, -np.inf
+    return problem | {"b": A @ inside, "d": C @ inside + 1, "d_lower": C @ inside - 1}
+
+
 KINDS = [
     *(clean, repeated_rows, dependent_equalities, zero_rows, more_active_rows_than_variables),
     *(singular_with_one_solution, linear, absent_limits, rescaled, costly_slack, kink),

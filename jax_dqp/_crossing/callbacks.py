@@ -48,7 +48,8 @@ def in_place(
 
     `fill` gets NumPy arrays that it must not keep, and only the outputs are writable. When lowered
     for the CPU these are XLA's buffers, and the crossing costs a few microseconds where
-    `pure_callback` costs a hundred. On any other platform they are copies.
+    `pure_callback` costs a hundred. That could also deadlock there, since it copies a large
+    argument on the threads that run callbacks. On any other platform they are copies.
     """
 
     def with_copies(copies: list[Array]) -> list[Array]:
@@ -60,34 +61,6 @@ def in_place(
         fill(outputs, *inputs)
         return outputs
 
-    dtypes = [array.dtype for array in arrays]
-    return _crossed(fill, with_copies, fields, arrays)
-
-
-def by_value(
-    function: Callable[[list[Array]], list[Array]], fields: list[Field], arrays: Sequence[jax.Array]
-) -> list[jax.Array]:
-    """Calls `function(arrays)` on the host, with NumPy arrays that it may keep.
-
-    `fields` describe its results. On the CPU, `pure_callback` would add a fifth of a millisecond.
-    It could also deadlock, since it copies a large argument on the threads that run callbacks.
-    """
-
-    def fill(outputs: list[Array], *inputs: Array) -> None:
-        for output, result in zip(outputs, function([x.copy() for x in inputs]), strict=True):
-            output[...] = result
-
-    return _crossed(fill, function, fields, arrays)
-
-
-def _crossed(
-    fill: Callable[..., None],
-    function: Callable[[list[Array]], list[Array]],
-    fields: list[Field],
-    arrays: Sequence[jax.Array],
-) -> list[jax.Array]:
-    """Calls `fill` on XLA's buffers if the program is lowered for the CPU, or else `function`."""
-
     @np.errstate(all="ignore")
     def with_buffers(_: Any, outputs: list[Any], *buffers: Any) -> None:
         _handler.install()
@@ -96,15 +69,31 @@ def _crossed(
             array.setflags(False)  # This is `write=False`, which is slower to parse as a keyword.
         fill([output.__array__() for output in outputs], *inputs)
 
+    dtypes = [array.dtype for array in arrays]
     _handler.install()
     if buffer_callback is None:
-        return vary(_as_words(function, fields, arrays), varying_axes(arrays))
+        return vary(_as_words(with_copies, fields, arrays), varying_axes(arrays))
     results = jax.lax.platform_dependent(
         *arrays,
         cpu=buffer_callback(with_buffers, [jax.ShapeDtypeStruct(*field) for field in fields]),
-        default=lambda *arrays: _as_words(function, fields, arrays),
+        default=lambda *arrays: _as_words(with_copies, fields, arrays),
     )
     return vary(results, varying_axes(arrays))
+
+
+def by_value(
+    function: Callable[[list[Array]], list[Array]], fields: list[Field], arrays: Sequence[jax.Array]
+) -> list[jax.Array]:
+    """Calls `function(arrays)` on the host, with NumPy arrays that it may keep.
+
+    `fields` describe its results, which are cast and broadcast to them on every platform alike.
+    """
+
+    def fill(outputs: list[Array], *inputs: Array) -> None:
+        for output, result in zip(outputs, function([x.copy() for x in inputs]), strict=True):
+            output[...] = result
+
+    return in_place(fill, fields, arrays)
 
 
 def _as_words(

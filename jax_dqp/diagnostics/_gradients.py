@@ -124,7 +124,9 @@ def check_gradients(
     weights = [rng.standard_normal(len(x)) / (largest(x) or 1.0) for x in outputs]
 
     def loss(found: Solution) -> Any:
-        return sum(x @ w.astype(x.dtype) for x, w in zip(_outputs(found), weights, strict=False))
+        return sum(
+            (x * w.astype(x.dtype)).sum() for x, w in zip(_outputs(found), weights, strict=False)
+        )
 
     def change_in_loss(name: str, move: Array) -> float:
         """L(x + move) - L(x) for the argument `name`, or NaN if that problem has no solution."""

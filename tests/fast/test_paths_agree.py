@@ -35,11 +35,22 @@ def general_answers(name, kind, dtype):
     return jax.device_get(answers_by(name, "general")(stack_of(kind, COUNT, dtype)))
 
 
-def mismatches(found, expected, tolerance):
-    """The examples in which two stacks differ, relative to each example's largest entry."""
-    found, expected = (np.nan_to_num(x).reshape(len(x), -1) for x in (found, expected))
+def mismatches(found, expected, tolerance, blank=False):
+    """The examples in which two stacks differ, relative to each example's largest entry.
+
+    Both must be NaN in the examples that are marked `blank`, and in no other.
+    """
+    found, expected = (x.reshape(len(x), -1) for x in (found, expected))
     sizes = np.maximum(np.abs(expected).max(axis=1), 1.0)
-    return np.flatnonzero(np.abs(found - expected).max(axis=1) > tolerance * sizes).tolist()
+    close = np.abs(found - expected).max(axis=1) <= tolerance * sizes
+    both_nan = np.isnan(found).all(axis=1) & np.isnan(expected).all(axis=1)
+    return np.flatnonzero(~np.where(blank, both_nan, close)).tolist()
+
+
+def test_a_nan_agrees_with_nothing_unless_it_is_expected():
+    found, expected = np.array([np.nan, np.nan, 0.0]), np.array([0.0, np.nan, 0.0])
+    assert mismatches(found, expected, 1e-6) == [0, 1]
+    assert mismatches(found, expected, 1e-6, blank=True) == [0, 2]
 
 
 @pytest.mark.parametrize("solver", FAST)
@@ -67,7 +78,10 @@ def test_the_paths_agree(monkeypatch, name, dtype, solver):
         pairs = {x: (getattr(found, x) * 1.0, getattr(expected, x) * 1.0) for x in fields}
         pairs |= {f"gradient in {x}": (gradients[x], expected_gradients[x]) for x in arguments}
         for label, pair in pairs.items():
-            if examples := mismatches(*pair, tolerance):
+            blank = (expected.status > Status.INACCURATE) & (
+                label in fields and label != "degenerate"
+            )
+            if examples := mismatches(*pair, tolerance, blank):
                 faults[kind.__name__, label] = examples
     assert not faults, "\n".join(f"{key}: {value}" for key, value in faults.items())
 

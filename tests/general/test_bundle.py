@@ -80,10 +80,11 @@ def test_each_example_gets_its_own_answer(monkeypatch, change, dtype, bundled):
         found, given = jax.tree.map(lambda x, index=index: x[index], (together, own))
         expected = ALONE(given)
         tolerance = 1e-9 if dtype == np.float64 else 1e-4
-        assert_close(*jax.tree.map(np.nan_to_num, (found, expected)), tolerance)
+        assert found[0].status == expected[0].status
         assert_close(found[1], expected[1], tolerance)
         if found[0].status != Status.SOLVED:
-            assert np.isnan(found[0].z).all() and np.isnan(expected[0].z).all()
+            assert np.isnan(found[0].z).all()
+            jax.tree.map(np.testing.assert_array_equal, found[0], expected[0])
         else:
             assert_close(found[0], expected[0], tolerance)
             for name, pattern in PATTERNS.items():

@@ -20,6 +20,12 @@ from typing import Any, NamedTuple
 import scipy.linalg  # noqa: F401  Loads SciPy's BLAS before the controller looks for it.
 from threadpoolctl import ThreadpoolController
 
+_OPENBLAS_SETTERS = [
+    f"{prefix}openblas_set_num_threads{suffix}"
+    for prefix in ("", "scipy_")
+    for suffix in ("", "64_", "_64")
+]
+
 
 class _Libraries(NamedTuple):
     """The loaded BLAS libraries, by the kind of their limit."""
@@ -122,7 +128,9 @@ if hasattr(os, "register_at_fork"):
 def _set_threads(library: Any, count: int) -> None:
     """Sets a library's limit for the whole process.
 
-    From threadpoolctl 3.8 on, the public method silently ignores all threads but one, so we use the
-    method that it wraps where there is one.
+    From threadpoolctl 3.8 on, its method for OpenBLAS ignores all threads but the first to call it.
+    So this calls OpenBLAS's own function, under the name that this build has given it.
     """
-    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+    names = _OPENBLAS_SETTERS if library.internal_api == "openblas" else []
+    own = (getattr(library.dynlib, name) for name in names if hasattr(library.dynlib, name))
+    next(own, library.set_num_threads)(count)

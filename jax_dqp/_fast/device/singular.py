@@ -30,8 +30,10 @@ def solve_in_xla(stack: SingularStack, x: jax.Array, wanted: jax.Array, plan: Pl
         systems = least_squares.some_systems(stack, examples)
         solve = partial(least_squares.solve, plan.options)
         z, y = lapack.with_decompositions(solve, x.shape[-1], systems)
-        solved = progress.x.at[examples].set(concatenate([z.mT, y.mT]))
-        return _Progress(solved, progress.waiting.at[examples].set(False))
+        # The copies that fill the group are dropped. On a GPU, their writes could interleave.
+        places = where(progress.waiting[last], last, len(x))
+        solved = progress.x.at[places].set(concatenate([z.mT, y.mT]), mode="drop")
+        return _Progress(solved, progress.waiting.at[places].set(False, mode="drop"))
 
     def solve_all() -> jax.Array:
         start = _Progress(x, broadcast(wanted, (len(x), 1, 1))[:, 0, 0])

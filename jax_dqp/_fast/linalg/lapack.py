@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jax_dqp._fast.linalg.ops import diagonal_of
+from jax_dqp._fast.linalg.ops import diagonal_of, where
 from jax_dqp._fast.linalg.products import multiply
 from jax_dqp._fast.tolerances import LARGE
 
@@ -36,7 +37,9 @@ def cholesky(matrix: jax.Array) -> Cholesky:
         return jax.lax.linalg.cholesky(piece.mT, symmetrize_input=False).mT
 
     upper = _unsplit(upper_factor, matrix.shape[-1] ** 3 // 3 + 1, matrix)
-    return Cholesky(upper.mT, diagonal_of(upper).min(axis=-1, keepdims=True) ** 2)
+    # JAX fills a factor with NaN if the library reports a failure. A GPU's may report none.
+    least = diagonal_of(upper).min(axis=-1, keepdims=True)
+    return Cholesky(upper.mT, where(least > 0, least**2, np.nan))
 
 
 def solver_for_shared(factor: jax.Array) -> Callable[[jax.Array, bool], jax.Array]:

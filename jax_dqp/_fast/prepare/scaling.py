@@ -20,7 +20,7 @@ from jax_dqp._fast.linalg.ops import concatenate, diagonal_of, max_norms, where
 from jax_dqp._fast.linalg.products import Product, multiply_with_scale
 from jax_dqp._fast.tolerances import ABSENT, ZERO
 
-_EXPONENT_BITS = np.int64(0x7FF << 52)
+_EXPONENT_BITS, _LEAST_EXPONENT = np.int64(0x7FF << 52), np.int64(1 << 52)
 # A column whose entries are all below this fraction of their rows may be only rounding. Scaling it
 # all the way would make its cost dwarf the others.
 _LEAST_BALANCE = 2.0**-20
@@ -101,9 +101,12 @@ class ScaledVectors(NamedTuple):
 
 
 def power_of_two_below(values: jax.Array) -> jax.Array:
-    """The largest one that is not above each positive value."""
+    """The largest one that is not above each positive value, and is not subnormal.
+
+    The CPU takes a subnormal number for zero, but a GPU does not, and would then divide by zero.
+    """
     bits = jax.lax.bitcast_convert_type(values, np.int64) & _EXPONENT_BITS
-    return jax.lax.bitcast_convert_type(bits, np.float64)
+    return jax.lax.bitcast_convert_type(jnp.maximum(bits, _LEAST_EXPONENT), np.float64)
 
 
 def scale_matrices(matrices: Matrices, layout: Layout) -> ScaledMatrices:
