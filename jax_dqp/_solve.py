@@ -29,6 +29,7 @@ from jax_dqp._core.plan import Lifting, Plan
 from jax_dqp._core.problem import HARD, Guess, Layout, Problem
 from jax_dqp._crossing import sharding
 from jax_dqp._crossing.float64 import in_float64
+from jax_dqp._crossing.jaxprs import is_staged
 from jax_dqp._options import check_flag, check_options
 from jax_dqp._rules import autodiff, conditions, failures
 from jax_dqp._rules.elastic import with_penalties
@@ -195,7 +196,7 @@ def planned(given: Mapping[str, Any]) -> tuple[Plan, np.dtype[Any], Inputs]:
         exact_value=check_flag("exact_value", given["exact_value"]) and smoothing is not None,
         on_failure=failures.on_failure(check_flag("throw", given["throw"])),
         soft_bounds=soft_bounds,
-        eager=not failures.is_staged(),
+        eager=not is_staged(),
     )
     return plan, dtype, Inputs(arguments, smoothing, elastic, warm_start)
 

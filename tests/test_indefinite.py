@@ -51,6 +51,20 @@ def test_planted_problems_in_value_and_gradient(route):
         )
 
 
+@every_route
+def test_a_P_that_is_only_semidefinite_along_the_equalities(route):
+    solve = on_route(
+        route, lambda *qp, **options: solve_qp(*qp, lb=-1.0, ub=1.0, **options).objective
+    )
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        root, A, cross, q = (rng.normal(size=shape) for shape in [(8, 2), (3, 8), (3, 8), 8])
+        convex = root @ root.T
+        assert_close(
+            solve(convex + cross.T @ A + A.T @ cross, q, A, 0.0), solve(convex, q, A, 0.0), 1e-7
+        )
+
+
 def test_a_sparse_problem():
     problem = bent(planted_sparse(n=400), 0)
     solution, gradient = with_gradient(*problem.qp)

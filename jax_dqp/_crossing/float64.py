@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jax_dqp._crossing.jaxprs import pruned, replaced, run, run_part, trace
+from jax_dqp._crossing.jaxprs import is_staged, pruned, replaced, run, run_part, trace
 
 _call = Primitive("in_float64")
 _call.multiple_results = True
@@ -31,9 +31,14 @@ def float64_enabled() -> AbstractContextManager[Any]:
 def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, with float64 enabled under every transformation.
 
-    Under `vmap`, all its results are batched if it uses any argument that is.
+    Under `vmap`, all its results are batched if it uses any argument that is. The function must
+    not close over a tracer.
     """
-    return function(*arguments) if jax.enable_x64.value else _bound(function, *arguments)
+    is_traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(arguments))
+    if not jax.enable_x64.value and (is_traced or is_staged()):
+        return _bound(function, *arguments)
+    with float64_enabled():
+        return function(*arguments)
 
 
 def _bound(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.extend.core import Jaxpr
 from jax.interpreters.partial_eval import dce_jaxpr
 
@@ -15,6 +16,15 @@ class Traced(NamedTuple):
     jaxpr: Jaxpr
     closed_over: list[Any]  # The values of the jaxpr's first inputs.
     shapes: Any  # The pytree of the function's results, as shapes and types.
+
+
+def is_staged() -> bool:
+    """Whether this code is being traced for compilation, as under `jit` or `scan`.
+
+    Only then does a constant become a tracer. Under an eager `vmap` or `grad` it does not.
+    """
+    with jax.transfer_guard_host_to_device("allow"):
+        return isinstance(jax.device_put(np.float32(0)), jax.core.Tracer)
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> Traced:

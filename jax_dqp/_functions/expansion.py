@@ -24,6 +24,7 @@ from jax_dqp._options import DENSE_LIMIT
 # The most entries of a sparse matrix. Finding its pattern takes about 50 bytes for each.
 SPARSE_LIMIT = 50_000_000
 
+_NAMES = ("P", "q"), ("A", "b"), ("C", "d")
 _FILLED_IN = (
     "many of its results each involve many variables, as in the square of a long sum, a `cumsum` "
     "or a rollout. Give such a sum or state a variable of its own, and tie it by an equality"
@@ -33,7 +34,10 @@ _FILLED_IN = (
 def expansions(
     f: Function, g: Function, h: Function, solver: Any, axes: frozenset[Any]
 ) -> dict[str, Any]:
-    """P, q, A, b, C and d, by name. `axes` are those of a `shard_map` along which they vary."""
+    """P and q, and those of A, b, C and d that have rows, by name.
+
+    `axes` are those of a `shard_map` along which they vary.
+    """
     n = f.program.size
     entries = n * (n + g.program.rows + h.program.rows)
     fits, on_device = entries <= DENSE_LIMIT, isinstance(solver, str) and solver == DEVICE
@@ -44,14 +48,18 @@ def expansions(
         )
     # Up to `LARGE` variables, the fast path is quicker whatever the pattern.
     is_dense = fits and (n <= LARGE or on_device)
+    given = {names: x for names, x in zip(_NAMES, (f, g, h), strict=True) if x.program.rows}
     planned = [
-        (x, None) if not x.program.rows or (is_dense and _is_cheap(x)) else _planned(x, entries)
-        for x in (f, g, h)
+        (x, None) if is_dense and _is_cheap(x) else _planned(x, entries) for x in given.values()
     ]
     is_dense |= fits and sum(_entries(*pair) for pair in planned) > FILLED * entries
-    P, A, C = (_matrix(function, recipe, is_dense, axes) for function, recipe in planned)
-    q, b, d = (in_float64(partial(_vector, x, axes), x.data, x.has_nan) for x, _ in planned)
-    return {"P": P, "q": q, "A": A, "b": b, "C": C, "d": d}
+    arrays = {}
+    for (matrix, vector), (function, recipe) in zip(given, planned, strict=True):
+        arrays[matrix] = _matrix(function, recipe, is_dense, axes)
+        arrays[vector] = in_float64(
+            partial(_vector, function, axes), function.data, function.has_nan
+        )
+    return arrays
 
 
 def _affine(function: Function) -> Affine:

@@ -99,7 +99,7 @@ def _recipe(
 
 def constant_of(affine: Affine, data: Sequence[Any], axes: frozenset[Any]) -> jax.Array:
     """The function's value at zero. `axes` are those of a `shard_map` along which it varies."""
-    return affine(list(map(unfolded, data)), _origin(affine, axes))
+    return affine(data, _origin(affine, axes))
 
 
 def dense(affine: Affine, data: Sequence[Any], axes: frozenset[Any]) -> jax.Array:
@@ -195,7 +195,7 @@ def _product(
     affine: Affine, data: Sequence[Any], axes: frozenset[Any], transposed: bool
 ) -> Callable[[jax.Array], jax.Array]:
     """Multiplies the Jacobian, or its transpose, by a vector of booleans."""
-    function, origin = partial(affine, list(map(unfolded, data))), _origin(affine, axes)
+    function, origin = partial(affine, data), _origin(affine, axes)
 
     def product(chosen: jax.Array) -> jax.Array:
         direction = vary(chosen.astype(float), axes)

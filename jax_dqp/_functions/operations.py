@@ -1,11 +1,14 @@
 """The kinds of JAX's operations, by the names of their primitives, and how to read an equation."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
+from itertools import compress
 from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+
+from jax_dqp._crossing.sharding import alike, vary, varying_axes
 
 # Each entry of the result is a copy of one entry of a floating operand.
 MOVES = {
@@ -42,9 +45,33 @@ def is_mutable(atom: Var | Literal) -> bool:
     return not isinstance(atom.aval, jax.core.ShapedArray)
 
 
+def is_among(atom: Var | Literal, values: Container[Var]) -> bool:
+    return isinstance(atom, Var) and atom in values
+
+
+def as_traced(atoms: Sequence[Var | Literal], arrays: Sequence[Any]) -> list[Any]:
+    """Inside `shard_map`: the arrays, varying at least as these values did in their trace."""
+    pairs = zip(atoms, arrays, strict=True)
+    return [
+        x if is_mutable(atom) else vary(x, type_of(atom).manual_axis_type.varying)
+        for atom, x in pairs
+    ]
+
+
 def bind(equation: JaxprEqn, operands: Sequence[Any], **changed: Any) -> list[jax.Array]:
-    """The equation's results for these operands, and with these parameters changed."""
+    """The equation's results for these operands, and with these parameters changed.
+
+    Inside `shard_map`, a value is marked as varying only where it meets one that is. A constant
+    that is marked sooner could not be computed while JAX traces.
+    """
     primitive = equation.primitive
+    if primitive.name == "pvary":
+        return list(operands)
+    has_functions = primitive.name not in SCATTERS and any(jaxprs_in_params(equation.params))
+    if has_functions or any(map(is_mutable, equation.invars)):
+        operands = as_traced(equation.invars, operands)
+    else:
+        operands = alike(list(operands))
     with equation.ctx.manager:
         results = primitive.bind(*operands, **primitive.get_bind_params(equation.params | changed))
     return list(results) if primitive.multiple_results else [results]
@@ -94,7 +121,7 @@ def downstream(jaxpr: Jaxpr, sources: Iterable[Var]) -> set[Var]:
     """The sources, and the results of every equation that has one of these as an operand."""
     reached = set(sources)
     for equation in jaxpr.eqns:
-        if any(isinstance(atom, Var) and atom in reached for atom in equation.invars):
+        if any(is_among(atom, reached) for atom in equation.invars):
             reached.update(equation.outvars)
     return reached
 
@@ -107,6 +134,22 @@ def upstream(equations: Sequence[JaxprEqn], results: Iterable[Var | Literal]) ->
             needed.update(atom for atom in equation.invars if isinstance(atom, Var))
             kept.append(equation)
     return kept[::-1]
+
+
+class Split(NamedTuple):
+    on_constants: list[JaxprEqn]
+    data: list[Var]  # The constants that the rest reads, or that are results.
+    on_variables: list[JaxprEqn]
+
+
+def split(jaxpr: Jaxpr, moving: Container[Var]) -> Split:
+    """`moving` has all that is `downstream` of the variables."""
+    moves = [any(is_among(atom, moving) for atom in x.invars) for x in jaxpr.eqns]
+    on_variables = upstream(list(compress(jaxpr.eqns, moves)), jaxpr.outvars)
+    read = [*(atom for equation in on_variables for atom in equation.invars), *jaxpr.outvars]
+    data = dict.fromkeys(atom for atom in read if isinstance(atom, Var) and atom not in moving)
+    on_constants = [x for x, does in zip(jaxpr.eqns, moves, strict=True) if not does]
+    return Split(on_constants, list(data), on_variables)
 
 
 class ScanOperands(NamedTuple):
@@ -134,7 +177,9 @@ def scan(equation: JaxprEqn, body: Callable[[list[Any]], list[Any]], of: ScanOpe
 
     def step(carry: list[jax.Array], slices: list[jax.Array]) -> tuple[list[Any], list[Any]]:
         results = body([*of.shared, *carry, *slices])
-        return results[: len(carry)], results[len(carry) :]
+        return [vary(x, varying_axes(y)) for x, y in zip(results, carry, strict=False)], results[
+            len(carry) :
+        ]
 
     options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
     last, stacked = jax.lax.scan(step, of.carry, of.scanned, **options)

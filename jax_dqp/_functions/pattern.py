@@ -1,8 +1,8 @@
 """The pattern of an affine function's Jacobian, from its trace and its known constants.
 
 JAX linearises the function, which leaves only linear operations. `rules.py` has those on arrays,
-and this file those with functions inside. An operation without a rule, or with indices that are not
-known, joins all its entries. So a pattern may have too many entries, and never too few.
+and this file those with functions inside. An operation without a rule joins all its entries, and an
+unknown index those along its axis. So a pattern may have too many entries, but never too few.
 """
 
 from collections.abc import Callable, Sequence
@@ -32,19 +32,28 @@ from jax_dqp._functions.operations import (
     ADDITIONS,
     ENTRYWISE,
     MOVES,
-    SCATTERS,
     bind,
     call,
     is_inexact,
     scan_operands,
     type_of,
 )
-from jax_dqp._functions.rules import RULES, Operand, all_joined, entrywise, moved, moving_among
+from jax_dqp._functions.rules import (
+    INDEXED,
+    RULES,
+    Operand,
+    all_joined,
+    at_any_index,
+    entrywise,
+    moved,
+    moving_among,
+)
+from jax_dqp._options import DENSE_LIMIT
 
 _TRACED = (
-    "the indices of a `{}` are traced, so its pattern cannot be known. Keep them as NumPy arrays, "
-    "outside the arguments of jit, vmap and scan, or make them inside the function. A BCOO of "
-    "learned values must be made there too"
+    "the indices of a `{}` are traced, or come from traced values, so its pattern cannot be "
+    "known. Keep them as NumPy arrays, outside the arguments of jit, vmap and scan. Make a BCOO of "
+    "learned values inside the function, and leave its duplicates in it"
 )
 _UNKNOWN = "`{}` may join any of its entries. Write it with slices, products or constant indices"
 
@@ -76,6 +85,8 @@ def jacobian_pattern(
     search = _Search(limit, [])
     try:
         [result] = _through(search, linear[0].jaxpr, [*constants, *independent([(size,)])])
+        if search.obstacles:  # The pattern is then dense in all but name.
+            search = search._replace(limit=min(limit, DENSE_LIMIT))
         return _as_matrix(search, result, linear[0].shapes.shape, size)
     except TooDense:
         raise TooDense(*search.obstacles[:1]) from None
@@ -118,12 +129,15 @@ def _rule(search: _Search, equation: JaxprEqn, operands: list[Operand]) -> Seque
         or (name == "select_n" and is_traced)
     ):
         return [entrywise(moving, shapes[0], search.limit)]
-    if name in MOVES and not is_traced:
+    if name in INDEXED and is_traced:
+        search.obstacles.append(_TRACED.format(name))
+        return [at_any_index(equation, operands, search.limit)]
+    if name in MOVES:
         return moved(equation, operands)
-    if name in RULES and not (name in SCATTERS and is_traced):
+    if name in RULES:
         sets, rows = RULES[name](equation, operands, search.limit)
         return [Dependence(sets, np.broadcast_to(rows, shapes[0]))]
-    search.obstacles.append(_TRACED.format(name) if is_traced else _UNKNOWN.format(name))
+    search.obstacles.append(_UNKNOWN.format(name))
     return all_joined(moving, shapes, search.limit)
 
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
+from jax_dqp._assemble import unfolded
 from jax_dqp._crossing.sharding import alike, vary, varying_axes
 from jax_dqp._functions import operations
 from jax_dqp._functions.operations import (
@@ -28,7 +29,6 @@ from jax_dqp._functions.operations import (
     interpret,
     is_inexact,
     type_of,
-    upstream,
 )
 from jax_dqp._rules.matrix import join
 
@@ -73,26 +73,7 @@ class Program(NamedTuple):
 
 
 def program_of(jaxpr: Jaxpr) -> Program:
-    # The marks of `shard_map` count as moving, which leaves the data as plain arrays.
-    marked = [x.outvars[0] for x in jaxpr.eqns if x.primitive.name == "pvary"]
-    marked = [x for x in marked if _meets(jaxpr, x)]
-    moving = downstream(jaxpr, [jaxpr.invars[-1], *marked])
-
-    def moves(equation: JaxprEqn) -> bool:
-        atoms = (*equation.invars, *equation.outvars)
-        return any(isinstance(atom, Var) and atom in moving for atom in atoms)
-
-    on_variables = upstream([x for x in jaxpr.eqns if moves(x)], jaxpr.outvars)
-    read = [*(atom for equation in on_variables for atom in equation.invars), *jaxpr.outvars]
-    data = dict.fromkeys(atom for atom in read if isinstance(atom, Var) and atom not in moving)
-    return Program(jaxpr, [x for x in jaxpr.eqns if not moves(x)], list(data), on_variables)
-
-
-def _meets(jaxpr: Jaxpr, constant: Var) -> bool:
-    """Whether only equations on the variables read this constant."""
-    moving = downstream(jaxpr, jaxpr.invars[-1:])
-    readers = (x for x in jaxpr.eqns if any(atom is constant for atom in x.invars))
-    return all(moving.issuperset(equation.outvars) for equation in readers)
+    return Program(jaxpr, *operations.split(jaxpr, downstream(jaxpr, jaxpr.invars[-1:])))
 
 
 def data_of(program: Program, closed_over: Sequence[Any]) -> list[Any]:
@@ -108,12 +89,16 @@ def evaluate(
 ) -> jax.Array:
     """The results as one vector, in z's type. `substitutes` stand for some of the moving values."""
     given = {
-        **dict(zip(program.data, data, strict=True)),
+        **dict(zip(program.data, map(_unfolded, data), strict=True)),
         program.variables: z,
         **(substitutes or {}),
     }
     results = interpret(program.on_variables, given, program.jaxpr.outvars, _widened)
     return join(alike([z[:0], *(jnp.ravel(result).astype(z.dtype) for result in results)]))
+
+
+def _unfolded(value: Any) -> Any:
+    return unfolded(value) if np.ndim(value) else value
 
 
 def _wide_type(dtype: Any) -> np.dtype[Any]:
@@ -135,8 +120,6 @@ def _is_wide(value: Any) -> bool:
 def _widened(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     """The equation's results, in float64 if any operand is. Inside a loop, constants may not be."""
     name, parameters = equation.primitive.name, equation.params
-    if name == "pvary":
-        return operands
     operands = alike(operands)
     if not any(map(_is_wide, operands)):
         return bind(equation, operands)
@@ -154,12 +137,12 @@ def _widened(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     ):
         return _linear_solve(parameters, operands)
     if name not in _ANY_TYPE or not all(is_inexact(x.aval) for x in equation.outvars):
-        narrow = map(_as_traced, equation.invars, operands)
+        narrow = map(_narrowed, equation.invars, operands)
         return list(map(_wide, bind(equation, list(narrow))))
     return _retyped(equation, list(map(_wide, operands)))
 
 
-def _as_traced(atom: Var | Literal, value: Any) -> Any:
+def _narrowed(atom: Var | Literal, value: Any) -> Any:
     return (
         jax.lax.convert_element_type(value, type_of(atom).dtype) if is_inexact(atom.aval) else value
     )

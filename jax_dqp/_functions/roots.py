@@ -15,7 +15,7 @@ from jax.extend.core import JaxprEqn
 from jax_dqp._functions.operations import MOVES, bind, type_of
 
 # What carries a number, a sign or a root from its first operand to its result.
-_CARRIERS = {*MOVES - {"select_n", "pad", "concatenate", "stack", "dynamic_update_slice"}, "pvary"}
+_CARRIERS = {*MOVES - {"select_n", "pad", "concatenate", "stack", "dynamic_update_slice"}}
 
 
 class Value(NamedTuple):
@@ -72,7 +72,7 @@ def _are_same(first: Value, second: Value) -> bool:
 
 def _number(value: Value) -> float | None:
     """The one real number that the function has written here, if it has."""
-    if value.name in ("broadcast_in_dim", "convert_element_type", "pvary", "stage"):
+    if value.name in ("broadcast_in_dim", "convert_element_type", "stage"):
         return _number(value.operands[0])
     is_written = not isinstance(value.array, jax.core.Tracer) and np.ndim(value.array) == 0
     return float(value.array) if is_written and np.isrealobj(value.array) else None

@@ -69,6 +69,32 @@ def moved(equation: JaxprEqn, operands: list[Operand]) -> list[Dependence]:
         return [Dependence(sets, np.asarray(x)) for x in bind(equation, arrays, **fill)]
 
 
+def at_any_index(equation: JaxprEqn, operands: list[Any], limit: int) -> Dependence:
+    """For an operation of `INDEXED` with unknown indices. Only the indexed axes are joined."""
+    name, shape = equation.primitive.name, type_of(equation.outvars[0]).shape
+    if name.startswith("dynamic"):
+        axes = [axis for axis, x in enumerate(operands[-len(shape) :]) if x is None]
+    else:
+        numbers = equation.params["dimension_numbers"]
+        axes = numbers.start_index_map if name == "gather" else numbers.scatter_dims_to_operand_dims
+    kinds = map(type_of, equation.invars)
+    base, *rest = (
+        np.zeros(kind.shape, kind.dtype) if x is None and not is_inexact(kind) else x
+        for kind, x in zip(kinds, operands, strict=True)
+    )
+    if name in ("gather", "dynamic_slice"):
+        sets, rows = mixed(base, axes, limit)
+        return moved(equation, [Dependence(sets, np.broadcast_to(rows, base.of.shape)), *rest])[0]
+    if not moving_among(rest):
+        return base
+    placed = (
+        _scattered(equation, [None, *rest], limit)
+        if name in SCATTERS
+        else moved(equation, [None, *rest])[0]
+    )
+    return entrywise(moving_among([base, mixed(placed, axes, limit)]), shape, limit)
+
+
 def _scaled(equation: JaxprEqn, operands: list[Any], limit: int) -> Dependence:
     (sets, rows), factor = operands if isinstance(operands[0], Dependence) else operands[::-1]
     return Dependence(sets, rows if factor is None else rows * (factor != 0))
@@ -200,6 +226,7 @@ def _slid(array: Dependence, window: _Window, shape: Shape, limit: int) -> Depen
     return united(array.sets, numbered(shape), stacked, shape, limit)
 
 
+INDEXED = {"gather", "dynamic_slice", "dynamic_update_slice", *SCATTERS}
 RULES = {
     "mul": _scaled,
     "reduce_sum": _summed,

@@ -1,24 +1,34 @@
 """Takes all the steps of a `scan` at once, unless its carry is a true recurrence in the variables.
 
-A loop over a control problem's stages seldom is one. Its carry is usually of three other kinds:
+The constants of each step are computed first, by a `scan` of their own. What is left of a loop over
+a control problem's stages is seldom a recurrence. Its carry is usually of two other kinds:
 
-    a constant       such as a counter. A `scan` of its own gives its value at each step.
-    a delay          such as the last state. It is a result of the step before, shifted by one.
-    a total          such as the cost so far, which no other result reads. It is a sum.
+    a delay    such as the last state. It is a result of the step before, shifted by one.
+    a total    such as the cost so far, which no other result reads. It is a sum.
 
 Without the loop, the pattern is found in one pass, and so is each product. That matters most where
 a step indexes the whole of the variables, since its derivative then works on all of them.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
-from jax_dqp._crossing.jaxprs import pruned, replaced, run, run_part, trace
-from jax_dqp._functions.operations import ScanOperands, call, downstream, scan, scan_operands
+from jax_dqp._crossing.jaxprs import replaced, trace
+from jax_dqp._functions.operations import (
+    ScanOperands,
+    downstream,
+    interpret,
+    is_among,
+    scan,
+    scan_operands,
+    split,
+    upstream,
+)
 
 # A total passes through these as their first operand.
 _KEEP_FIRST = {"sub", "convert_element_type", "pvary"}
@@ -30,121 +40,138 @@ class Loop(NamedTuple):
     equation: JaxprEqn
     body: Jaxpr
     closed_over: list[Any]  # The body's first inputs. The scan's operands follow.
-    moving_results: list[bool]
+    moving: set[Var]  # Of the body's values.
+    carries: list[int]  # Those that move.
     totals: list[int]
-    order: list[int] | None  # The delays, each after those that it reads. None for a recurrence.
+    order: list[int] | None  # The delays, each after those that it reads. None if the loop stays.
+
+    @property
+    def inputs(self) -> ScanOperands:
+        return scan_operands(self.equation, self.body.invars[len(self.closed_over) :])
+
+    @property
+    def moving_results(self) -> list[bool]:
+        return [
+            k in self.carries or is_among(x, self.moving) for k, x in enumerate(self.body.outvars)
+        ]
 
 
 def analysed(
-    equation: JaxprEqn, moving: list[bool], simplify: Callable[..., list[jax.Array]]
+    equation: JaxprEqn, flags: list[bool], simplify: Callable[..., list[jax.Array]]
 ) -> Loop:
-    """`simplify(jaxpr, moving, arrays)` runs a jaxpr whose marked inputs move."""
-    given = equation.params["jaxpr"]
-    shared, carry, _ = scan_operands(equation, range(len(moving)))
-    whole = trace(lambda *inputs: call(given, inputs), *given.in_avals)
-    reads = [
-        {i - len(whole.closed_over) for i in pruned(whole.jaxpr, [result])[1]}
-        for result in range(len(equation.outvars))
-    ]
-    sources = {place for place, moves in enumerate(moving) if moves}
-    while reached := {i for i, read in zip(carry, reads, strict=False) if read & sources} - sources:
-        sources |= reached
-    moving = [place in sources for place in range(len(moving))]
-    body, closed_over, _ = trace(lambda *inputs: simplify(given, moving, inputs), *given.in_avals)
+    """`simplify(jaxpr, flags, arrays)` runs a jaxpr whose flagged inputs move."""
+    given, places = equation.params["jaxpr"], scan_operands(equation, range(len(flags))).carry
+    body, closed_over, _ = trace(partial(simplify, given, flags), given.in_avals)
+    inputs = body.invars[len(closed_over) :]
+    moving = downstream(body, (x for x, moves in zip(inputs, flags, strict=True) if moves))
+    raised = [flags[i] or is_among(x, moving) for i, x in zip(places, body.outvars, strict=False)]
+    if (new_flags := replaced(flags, places, raised)) != flags:
+        return analysed(equation, new_flags, simplify)
 
-    waiting = {k: place for k, place in enumerate(carry) if moving[place]}
+    reached = {k: downstream(body, [inputs[i]]) for k, i in enumerate(places) if flags[i]}
+    readers = {
+        k: {j for j, x in enumerate(body.outvars) if is_among(x, own)} for k, own in reached.items()
+    }
     totals = [
-        k
-        for k, place in waiting.items()
-        if sum(place in read for read in reads) == 1
-        and _only_adds(body, body.invars[len(closed_over) + len(shared) + k], body.outvars[k])
+        k for k in reached if readers[k] == {k} and _only_adds(body, reached[k], body.outvars[k])
     ]
-    waiting, order = {k: place for k, place in waiting.items() if k not in totals}, []
-    while ready := [k for k in waiting if reads[k].isdisjoint(waiting.values())]:
+    waiting, order = [k for k in reached if k not in totals], []
+    while ready := [k for k in waiting if not any(k in readers[other] for other in waiting)]:
         order += ready
-        waiting = {k: place for k, place in waiting.items() if k not in ready}
-    results = [moving[place] for place in carry] + [bool(x & sources) for x in reads[len(carry) :]]
-    is_recurrence = waiting or not equation.params["length"]
-    return Loop(equation, body, closed_over, results, totals, None if is_recurrence else order)
+        waiting = [k for k in waiting if k not in ready]
+    # Under `vmap` both branches would run, though one may be there to avoid the other.
+    branches = any(x.primitive.name == "cond" for x in split(body, moving).on_variables)
+    stays = waiting or branches or not equation.params["length"]
+    return Loop(
+        equation, body, closed_over, moving, list(reached), totals, None if stays else order
+    )
 
 
-def _only_adds(body: Jaxpr, before: Var, after: Any) -> bool:
-    """Whether `after` is `before` plus terms that do not depend on it."""
-    reached = downstream(body, [before])
+def _only_adds(body: Jaxpr, reached: set[Var], after: Var | Literal) -> bool:
+    """Whether `after` is a carry, from which these values are `reached`, plus other terms."""
     makers = {result: equation for equation in body.eqns for result in equation.outvars}
     while isinstance(after, Var) and after in makers:
         name, operands = makers[after].primitive.name, makers[after].invars
-        own = [i for i, atom in enumerate(operands) if isinstance(atom, Var) and atom in reached]
+        own = [i for i, atom in enumerate(operands) if is_among(atom, reached)]
         if not ((name == "add" and len(own) == 1) or (name in _KEEP_FIRST and own == [0])):
             return False
         after = operands[own[0]]
-    return after is before
+    return True
+
+
+class _Steps(NamedTuple):
+    """What the moving part of the body reads, besides its carry."""
+
+    shared: dict[Var, Any]
+    stacked: dict[Var, Any]  # With a first axis of steps.
+    last: list[Any]  # The last value of each constant carry, and the first of any other.
+
+
+def _constants(loop: Loop, operands: Sequence[jax.Array]) -> _Steps:
+    """Computes them in order, as the caller wrote them: not all of JAX is the same under `vmap`."""
+    (shared, first, scanned), inputs = scan_operands(loop.equation, operands), loop.inputs
+    equations, data, _ = split(loop.body, loop.moving)
+    fixed = dict(zip(loop.body.invars, loop.closed_over + shared, strict=False))
+    stacked = dict(zip(inputs.scanned, scanned, strict=True))
+    constant = [k for k in range(len(first)) if k not in loop.carries]
+    carried, sliced = (
+        [inputs.carry[k] for k in constant],
+        [x for x in stacked if x not in loop.moving],
+    )
+    changing = downstream(loop.body, carried + sliced)
+    steady = [x for x in data if x not in changing]
+    wanted = [x for x in data if x in changing and x not in stacked]
+
+    def body(values: list[jax.Array]) -> list[jax.Array]:
+        given = fixed | dict(zip(carried + sliced, values, strict=True))
+        return interpret(equations, given, [loop.body.outvars[k] for k in constant] + wanted)
+
+    own = ScanOperands([], [first[k] for k in constant], [stacked[x] for x in sliced])
+    found = scan(loop.equation, body, own) if constant or wanted else []
+    return _Steps(
+        shared=fixed
+        | dict(zip(steady, interpret(upstream(equations, steady), fixed, steady), strict=True)),
+        stacked=stacked | dict(zip(wanted, found[len(constant) :], strict=True)),
+        last=replaced(first, constant, found[: len(constant)]),
+    )
+
+
+def _step(
+    loop: Loop, shared: dict[Var, Any], own: list[Var], results: Sequence[int], values: list[Any]
+) -> list[jax.Array]:
+    """Some results of one step, from the `values` of its `own` inputs."""
+    atoms = [loop.body.outvars[k] for k in results]
+    equations = upstream(split(loop.body, loop.moving).on_variables, atoms)
+    return interpret(equations, shared | dict(zip(own, values, strict=True)), atoms)
 
 
 def all_steps_at_once(loop: Loop, *operands: jax.Array) -> list[jax.Array]:
     """The results of a loop that has an `order`."""
     assert loop.order is not None
-    (shared, first, scanned), parameters = (
-        scan_operands(loop.equation, operands),
-        loop.equation.params,
-    )
-    last, before = _constant_carries(loop, ScanOperands(shared, first, scanned))
+    (shared, stacked, last), length = _constants(loop, operands), loop.equation.params["length"]
 
     def at_each_step(results: Sequence[int]) -> list[jax.Array]:
-        def step(carry: list[Any], slices: list[jax.Array]) -> list[jax.Array]:
-            return run_part(loop.body, results, [*loop.closed_over, *shared, *carry, *slices])
-
-        return jax.vmap(step, axis_size=parameters["length"])(before, scanned)
+        step = partial(_step, loop, shared, list(stacked), results)
+        return jax.vmap(step, axis_size=length)(list(stacked.values()))
 
     for k in loop.order:
-        [after], start = at_each_step([k]), jnp.expand_dims(first[k], 0)
-        if parameters["reverse"]:
-            last[k], before[k] = after[0], jnp.concatenate([after[1:], start])
+        [after], start = at_each_step([k]), jnp.expand_dims(last[k], 0)
+        if loop.equation.params["reverse"]:
+            last[k], stacked[loop.inputs.carry[k]] = after[0], jnp.concatenate([after[1:], start])
         else:
-            last[k], before[k] = after[-1], jnp.concatenate([start, after[:-1]])
+            last[k], stacked[loop.inputs.carry[k]] = after[-1], jnp.concatenate([start, after[:-1]])
     for k in loop.totals:
-        before[k] = jnp.zeros_like(first[k], shape=(parameters["length"], *first[k].shape))
-        last[k] = first[k] + at_each_step([k])[0].sum(axis=0)
-    return last + at_each_step(range(len(first), len(loop.moving_results)))
+        stacked[loop.inputs.carry[k]] = jnp.zeros_like(last[k], shape=(length, *last[k].shape))
+        last[k] += at_each_step([k])[0].sum(axis=0)
+    return last + at_each_step(range(len(last), len(loop.body.outvars)))
 
 
 def step_by_step(loop: Loop, *operands: jax.Array) -> list[jax.Array]:
-    """The results of any loop. Its constant carries become arrays that it scans over."""
-    shared, first, scanned = scan_operands(loop.equation, operands)
-    last, before = _constant_carries(loop, ScanOperands(shared, first, scanned))
-    moving = [k for k in range(len(first)) if loop.moving_results[k]]
-
-    def body(inputs: list[Any]) -> list[jax.Array]:
-        *carry, constant, slices = inputs
-        whole = replaced(constant, moving, carry)
-        results = run(loop.body, [*loop.closed_over, *shared, *whole, *slices])
-        return [results[k] for k in moving] + results[len(first) :]
-
+    """The results of any loop, whose constants become arrays that it scans over."""
+    (shared, stacked, last), carries = _constants(loop, operands), loop.carries
+    own = [loop.inputs.carry[k] for k in carries] + list(stacked)
+    body = partial(_step, loop, shared, own, [*carries, *range(len(last), len(loop.body.outvars))])
     found = scan(
-        loop.equation, body, ScanOperands([], [first[k] for k in moving], [before, scanned])
+        loop.equation, body, ScanOperands([], [last[k] for k in carries], [*stacked.values()])
     )
-    return replaced(last, moving, found[: len(moving)]) + found[len(moving) :]
-
-
-def _constant_carries(loop: Loop, operands: ScanOperands) -> tuple[list[Any], list[Any]]:
-    """Each one's last value, and its stacked values before each step. None for a moving carry."""
-    shared, first, scanned = operands
-    constant, absent = (
-        [k for k in range(len(first)) if not loop.moving_results[k]],
-        [None] * len(first),
-    )
-    if not constant:
-        return absent, absent.copy()
-    # A moving operand would make the results of this scan move, even if it were never read.
-    skipped = len(loop.closed_over) + len(shared) + len(first)
-    used = pruned(loop.body, constant)[1]
-    scanned = [x if skipped + place in used else None for place, x in enumerate(scanned)]
-
-    def body(inputs: list[Any]) -> list[jax.Array]:
-        *carry, slices = inputs
-        whole = [*loop.closed_over, *shared, *replaced(absent, constant, carry), *slices]
-        return run_part(loop.body, constant, whole) + carry
-
-    found = scan(loop.equation, body, ScanOperands([], [first[k] for k in constant], [scanned]))
-    last, before = found[: len(constant)], found[len(constant) :]
-    return replaced(absent, constant, last), replaced(absent, constant, before)
+    return replaced(last, carries, found[: len(carries)]) + found[len(carries) :]

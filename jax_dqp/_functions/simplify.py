@@ -20,7 +20,7 @@ from jax.extend.core import Jaxpr, JaxprEqn
 
 from jax_dqp._crossing.jaxprs import Traced, trace
 from jax_dqp._functions import roots, scans
-from jax_dqp._functions.operations import SCATTERS, bind, call, type_of
+from jax_dqp._functions.operations import SCATTERS, as_traced, bind, call, type_of
 from jax_dqp._functions.roots import Value, made
 
 _CALLS = {
@@ -57,6 +57,8 @@ def _through(function: Callable[..., Any], operands: Sequence[Value]) -> list[Va
 def _rewritten(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     name, parameters = equation.primitive.name, equation.params
     moving = [operand.moves for operand in operands]
+    if name == "pvary":  # `bind` puts these marks back where they are needed.
+        return operands
     if name in _CALLS and any(moving):
         body = next(parameters[key] for key in ("jaxpr", "call_jaxpr", "call") if key in parameters)
         return _inlined(body, operands)
@@ -67,9 +69,9 @@ def _rewritten(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     if name == "scan":
         return _scan(equation, operands)
     if name == "cond" and not moving[0]:
-        branches = [partial(_with_flags, branch, moving[1:]) for branch in parameters["branches"]]
-        results = jax.lax.switch(operands[0].array, branches, _arrays(operands[1:]))
-        return [Value(result, moves=True) for result in results]
+        return _branches(equation, operands[0], operands[1:])
+    if name == "sort" and not any(moving[: parameters["num_keys"]]):
+        return _through(partial(_sorted, parameters), operands)
     if name in ("bcoo_dot_general", "bcsr_dot_general"):
         return _through(partial(_sparse_product, parameters), operands)
     if name == "scatter-mul" and moving == [True, False, False]:
@@ -84,15 +86,34 @@ def _with_flags(jaxpr: Any, moving: Sequence[bool], arrays: Sequence[jax.Array])
 
 
 def _scan(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-    loop = scans.analysed(equation, [operand.moves for operand in operands], _with_flags)
+    moving = [operand.moves for operand in operands]
+    operands = list(map(Value, as_traced(equation.invars, _arrays(operands)), moving))
+    loop = scans.analysed(equation, moving, _with_flags)
     if loop.order is not None:
         return _through(partial(scans.all_steps_at_once, loop), operands)
     results = scans.step_by_step(loop, *_arrays(operands))
     return list(map(Value, results, loop.moving_results))
 
 
+def _branches(equation: JaxprEqn, index: Value, operands: list[Value]) -> list[Value]:
+    def branch(jaxpr: Any, arrays: list[jax.Array]) -> list[jax.Array]:
+        results = _with_flags(jaxpr, [operand.moves for operand in operands], arrays)
+        return as_traced(equation.outvars, results)
+
+    branches = [partial(branch, jaxpr) for jaxpr in equation.params["branches"]]
+    return [Value(x, moves=True) for x in jax.lax.switch(index.array, branches, _arrays(operands))]
+
+
+def _sorted(parameters: dict[str, Any], *arrays: jax.Array) -> list[jax.Array]:
+    """`sort` by constant keys, which only permutes the other arrays."""
+    axis, keys = parameters["dimension"], list(arrays[: parameters["num_keys"]])
+    places = jax.lax.broadcasted_iota(jnp.int32, arrays[0].shape, axis)
+    *keys, order = jax.lax.sort((*keys, places), axis, parameters["is_stable"], len(keys))
+    return [*keys, *(jnp.take_along_axis(x, order, axis) for x in arrays[len(keys) :])]
+
+
 def _guard(equation: JaxprEqn, operands: list[Value]) -> list[Value] | None:
-    """The result of a guard against NaN or overflow, where it has no effect on the values."""
+    """The result of a guard against NaN, such as `vmap` puts before each branch of a `cond`."""
     name = equation.primitive.name
     if name == "ne" and operands[0] is operands[1] and operands[0].moves:
         never = jnp.zeros_like(operands[0].array, bool)
@@ -100,10 +121,10 @@ def _guard(equation: JaxprEqn, operands: list[Value]) -> list[Value] | None:
     if name == "and":
         shape = type_of(equation.outvars[0]).shape
         return [x for x in operands if _is_never(x) and x.array.shape == shape][:1]
-    if name == "select_n" and len(operands) == 3 and operands[0].moves:
-        _, plain, other = operands
-        if other.name == "stop_gradient" and other.operands[0] is plain:
-            return [plain]
+    if name == "select_n" and len(operands) == 3 and any(x.moves for x in operands):
+        for plain, other in operands[1:], operands[:0:-1]:
+            if other.name == "stop_gradient" and other.operands[0] is plain:
+                return [plain]
     return None
 
 

@@ -15,6 +15,7 @@ from jax.custom_batching import custom_vmap
 
 from jax_dqp._core.plan import OnFailure
 from jax_dqp._crossing.failures import first_error, raise_first
+from jax_dqp._crossing.jaxprs import is_staged
 from jax_dqp._status import Status
 
 
@@ -23,15 +24,6 @@ def on_failure(throw: bool) -> OnFailure:
     if is_staged():
         return "raise" if throw else "nothing"
     return "describe" if throw or jax.debug_nans.value else "nothing"
-
-
-def is_staged() -> bool:
-    """Whether this code is being traced for compilation, as under `jit` or `scan`.
-
-    Only then does a constant become a tracer. Under an eager `vmap` or `grad` it does not.
-    """
-    with jax.transfer_guard_host_to_device("allow"):
-        return isinstance(jax.device_put(np.float32(0)), jax.core.Tracer)
 
 
 @contextmanager

@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from jax_dqp import solve_qp
-from jax_dqp._crossing import callbacks
-from jax_dqp._rules import failures
+from jax_dqp._crossing import callbacks, jaxprs
 from tests.problems import planted
 
 P, Q, *CONSTRAINTS = planted().qp
@@ -52,4 +51,4 @@ def test_a_limit_beyond_float32_raises_no_alarm():
 
 def test_the_transfer_guard_does_not_see_our_probe_for_jit():
     with jax.transfer_guard("disallow_explicit"):
-        assert not failures.is_staged()
+        assert not jaxprs.is_staged()

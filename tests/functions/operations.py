@@ -13,6 +13,7 @@ INDEX, OTHER = _rng.integers(-6, 6, (2, 6))
 MASK = _rng.random(SHAPE) < 0.6
 BAND = np.eye(6) - 2 * np.eye(6, k=1)
 PAIRS = np.array([[0, 1], [0, 3], [2, 2], [5, 0], [2, 2], [6, 6]])  # A repeat, and padding.
+KEYS = jax.random.split(jax.random.key(0, impl="rbg"), 6)  # These draw other numbers under `vmap`.
 CROSS = np.array([[0.0, 1, 0], [2, 0, 3], [0, 4, 0]])
 
 
@@ -105,6 +106,23 @@ OPERATIONS = {
     "a rollout": rolled_out,
     "a reversed rollout": lambda x, w: rolled_out(x, w, reverse=True),
     "a loop that fills": filled_in_a_loop,
+    "random numbers in a loop": lambda x, w: lax.map(
+        lambda a: a[0] * jax.random.normal(a[1]), (x, KEYS)
+    ),
+    "a callback in a loop": lambda x, w: lax.map(
+        lambda a: a[0] * jax.pure_callback(np.cos, a[1], a[1]), (x, w)
+    ),
+    "cond in a loop": lambda x, w: lax.map(
+        lambda t: lax.cond(t > 0, lambda: x[t] / t, lambda: x[5]), jnp.arange(6)
+    ),
+    "cond under vmap": lambda x, w: jax.vmap(
+        lambda row, flag: lax.cond(flag, jnp.flip, jnp.negative, row)
+    )(x, MASK[:, 0]),
+    "traced indices along an axis": lambda x, w: (
+        jnp.take_along_axis(x, jnp.argsort(w), 1)
+        + lax.dynamic_update_slice(w, x[:2, :2], (1, jnp.argmax(w[0])))
+    ),
+    "sort by keys": lambda x, w: lax.sort_key_val(np.cos(np.arange(24.0)).reshape(SHAPE), x, 0)[1],
     "map": lambda x, w: lax.map(jnp.flip, x),
     "cond": lambda x, w: lax.cond(w[0, 0] > 0, jnp.flip, lambda x: w * x, x),
     "fft": lambda x, w: jnp.fft.irfft(w[:, :3] * jnp.fft.rfft(x)),
@@ -117,5 +135,5 @@ OPERATIONS = {
 # Their patterns may have entries that are zero for every w.
 LOOSE = {
     *("cumsum", "traced indices", "a learned signal", "a learned mask", "cond", "solve_triangular"),
-    *("interp", "a NumPy matrix", "fft", "multiply"),
+    *("interp", "a NumPy matrix", "fft", "multiply", "traced indices along an axis"),
 }

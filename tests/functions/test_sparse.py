@@ -35,7 +35,10 @@ def given(monkeypatch):
 
 def by_functions(w, y, **options):
     return minimize_quadratic(
-        lambda x: jnp.sum((x - y) ** 2) / 2 + jnp.sum(w * (x[I] - x[J]) ** 2) / 2,
+        lambda x: (
+            jnp.sum(jnp.where(np.ones(N, bool), x - y, 0) ** 2) / 2
+            + jnp.sum(w * (x[I] - x[J]) ** 2) / 2
+        ),
         jnp.zeros(N, y.dtype),
         equalities=lambda x: x.mean() - 0.1,
         inequalities=lambda x: w * jnp.diff(x) - 0.06,
@@ -180,6 +183,39 @@ def test_a_pattern_that_is_too_large_names_its_cause():
         jax.eval_shape(smoothed, y, np.arange(20_000))
     with pytest.raises(ValueError, match=r"square of a long sum.*variable of its own"):
         minimize_quadratic(lambda x: x @ x + x.sum() ** 2, y)
+
+
+def test_a_traced_index_joins_only_its_own_axis(given):
+    def solve(y):
+        def objective(x):
+            return jnp.sum((x - y) ** 2) + jnp.sum(
+                jnp.take_along_axis(x, y.argsort(), 1)[:, 0] ** 2
+            )
+
+        return minimize_quadratic(objective, y).z
+
+    y = Y.reshape(-1, 3)
+    assert_close(jax.jit(solve)(y), np.where(y == y.min(axis=1, keepdims=True), y / 2, y))
+    assert len(given[0].P.values) == 2 * N
+
+
+def test_loops_inside_shard_map():
+    def layer(w):
+        def defects(x):
+            return jax.lax.scan(
+                lambda last, t: (x[t] + 0 * w[0], x[t] - w[0] * last - 1), w[0], np.arange(N)
+            )[1]
+
+        def cost(x):
+            return jax.lax.scan(
+                lambda total, t: (total / 2 + x[t] ** 2, None), 0 * x[0], np.arange(N)
+            )[0]
+
+        return minimize_quadratic(cost, jnp.zeros(N), equalities=defects).z[-1:]
+
+    mesh = jax.make_mesh((2,), ("data",), (jax.sharding.AxisType.Auto,), devices=jax.devices()[:2])
+    sharded = jax.shard_map(layer, mesh=mesh, in_specs=jax.P("data"), out_specs=jax.P("data"))
+    assert_close(jax.jit(sharded)(np.array([0.5, 0.75])), np.array([2.0, 4.0]))
 
 
 def test_a_problem_too_large_to_be_dense():

@@ -13,7 +13,7 @@ import numpy as np
 
 from jax_dqp._core.plan import Options, Plan
 from jax_dqp._core.rounding import CONVEXITY, FLOAT32_ROUNDING
-from jax_dqp._core.tolerances import EQUALITY_WEIGHT, ON_EQUALITIES
+from jax_dqp._core.tolerances import EQUALITY_WEIGHT
 from jax_dqp._fast.linalg import factor, lapack
 from jax_dqp._fast.linalg.ops import any_example, loop, only_if, plus_diagonal, where
 from jax_dqp._fast.prepare.scaling import ScaledMatrices
@@ -23,6 +23,9 @@ from jax_dqp._fast.tolerances import FLAT
 # The first ridge is half a unit in float32's last place, and each next one is this many times as
 # large. Faster growth would save a factorisation, but overshoot the error that P has.
 _LEAST_RIDGE, _GROWTH = FLOAT32_ROUNDING / 8, 4.0
+# About what projecting leaves of P's other directions, for rows with a least singular value of a
+# tenth and entries of ten in P.
+_PROJECTION_NOISE = 1e-8
 
 
 class _Trial(NamedTuple):
@@ -66,14 +69,22 @@ def with_ridge(matrices: ScaledMatrices, options: Options) -> tuple[ScaledMatric
 
 
 def is_convex_along(matrices: ScaledMatrices, equalities: jax.Array, plan: Plan) -> jax.Array:
-    """For the result of `with_ridge`, and a mask of each example's hard equalities."""
+    """For the result of `with_ridge`, and a mask of each example's hard equalities E.
+
+    B = (I + wE'E)⁻¹ keeps the null space of E and all but removes the rest. So BPB + E'E is
+    semidefinite if P is so on that space, and only then.
+    """
     if not plan.options.layout.p and len(plan.limit_sides) < 2:
         return ~matrices.indefinite  # There can be none.
-    allowance = max(ON_EQUALITIES, plan.options.curvature_rounding)
+    allowance = max(_PROJECTION_NOISE, plan.options.curvature_rounding)
 
     def of_chunk(matrices: ScaledMatrices, equalities: jax.Array) -> jax.Array:
-        H = factor.normal_matrix(matrices, EQUALITY_WEIGHT * equalities)
-        return ~matrices.indefinite | (least_pivot(H, allowance) > 0)
+        gram = factor.normal_matrix(matrices._replace(P=0 * matrices.P), 1.0 * equalities)
+        root = lapack.cholesky(plus_diagonal(EQUALITY_WEIGHT * gram, 1.0)).factor
+        projected = jnp.broadcast_to(matrices.P, root.shape)
+        for _ in range(2):
+            projected = lapack.solve_definite(root, projected).mT
+        return ~matrices.indefinite | (least_pivot(projected + gram, allowance) > 0)
 
     shape = max(len(matrices.P), len(matrices.M), len(equalities)), 1, 1
     return only_if(
