@@ -17,11 +17,20 @@ CORE := $(filter-out %/test_streams.py,$(wildcard tests/fast/test_*.py)) \
 	tests/crossing $(patsubst %,tests/rules/test_%.py,debugging_modes higher_order transformations) \
 	tests/functions tests/test_examples.py
 
-.PHONY: demo test lint pytest test-notebooks families cuda core floors notebooks
+# One or two files from each folder, chosen for what they cover in their time.
+QUICK := tests/test_layout.py
+
+.PHONY: demo quick docs test lint pytest test-notebooks families cuda core floors notebooks
 
 # Runs the README's example, which is its first Python block.
 demo: $(VENV)/.library
 	$(BIN)/python -c "exec(open('README.md', encoding='utf-8').read().split(chr(96) * 3)[1].removeprefix('python'))"
+
+quick: lint
+	$(BIN)/python $(PYTEST) $(QUICK)
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build
 
 test: lint pytest
 
@@ -71,6 +80,6 @@ $(VENV)/.library: pyproject.toml | $(BIN)/python
 	$(BIN)/python $(INSTALL) --editable .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.test: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.dev $(VENV)/.docs $(VENV)/.test: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python $(INSTALL) --editable ".[$*]"
 	touch $@ $(VENV)/.library

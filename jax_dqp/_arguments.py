@@ -16,6 +16,7 @@ from jax.experimental import sparse
 from jax_dqp._core.problem import Layout, Matrix
 from jax_dqp._core.rounding import rounding_of
 from jax_dqp._core.runtime.settings import DENSE_SETTING, dense_limit
+from jax_dqp._crossing.types import DType, Either
 from jax_dqp._solution import Solution
 
 _BATCH_HINT = "solve_qp takes one problem; use jax.vmap for a batch."
@@ -24,21 +25,21 @@ _BATCH_HINT = "solve_qp takes one problem; use jax.vmap for a batch."
 class Diagonal(NamedTuple):
     """A short form of P. `_assemble.py` makes a dense or a sparse matrix of it."""
 
-    values: Any  # (n,), or a scalar for a multiple of the identity.
+    values: Either  # (n,), or a scalar for a multiple of the identity.
 
 
 class Arguments(NamedTuple):
     """The arrays that state one problem. What the caller left out is None."""
 
     P: Matrix | Diagonal  # (n, n)
-    q: Any  # (n,)
+    q: Either  # (n,)
     A: Matrix | None  # (p, n)
-    b: Any  # (p,). This and the limits below may also be scalars.
+    b: Either | None  # (p,). This and the limits below may also be scalars.
     C: Matrix | None  # (m, n)
-    d: Any  # (m,)
-    d_lower: Any  # (m,)
-    lb: Any  # (n,)
-    ub: Any  # (n,)
+    d: Either | None  # (m,)
+    d_lower: Either | None  # (m,)
+    lb: Either | None  # (n,)
+    ub: Either | None  # (n,)
 
 
 class Checked(NamedTuple):
@@ -46,7 +47,7 @@ class Checked(NamedTuple):
 
     arguments: Arguments
     layout: Layout
-    dtype: np.dtype[Any]  # Of the result.
+    dtype: DType  # Of the result.
     rounding: float  # The relative error that the coarsest type among the constraints allows.
     curvature_rounding: float  # The same for P.
 
@@ -113,7 +114,7 @@ def _refuse_huge_dense(matrices: Mapping[str, Matrix | Diagonal | None]) -> None
         )
 
 
-def _is_sparse(value: Any) -> bool:
+def _is_sparse(value: object) -> bool:
     return isinstance(value, sparse.JAXSparse) or sp.issparse(value)
 
 
@@ -126,7 +127,7 @@ def _require_together(given: Mapping[str, Any]) -> None:
         raise ValueError("C needs d or d_lower, and they need C: d_lower <= Cz <= d.")
 
 
-def as_array(name: str, value: Any) -> Any:
+def as_array(name: str, value: Any) -> Either:
     """The value as a real array: a JAX one if it holds any, and otherwise a NumPy one."""
     if _is_sparse(value):
         raise TypeError(f"{name} must be dense; only P, A and C may be sparse.")
@@ -174,7 +175,7 @@ def as_matrix(name: str, value: Any, n: int) -> tuple[Matrix | None, int]:
     return Matrix(as_array(name, value.data), value.indices), rows
 
 
-def _as_vector(name: str, value: Any, size: int, per: str) -> Any:
+def _as_vector(name: str, value: Any, size: int, per: str) -> Either | None:
     """A scalar, or a vector with one entry for each `per`, of which there are `size`."""
     if value is None:
         return None
@@ -187,7 +188,7 @@ def _as_vector(name: str, value: Any, size: int, per: str) -> Any:
     return value
 
 
-def floating_type(given: Any, value: Any) -> np.dtype[Any] | None:
+def floating_type(given: Any, value: Any) -> DType | None:
     """The type that an argument asks of the result, from what was `given` and its checked `value`.
 
     Integers, lists, Python scalars and JAX's weakly typed arrays ask for none.
@@ -201,7 +202,7 @@ def floating_type(given: Any, value: Any) -> np.dtype[Any] | None:
     return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
 
 
-def check_scalar(name: str, value: Any, zero_allowed: bool) -> Any:
+def check_scalar(name: str, value: Any, zero_allowed: bool) -> Either:
     """Checks `smoothing` or `elastic`. The value of a JAX array is left for the paths to check."""
     value = as_array(name, value)
     if value.shape != ():
@@ -212,7 +213,7 @@ def check_scalar(name: str, value: Any, zero_allowed: bool) -> Any:
     return value
 
 
-def check_elastic(value: Any, layout: Layout) -> Any:
+def check_elastic(value: Any, layout: Layout) -> Either | dict[str, Either] | None:
     """One scalar for all rows, or a dictionary of the penalties of "A", "C" and "bounds".
 
     The dictionary leaves out a block that is hard or has no rows. If none is left, this is None.
@@ -241,7 +242,7 @@ def check_elastic(value: Any, layout: Layout) -> Any:
     return penalties or None
 
 
-def check_warm_start(value: Any, layout: Layout) -> Any:
+def check_warm_start(value: Any, layout: Layout) -> Solution | Either | None:
     """A `Solution` of a problem with the same sizes, a primal guess, or None."""
     if value is None:
         return None

@@ -8,13 +8,12 @@ caller's three kinds of constraint become one list, lower ≤ Gz ≤ upper, wher
 The last block is left out if the caller gave no bounds.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from jax_dqp._arguments import Arguments, Diagonal
 from jax_dqp._core.problem import FILLED, HARD, Guess, Layout, Matrices, Matrix, Problem, is_small
+from jax_dqp._crossing.types import DType, Either
 from jax_dqp._fast.tolerances import LARGE
 from jax_dqp._rules.matrix import join, matvec
 from jax_dqp._solution import Solution
@@ -56,7 +55,7 @@ def _is_written_out(arguments: Arguments, layout: Layout) -> bool:
     return is_small(layout) or (_has_dense_rows(arguments, layout) and not mostly_zeros)
 
 
-def as_problem(arguments: Arguments, layout: Layout, dtype: Any) -> Problem:
+def as_problem(arguments: Arguments, layout: Layout, dtype: DType) -> Problem:
     """The problem in one floating type, with an empty matrix for an absent block of rows."""
     n, p, m, boxed = layout
 
@@ -71,7 +70,7 @@ def as_problem(arguments: Arguments, layout: Layout, dtype: Any) -> Problem:
         indices = None if given.indices is None else given.indices.astype(jnp.int32)
         return Matrix(given.values.astype(dtype), indices)
 
-    def vector(given: Any, size: int, absent: float) -> jax.Array:
+    def vector(given: Either | None, size: int, absent: float) -> jax.Array:
         if given is None:
             return jnp.full(size, absent, dtype)
         return jnp.broadcast_to(given.astype(dtype), (size,))
@@ -85,7 +84,7 @@ def as_problem(arguments: Arguments, layout: Layout, dtype: Any) -> Problem:
     return Problem(Matrices(P, A, C), q, lower=join([b, d_lower, lb]), upper=join([b, d, ub]))
 
 
-def as_penalties(elastic: Any, layout: Layout, dtype: Any) -> jax.Array:
+def as_penalties(elastic: Either | dict[str, Either], layout: Layout, dtype: DType) -> jax.Array:
     """The penalty ρ of each row of A and C, and of any soft bounds. A hard one has `HARD`."""
     if not isinstance(elastic, dict):
         # Only the dictionary can keep rows hard, so an infinite scalar is a mistake. It is passed
@@ -136,19 +135,21 @@ def without_pinned_rows(problem: Problem, layout: Layout, rounding: float) -> Pr
     )
 
 
-def as_guess(warm_start: Any, problem: Problem, layout: Layout) -> Guess | None:
+def as_guess(
+    warm_start: Solution | jax.Array | None, problem: Problem, layout: Layout
+) -> Guess | None:
     """The warm start, which has multipliers only if it is a `Solution`.
 
     With `elastic`, z is followed by Az and Cz, from which the slack variables can be guessed.
     """
     if warm_start is None:
         return None
-    dtype, is_solution = problem.q.dtype, isinstance(warm_start, Solution)
-    z = (warm_start.z if is_solution else warm_start).astype(dtype)
+    dtype = problem.q.dtype
+    z = (warm_start.z if isinstance(warm_start, Solution) else warm_start).astype(dtype)
     if problem.elastic is not None:
         _, A, C = problem.matrices
         z = join([z, matvec(A, z, layout.p), matvec(C, z, layout.m)])
-    if not is_solution:
+    if not isinstance(warm_start, Solution):
         return Guess(z)
     y = join([x.astype(dtype) for x in (warm_start.lam, warm_start.mu, warm_start.mu_box)])
     return Guess(z, y[: layout.constraints])

@@ -29,7 +29,12 @@ DEVICE_LIMIT = 500_000
 
 
 def available_solvers() -> list[str]:
-    """The installed solvers, by the names that `solve_qp` takes as `solver`."""
+    """The installed solvers, by the names that `solve_qp` takes as `solver`.
+
+    Examples:
+        >>> "piqp" in available_solvers()
+        True
+    """
     return list(registry.installed())
 
 
@@ -67,7 +72,7 @@ def check_options(lifted: Layout, **fields: Any) -> Options:
     return Options(**fields, solver_key=_solver_key(solver, settings))
 
 
-def _solver_key(solver: Any, settings: dict[str, Any]) -> tuple[Any, ...]:
+def _solver_key(solver: object, settings: dict[str, Any]) -> tuple[Any, ...]:
     """Stands for the solver and its settings in the key of JAX's compilation cache.
 
     A setting's type is part of it, since 1, 1.0 and True are equal as keys but not to a solver.
@@ -79,13 +84,13 @@ def _solver_key(solver: Any, settings: dict[str, Any]) -> tuple[Any, ...]:
     return solver if _is_hashable(solver) else id(solver), *values
 
 
-def check_flag(name: str, value: Any) -> bool:
+def check_flag(name: str, value: object) -> bool:
     if not isinstance(value, Hashable) or value not in (True, False):
         raise TypeError(f"{name} must be True or False; under jit, keep it static.")
     return bool(value)
 
 
-def _check_tolerance(name: str, value: Any, zero_allowed: bool) -> float:
+def _check_tolerance(name: str, value: object, zero_allowed: bool) -> float:
     if not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a Python number; under jit, keep it static.")
     if not (0 < float(value) < math.inf or (zero_allowed and value == 0)):
@@ -93,7 +98,7 @@ def _check_tolerance(name: str, value: Any, zero_allowed: bool) -> float:
     return float(value)
 
 
-def _is_hashable(value: Any) -> bool:
+def _is_hashable(value: object) -> bool:
     try:
         hash(value)
     except TypeError:
@@ -101,7 +106,7 @@ def _is_hashable(value: Any) -> bool:
     return True
 
 
-def check_solver(solver: Any) -> None:
+def check_solver(solver: object) -> None:
     """Raises an error unless this is a function, "auto", "device" or an installed solver."""
     if callable(solver):
         return
@@ -117,7 +122,7 @@ def check_solver(solver: Any) -> None:
     )
 
 
-def _check_linear_solver(name: Any) -> None:
+def _check_linear_solver(name: object) -> None:
     names = ["auto", ITERATIVE, *FACTORISATIONS]
     if not isinstance(name, str) or name not in names:
         raise ValueError(f"linear_solver={name!r} is unknown. Use one of {names}.")
@@ -149,7 +154,7 @@ def _check_for_device(fields: dict[str, Any]) -> None:
         _refuse_above_limit("solver='device'", fields["layout"].dense_entries, remedy, DEVICE_LIMIT)
 
 
-def _refuse_if_too_large(layout: Layout, solver: Any, linear_solver: str) -> None:
+def _refuse_if_too_large(layout: Layout, solver: object, linear_solver: str) -> None:
     """For a sparse problem: refuses a named solver or factorisation that needs it dense."""
     n, p, m, _ = layout
     if isinstance(solver, str) and solver != "auto" and registry.is_dense_only(solver):

@@ -9,7 +9,7 @@ callback, which is made only if there are any.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -22,12 +22,16 @@ from jax_dqp._crossing import callbacks, failures
 from jax_dqp._crossing.batching import on_whole_batch
 from jax_dqp._crossing.lowering import deferred
 from jax_dqp._crossing.sharding import manual_axes, mesh_around, once_on_mesh
+from jax_dqp._crossing.types import PyTree
 from jax_dqp._fast import backward, forward
 from jax_dqp._fast.daqp.propose import DAQP
 from jax_dqp._fast.device.propose import DEVICE
 from jax_dqp._fast.linalg.ops import only_if
 from jax_dqp._fast.proposer import Proposer
 from jax_dqp._general import entry
+
+_ToSolve: TypeAlias = tuple[Problem, Guess | None]
+_ToInvert: TypeAlias = tuple[Linearisation, jax.Array]
 
 
 def why_general(plan: Plan, batch: Shape) -> str | None:
@@ -58,7 +62,7 @@ def proposer_for(plan: Plan) -> Proposer:
 def solve(problem: Problem, guess: Guess | None, plan: Plan) -> Outcome:
     """Solves one problem, or under `vmap` the whole batch at once. It has no derivative."""
 
-    def on_batch(arguments: Any, batch: Shape) -> Outcome:
+    def on_batch(arguments: _ToSolve, batch: Shape) -> Outcome:
         mesh, callers_axes = mesh_around(arguments), manual_axes()
         # If one device raised alone, the others would wait for it for ever.
         if plan.on_failure == "raise" and (mesh is not None or callers_axes):
@@ -73,7 +77,7 @@ def solve(problem: Problem, guess: Guess | None, plan: Plan) -> Outcome:
 def apply_inverse(at: Linearisation, rhs: jax.Array, plan: Plan) -> jax.Array:
     """K⁻¹ rhs, in the least-squares sense."""
 
-    def on_batch(arguments: Any, batch: Shape) -> jax.Array:
+    def on_batch(arguments: _ToInvert, batch: Shape) -> jax.Array:
         inverse = partial(_apply_inverse, plan=plan)
         return once_on_mesh(mesh_around(arguments), inverse, arguments, batch)
 
@@ -81,7 +85,7 @@ def apply_inverse(at: Linearisation, rhs: jax.Array, plan: Plan) -> jax.Array:
 
 
 @partial(jax.jit, static_argnums=(1, 2))
-def _solve(arguments: tuple[Problem, Guess | None], batch: Shape, plan: Plan) -> Outcome:
+def _solve(arguments: _ToSolve, batch: Shape, plan: Plan) -> Outcome:
     if why_general(plan, batch):
         general = partial(_solve_generally, batch, plan)
         return Outcome(*_on_host(general, list(outcome_fields(plan)), arguments, batch))
@@ -93,19 +97,21 @@ def _solve(arguments: tuple[Problem, Guess | None], batch: Shape, plan: Plan) ->
 
 
 def _solve_generally(
-    batch: Shape, plan: Plan, arguments: Any, wanted: Array | None = None
+    batch: Shape, plan: Plan, arguments: _ToSolve, wanted: Array | None = None
 ) -> Outcome:
     problem, guess = arguments
     return entry.solve(problem, guess, batch, plan, wanted)
 
 
-def _solve_fast(arguments: Any, batch: Shape, plan: Plan) -> Outcome:
+def _solve_fast(arguments: _ToSolve, batch: Shape, plan: Plan) -> Outcome:
     problem, guess = arguments
     found = forward.solve(proposer_for(plan), problem, guess, batch, plan)
     return after_fallback(found, arguments, batch, plan)
 
 
-def after_fallback(found: forward.FastOutcome, arguments: Any, batch: Shape, plan: Plan) -> Outcome:
+def after_fallback(
+    found: forward.FastOutcome, arguments: _ToSolve, batch: Shape, plan: Plan
+) -> Outcome:
     """The fast path's outcome, with the general path's for each example that it left."""
     outcome = found.outcome
     if not plan.options.on_device:
@@ -115,9 +121,7 @@ def after_fallback(found: forward.FastOutcome, arguments: Any, batch: Shape, pla
 
 
 @partial(jax.jit, static_argnums=(1, 2))
-def _apply_inverse(
-    arguments: tuple[Linearisation, jax.Array], batch: Shape, plan: Plan
-) -> jax.Array:
+def _apply_inverse(arguments: _ToInvert, batch: Shape, plan: Plan) -> jax.Array:
     shape, dtype = arguments[1].shape[len(batch) :], plan.options.dtype
     if why_general(plan, batch):
         general = partial(_invert_generally, batch, plan)
@@ -127,19 +131,21 @@ def _apply_inverse(
     return deferred(_invert_fast, batch, plan, [(batch + shape, dtype)], arguments)[0]
 
 
-def _invert_generally(batch: Shape, plan: Plan, arguments: Any) -> list[Array]:
+def _invert_generally(
+    batch: Shape, plan: Plan, arguments: tuple[Linearisation, Array]
+) -> list[Array]:
     at, rhs = arguments
     return [entry.apply_inverse(at, rhs, batch, plan)]
 
 
-def _invert_fast(arguments: Any, batch: Shape, plan: Plan) -> list[jax.Array]:
+def _invert_fast(arguments: _ToInvert, batch: Shape, plan: Plan) -> list[jax.Array]:
     (at, rhs), proposer = arguments, proposer_for(plan)
     fast, refined = backward.apply_inverse(proposer, at, rhs, batch, plan)
     if proposer.takes_singular(plan):
         return [fast]
     wanted = at.usable & ~refined
 
-    def fill(outputs: list[Array], arguments: Any) -> None:
+    def fill(outputs: list[Array], arguments: PyTree) -> None:
         outputs[0][...] = _invert_generally(batch, plan, arguments)[0]
 
     remaining = at._replace(usable=wanted), rhs
@@ -148,7 +154,7 @@ def _invert_fast(arguments: Any, batch: Shape, plan: Plan) -> list[jax.Array]:
 
 
 def _on_host(
-    function: Callable[[Any], Any], fields: list[Field], arguments: Any, batch: Shape
+    function: Callable[[Any], Any], fields: list[Field], arguments: PyTree, batch: Shape
 ) -> list[jax.Array]:
     """The general path's callback. `fields` describe the results of one example."""
     arrays, tree = jax.tree.flatten(arguments)
@@ -157,7 +163,7 @@ def _on_host(
 
 
 def _fallback(
-    wanted: jax.Array, fill: Callable[..., None], field: Field, arguments: Any
+    wanted: jax.Array, fill: Callable[..., None], field: Field, arguments: PyTree
 ) -> jax.Array:
     """A callback to the general path, made only if some example is `wanted`."""
     arrays, tree = jax.tree.flatten(arguments)
@@ -172,7 +178,7 @@ def _fallback(
 
 
 def _redone(
-    fast: Outcome, wanted: jax.Array, general: Callable[..., Outcome], arguments: Any
+    fast: Outcome, wanted: jax.Array, general: Callable[..., Outcome], arguments: PyTree
 ) -> Outcome:
     """`fast`, with the general path's outcome for the `wanted` examples.
 
@@ -182,7 +188,7 @@ def _redone(
     sizes = [math.prod(field.shape[len(batch) :]) for field in parts]
     edges = np.cumsum([0, *sizes]).tolist()  # Where each field starts in the packed array.
 
-    def fill(outputs: list[Array], arguments: Any) -> None:
+    def fill(outputs: list[Array], arguments: PyTree) -> None:
         *given, wanted = arguments
         places = np.flatnonzero(wanted)
         found = [x.reshape(len(places), x.size // len(places)) for x in general(given, wanted)]

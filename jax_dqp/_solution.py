@@ -27,13 +27,22 @@ class Solution:
         mu: (m,). The multipliers of the rows of `C`.
         mu_box: (n,). The multipliers of `lb` and `ub`, or zeros if there are no bounds.
         objective: (). The optimal value, with the penalty of `elastic` and with no barrier.
-        active: (m,). Whether each row of `C` is at a limit, or beyond it with `elastic`.
+        active: (m,). Whether each row of `C` is at a limit, or beyond it with `elastic`. It need
+            have no multiplier: a slack counts as zero within 2e-6 of the row's terms in float32,
+            and 1e-10 in float64.
         status: (). An integer that compares with `Status`.
         degenerate: (). Whether the derivative may be one-sided or a least-squares one, as where
             a constraint is weakly active, active rows are dependent, or `z` is not unique.
         primal_residual: (). The largest violation of a constraint.
         dual_residual: (). The largest entry of the sum above, in magnitude.
-        duality_gap: (). The distance between the primal and the dual objective.
+        duality_gap: (). The distance between the primal and the dual objective. These three are
+            computed from the returned point, in the caller's units.
+
+    Examples:
+        >>> from jax_dqp import solve_qp
+        >>> solution = solve_qp(1.0, jnp.array([-3.0]), C=jnp.eye(1), d=1.0)
+        >>> solution.z.tolist(), solution.mu.tolist(), solution.active.tolist(), bool(solution.ok)
+        ([1.0], [2.0], [True], True)
     """
 
     z: jax.Array
@@ -57,21 +66,22 @@ class Solution:
 def cold_start(solve: Callable[..., Solution], *arguments: Any) -> Solution:
     """A warm start that knows nothing, to be the first carry of a `scan`. It solves nothing.
 
-    >>> from jax_dqp import solve_qp
-    >>> def step(goal, previous=None):
-    ...     return solve_qp(1.0, -goal, ub=1.0, warm_start=previous)
-    >>> goals = jnp.array([[0.5], [2.0]])
-    >>> first = cold_start(step, goals[0])
-    >>> last, _ = jax.lax.scan(lambda previous, goal: (step(goal, previous), None), first, goals)
-    >>> last.z.tolist()
-    [1.0]
-
     Args:
         solve: A function that returns a `Solution`, such as one step of the loop.
         arguments: Any that it takes. Only the shapes and types of their arrays count.
 
     Returns:
         A `Solution` of zeros, like that of `solve(*arguments)`. Its status is `INACCURATE`.
+
+    Examples:
+        >>> from jax_dqp import solve_qp
+        >>> def step(goal, previous=None):
+        ...     return solve_qp(1.0, -goal, ub=1.0, warm_start=previous)
+        >>> goals = jnp.array([[0.5], [2.0]])
+        >>> first = cold_start(step, goals[0])
+        >>> last, _ = jax.lax.scan(lambda last, goal: (step(goal, last), None), first, goals)
+        >>> last.z.tolist()
+        [1.0]
     """
     shapes = jax.eval_shape(lambda: solve(*arguments))
     if not isinstance(shapes, Solution):

@@ -30,6 +30,7 @@ from jax_dqp._core.problem import HARD, Guess, Layout, Problem
 from jax_dqp._crossing import sharding
 from jax_dqp._crossing.float64 import in_float64
 from jax_dqp._crossing.jaxprs import is_staged
+from jax_dqp._crossing.types import DType, Either, MatrixLike, Penalties, VectorLike
 from jax_dqp._options import check_flag, check_options
 from jax_dqp._rules import autodiff, conditions, failures
 from jax_dqp._rules.elastic import with_penalties
@@ -47,22 +48,24 @@ class Inputs(NamedTuple):
     """All the arguments of a call that JAX may trace. An option that is off is None."""
 
     arguments: Arguments
-    smoothing: Any
-    elastic: Any  # A scalar, or a dictionary of the penalties of "A", "C" and "bounds".
-    warm_start: Any  # A `Solution`, or a guess of z.
+    smoothing: Either | None
+    elastic: (
+        Either | dict[str, Either] | None
+    )  # A scalar, or the penalties of "A", "C" and "bounds".
+    warm_start: Solution | Either | None  # A `Solution`, or a guess of z.
 
 
 def solve_qp(
-    P: Any,
-    q: Any,
-    A: Any = None,
-    b: Any = None,
-    C: Any = None,
-    d: Any = None,
+    P: MatrixLike | None,
+    q: VectorLike,
+    A: MatrixLike | None = None,
+    b: VectorLike | None = None,
+    C: MatrixLike | None = None,
+    d: VectorLike | None = None,
     *,
-    lb: Any = None,
-    ub: Any = None,
-    d_lower: Any = None,
+    lb: VectorLike | None = None,
+    ub: VectorLike | None = None,
+    d_lower: VectorLike | None = None,
     solver: str | Callable[..., Any] = "auto",
     solver_options: Mapping[str, Any] | None = None,
     tol: float = 1e-6,
@@ -71,10 +74,10 @@ def solve_qp(
     normalize: bool = False,
     refine: bool = True,
     check_convexity: bool = True,
-    warm_start: Any = None,
-    smoothing: Any = 0.0,
+    warm_start: Solution | VectorLike | None = None,
+    smoothing: jax.typing.ArrayLike = 0.0,
     exact_value: bool = False,
-    elastic: Any = None,
+    elastic: Penalties | None = None,
     forward_mode: bool = False,
     throw: bool = True,
 ) -> Solution:
@@ -90,15 +93,12 @@ def solve_qp(
     The arrays, `warm_start`, `smoothing` and `elastic` may be traced, and the solution has
     derivatives of every order in all but `warm_start`. The other options are static.
 
-    >>> solution = solve_qp(1.0, jnp.array([-2.0, 1.0]), lb=0.0, ub=1.0)
-    >>> solution.z.tolist(), solution.mu_box.tolist()
-    ([1.0, 0.0], [1.0, -1.0])
-
     Args:
-        P: (n, n). Only its symmetric part counts, which must be positive semidefinite in the
-            directions that the hard equalities allow. A vector of shape (n,) is a diagonal, a
-            scalar is that multiple of the identity, and None makes a linear program. These never
-            make a large problem dense.
+        P: (n, n). All of it is read, and its symmetric part counts. That must be positive
+            semidefinite in the directions that the hard equalities allow, which are the rows of `A`
+            and any constraint with two equal limits. A vector of shape (n,) is a diagonal, a scalar
+            is that multiple of the identity, and None makes a linear program. These never make a
+            large problem dense.
         q: (n,).
         A: (p, n), or None for no equalities.
         b: (p,) or a scalar. It is given exactly when `A` is.
@@ -117,12 +117,13 @@ def solve_qp(
             always check at 1e-11. `diagnostics.explain_path` says which path a call takes.
         linear_solver: What solves the reduced KKT system: "auto", "iterative", "superlu",
             "qdldl", "lapack", "lstsq" or "pardiso". Naming one selects the general path.
-        active_tol: A number selects the rule `(Cz - d)_j ≥ -active_tol` for the active set. The
+        active_tol: A number selects the dQP paper's rule for the active set,
+            `(Cz - d)_j ≥ -active_tol`. With `refine`, that is only where the corrections start. The
             default rule compares slacks with multipliers, and does not depend on scaling.
         normalize: Read `active_tol` as a distance to the constraint.
         refine: Correct the active set until the reduced system gives the exact solution. No other
             point is then `SOLVED`. With False, the solver's own is, at an error of `10 * tol`.
-        check_convexity: Report a problem that is not convex.
+        check_convexity: Report a problem that is not convex. With False, a saddle may be `SOLVED`.
         warm_start: An earlier `Solution`, or a guess of z of shape (n,). It changes the time, and
             not the answer.
         smoothing: A scalar κ > 0 returns the point where each multiplier times its slack is κ,
@@ -144,12 +145,17 @@ def solve_qp(
         QPError: If the problem was not solved. Under `jit`, JAX raises its own error with the
             same text.
         ValueError, TypeError: For a mistake that shows before solving, such as a wrong shape.
+
+    Examples:
+        >>> solution = solve_qp(1.0, jnp.array([-2.0, 1.0]), lb=0.0, ub=1.0)
+        >>> solution.z.tolist(), solution.mu_box.tolist()
+        ([1.0, 0.0], [1.0, -1.0])
     """
     return solve_planned(*planned(locals()), forward_mode, throw)
 
 
 def solve_planned(
-    plan: Plan, dtype: np.dtype[Any], inputs: Inputs, forward_mode: bool, throw: bool
+    plan: Plan, dtype: DType, inputs: Inputs, forward_mode: bool, throw: bool
 ) -> Solution:
     """The rest of `solve_qp`, after `planned`. The inputs may be float64 even if that is off."""
     forward_mode = check_flag("forward_mode", forward_mode)
@@ -163,13 +169,13 @@ def solve_planned(
     return solution
 
 
-def planned(given: Mapping[str, Any]) -> tuple[Plan, np.dtype[Any], Inputs]:
+def planned(given: Mapping[str, Any]) -> tuple[Plan, DType, Inputs]:
     """Checks all of `solve_qp`'s arguments, which are `given` by name.
 
     Returns what is static, the floating type of the result, and what may be traced.
     """
     arguments, layout, dtype, rounding, curvature_rounding = check_arguments(given)
-    smoothing = check_scalar("smoothing", given["smoothing"], zero_allowed=True)
+    smoothing: Either | None = check_scalar("smoothing", given["smoothing"], zero_allowed=True)
     if isinstance(smoothing, np.ndarray) and smoothing == 0:
         smoothing = None
     elastic = None if given["elastic"] is None else check_elastic(given["elastic"], layout)
@@ -207,13 +213,13 @@ def _limit_sides(arguments: Arguments) -> tuple[int, ...]:
     return tuple(side for side, pair in limits.items() if any(x is not None for x in pair))
 
 
-def _when_smoothed(smoothing: Any) -> Literal["never", "always", "traced"]:
+def _when_smoothed(smoothing: Either | None) -> Literal["never", "always", "traced"]:
     if smoothing is None:
         return "never"
     return "traced" if isinstance(smoothing, jax.Array) else "always"
 
 
-def _lifting(arguments: Arguments, elastic: Any, layout: Layout) -> Lifting:
+def _lifting(arguments: Arguments, elastic: Either | dict[str, Either], layout: Layout) -> Lifting:
     """The slack variables that `elastic` calls for."""
     soft_blocks = elastic.keys() if isinstance(elastic, dict) else ("A", "C")
     limits = {1: arguments.d, -1: arguments.d_lower} if "C" in soft_blocks else {}
@@ -245,7 +251,7 @@ def posed(plan: Plan, inputs: Inputs) -> tuple[Problem, Guess | None]:
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _solve(
-    plan: Plan, dtype: np.dtype[Any], forward_mode: bool, inputs: Inputs
+    plan: Plan, dtype: DType, forward_mode: bool, inputs: Inputs
 ) -> tuple[Solution, jax.Array]:
     """The solution, and the bytes of a failure's message if the plan asks for them."""
     if dtype == jax.dtypes.canonicalize_dtype(dtype):
@@ -260,7 +266,7 @@ def _solve(
 
 def _solution(
     plan: Plan,
-    dtype: np.dtype[Any],
+    dtype: DType,
     forward_mode: bool,
     inputs: Inputs,
     found: Outcome | None = None,

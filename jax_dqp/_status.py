@@ -20,6 +20,11 @@ class Status(IntEnum):
         INVALID_INPUT: An argument contains NaN, or one that is not a limit contains an infinity.
             Or a traced `smoothing` or `elastic` is out of range, or the solution overflows.
         SOLVER_ERROR: The solver raised an error, or gave no point for a problem that has one.
+
+    Examples:
+        >>> from jax_dqp import solve_qp
+        >>> Status(int(solve_qp(None, [1.0], throw=False).status)).name
+        'UNBOUNDED'
     """
 
     SOLVED = 0
@@ -32,7 +37,19 @@ class Status(IntEnum):
 
 
 class QPError(RuntimeError):
-    """A QP was not solved. `status` says how it failed, and the text says why and what to try."""
+    """A QP was not solved. `status` says how it failed, and the text says why and what to try.
+
+    An eager call raises it, also under `vmap` and `grad`. Under `jit`, JAX raises an error of its
+    own with the same text.
+
+    Examples:
+        >>> from jax_dqp import solve_qp
+        >>> try:
+        ...     solve_qp(1.0, [0.0], lb=1.0, ub=0.0)
+        ... except QPError as error:
+        ...     print(error.status.name)
+        INFEASIBLE
+    """
 
     def __init__(self, status: Status, message: str) -> None:
         super().__init__(status, message)

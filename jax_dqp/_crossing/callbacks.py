@@ -21,6 +21,7 @@ from jax_dqp._core.outcome import Field
 from jax_dqp._core.problem import Array, Shape
 from jax_dqp._core.runtime.interrupts import InterruptHandler
 from jax_dqp._crossing.sharding import vary, varying_axes
+from jax_dqp._crossing.types import DType
 
 try:
     from jax.experimental.buffer_callback import buffer_callback
@@ -169,7 +170,7 @@ def _result_words(result: Array) -> Array:
     return result.ravel().view(np.uint32).reshape(*result.shape, 2)
 
 
-def _word_shape(shape: Shape, dtype: np.dtype[Any]) -> jax.ShapeDtypeStruct:
+def _word_shape(shape: Shape, dtype: DType) -> jax.ShapeDtypeStruct:
     """The shape and type that `_result_words` gives such a result."""
     if dtype.itemsize < 8:
         return jax.ShapeDtypeStruct(shape, dtype)

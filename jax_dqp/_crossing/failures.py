@@ -4,7 +4,7 @@ The general path is on the host already, and raises there. Two cases need a call
 which runs only after a failure: the device, and a program that runs on a mesh.
 """
 
-from typing import Any
+from collections.abc import Hashable
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Array, Problem, impossible_limit
 from jax_dqp._crossing import callbacks
 from jax_dqp._crossing.sharding import vary, varying_axes
+from jax_dqp._crossing.types import Either
 from jax_dqp._status import QPError, Status
 
 # The device gives only a status, so each has one cause to report, unless the limits show another.
@@ -30,14 +31,14 @@ _CAUSES = {
 }
 
 
-def first_error(status: Any, message: Any) -> QPError:
+def first_error(status: Array, message: Either) -> QPError:
     """The error of a batch's first failure, from the outcome's `status` and `message`."""
     first = np.flatnonzero(status)[0]
     text = np.asarray(message).reshape(status.size, -1)[first].astype(np.uint8).tobytes()
     return QPError(Status(int(status.flat[first])), text.rstrip(b"\0").decode())
 
 
-def raise_first(status: Any, message: Any) -> None:
+def raise_first(status: Array, message: Either) -> None:
     if status.any():
         raise first_error(status, message)
 
@@ -73,7 +74,7 @@ def reported(outcome: Outcome, problem: Problem, plan: Plan) -> Outcome:
 
 
 def raise_on_every_device(
-    callers_axes: tuple[Any, ...], outcome: Outcome, axes: tuple[Any, ...]
+    callers_axes: tuple[Hashable, ...], outcome: Outcome, axes: tuple[Hashable, ...]
 ) -> Outcome:
     """Raises a described failure on every device, along the caller's `shard_map` axes and ours.
 

@@ -18,6 +18,7 @@ from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jax_dqp._crossing.jaxprs import is_staged, pruned, replaced, run, run_part, trace
+from jax_dqp._crossing.types import PyTree, Tree
 
 _call = Primitive("in_float64")
 _call.multiple_results = True
@@ -28,7 +29,7 @@ def float64_enabled() -> AbstractContextManager[Any]:
     return jax.enable_x64(jax.enable_x64.value or jax.default_backend() in ("cpu", "gpu"))
 
 
-def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
+def in_float64(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
     """`function(*arguments)`, with float64 enabled under every transformation.
 
     Under `vmap`, all its results are batched if it uses any argument that is. The function must
@@ -41,7 +42,7 @@ def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
 
-def _bound(function: Callable[..., Any], *arguments: Any) -> Any:
+def _bound(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
     with float64_enabled():
         jaxpr, closed_over, shapes = trace(function, *arguments)
         jaxpr, used = pruned(jaxpr, range(len(jaxpr.outvars)))
@@ -61,7 +62,7 @@ def _result_types(*inputs: Any, jaxpr: Jaxpr) -> list[Any]:
     return [result.aval for result in jaxpr.outvars]
 
 
-def _lowered(context: Any, *operands: Any, jaxpr: Jaxpr) -> Any:
+def _lowered(context: mlir.LoweringRuleContext, *operands: Any, jaxpr: Jaxpr) -> Any:
     with float64_enabled():
         return mlir.lower_fun(_run)(context, *operands, jaxpr=jaxpr)
 

@@ -11,11 +11,13 @@ import numpy as np
 from jax.extend.core import Jaxpr
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from jax_dqp._crossing.types import PyTree
+
 
 class Traced(NamedTuple):
     jaxpr: Jaxpr
     closed_over: list[Any]  # The values of the jaxpr's first inputs.
-    shapes: Any  # The pytree of the function's results, as shapes and types.
+    shapes: PyTree  # The pytree of the function's results, as shapes and types.
 
 
 def is_staged() -> bool:
@@ -27,7 +29,7 @@ def is_staged() -> bool:
         return isinstance(jax.device_put(np.float32(0)), jax.core.Tracer)
 
 
-def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
+def trace(function: Callable[..., Any], *arguments: PyTree) -> Traced:
     """The jaxpr of `function`, for pytrees of arrays or of their shapes."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     if not closed.consts:
@@ -40,7 +42,7 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Traced:
     return Traced(jaxpr, list(closed.consts), shapes)
 
 
-def run(jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[Any]:
+def run(jaxpr: Jaxpr, inputs: Sequence[Any]) -> list[jax.Array]:
     return jax.core.eval_jaxpr(jaxpr, [], *inputs)
 
 
@@ -50,7 +52,7 @@ def pruned(jaxpr: Jaxpr, results: Sequence[int]) -> tuple[Jaxpr, list[int]]:
     return part, [i for i, is_used in enumerate(used) if is_used]
 
 
-def run_part(jaxpr: Jaxpr, results: Sequence[int], inputs: Sequence[Any]) -> list[Any]:
+def run_part(jaxpr: Jaxpr, results: Sequence[int], inputs: Sequence[Any]) -> list[jax.Array]:
     """Some results, in ascending order. An input that they do not need may be None."""
     part, used = pruned(jaxpr, results)
     return run(part, [inputs[i] for i in used])

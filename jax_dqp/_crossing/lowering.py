@@ -21,6 +21,7 @@ from jax_dqp._core.outcome import Field
 from jax_dqp._core.plan import Plan
 from jax_dqp._core.problem import Shape
 from jax_dqp._crossing.sharding import vary, varying_axes
+from jax_dqp._crossing.types import PyTree
 
 _deferred = Primitive("solve_qp_fast_path")
 _deferred.multiple_results = True
@@ -30,7 +31,9 @@ class _Call(NamedTuple):
     """The primitive's static parameter: all that it needs to trace the function later."""
 
     function: Callable[..., Sequence[jax.Array]]
-    tree: Any  # The structure of the arguments, whose leaves are the primitive's operands.
+    tree: (
+        jax.tree_util.PyTreeDef
+    )  # The structure of the arguments, whose leaves are the primitive's operands.
     batch: Shape
     plan: Plan
 
@@ -40,7 +43,7 @@ def deferred(
     batch: Shape,
     plan: Plan,
     fields: Sequence[Field],
-    arguments: Any,
+    arguments: PyTree,
 ) -> list[jax.Array]:
     """`function(arguments, batch, plan)`, whose results `fields` describe.
 
@@ -68,7 +71,13 @@ def _compiled(arrays: Sequence[jax.Array], **parameters: Any) -> list[jax.Array]
     return _deferred.bind(*arrays, **parameters)
 
 
-def _lowered(platform: str | None, context: Any, *operands: Any, call: _Call, fields: Any) -> Any:
+def _lowered(
+    platform: str | None,
+    context: mlir.LoweringRuleContext,
+    *operands: Any,
+    call: _Call,
+    fields: Sequence[Field],
+) -> Any:
     """The lowering rule. `platform` is None for any that has no rule of its own."""
     function, tree, batch, plan = call
     plan = plan._replace(for_cpu=platform == "cpu")

@@ -9,7 +9,7 @@ An axis of a mesh is of one of three kinds:
     Auto       The types do not say. `once_on_mesh` has one device solve, and shares its results.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -18,16 +18,17 @@ import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 
 from jax_dqp._core.problem import Shape
+from jax_dqp._crossing.types import Axes, PyTree, Tree
 
 
-def varying_axes(tree: Any) -> frozenset[Any]:
+def varying_axes(tree: PyTree) -> Axes:
     """The `shard_map` axes along which any array of the tree differs."""
     return frozenset().union(
         *(jax.typeof(x).manual_axis_type.varying for x in jax.tree.leaves(tree))
     )
 
 
-def vary(tree: Any, axes: frozenset[Any]) -> Any:
+def vary(tree: Tree, axes: Axes) -> Tree:
     """Marks each array as differing along `axes`. A callback's outputs are not so marked."""
 
     def mark(array: jax.Array) -> jax.Array:
@@ -37,12 +38,12 @@ def vary(tree: Any, axes: frozenset[Any]) -> Any:
     return jax.tree.map(mark, tree) if axes else tree
 
 
-def alike(tree: Any) -> Any:
+def alike(tree: Tree) -> Tree:
     """Marks each array as differing along every axis along which any of them does."""
     return vary(tree, varying_axes(tree))
 
 
-def manual_axes() -> tuple[Any, ...]:
+def manual_axes() -> tuple[Hashable, ...]:
     """The axes of several devices that a `shard_map` around this code has taken."""
     mesh = jax.sharding.get_abstract_mesh()
     return tuple(name for name in mesh.manual_axes if mesh.shape[name] > 1)
@@ -51,11 +52,11 @@ def manual_axes() -> tuple[Any, ...]:
 class OpenMesh(NamedTuple):
     """A mesh with axes that we may still map over."""
 
-    mesh: Any
-    axes: tuple[Any, ...]  # Those that no `shard_map` or `vmap` around this code has taken.
+    mesh: jax.sharding.AbstractMesh
+    axes: tuple[Hashable, ...]  # Those that no `shard_map` or `vmap` around this code has taken.
 
 
-def mesh_around(tree: Any) -> OpenMesh | None:
+def mesh_around(tree: PyTree) -> OpenMesh | None:
     """The mesh of several devices that XLA will partition this code over, if JAX knows of one."""
     meshes = [jax.sharding.get_abstract_mesh()]
     meshes += [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree)]
@@ -67,7 +68,7 @@ def mesh_around(tree: Any) -> OpenMesh | None:
     return OpenMesh(mesh, axes) if any(mesh.shape[name] > 1 for name in axes) else None
 
 
-def _is_taken_by_vmap(mesh: Any, name: Any) -> bool:
+def _is_taken_by_vmap(mesh: jax.sharding.AbstractMesh, name: Hashable) -> bool:
     """Whether a `vmap` around this code maps over an array that is split along this axis.
 
     JAX tells this only by refusing a `shard_map` over it. The axis is free again in the batching
@@ -88,7 +89,7 @@ def once_on_mesh(
     function: Callable[[Any, Shape], Any],
     arguments: Any,
     batch: Shape,
-    afterwards: Callable[[Any, tuple[Any, ...]], Any] = lambda results, _: results,
+    afterwards: Callable[[Any, tuple[Hashable, ...]], Any] = lambda results, _: results,
 ) -> Any:
     """`function(arguments, batch)`, with each example on one device.
 
@@ -144,13 +145,13 @@ def _axes_that_split(arrays: list[jax.Array], batch: Shape) -> list[Any]:
     return [next((spec[i] for spec in specs if spec[i]), None) for i in range(len(batch))]
 
 
-def _sum_over(axes: tuple[Any, ...], array: jax.Array) -> jax.Array:
+def _sum_over(axes: tuple[Hashable, ...], array: jax.Array) -> jax.Array:
     """`psum`, with flags and narrow integers summed as int32."""
     wide = array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(jnp.int32)
     return jax.lax.psum(wide, axes).astype(array.dtype)
 
 
-def mesh_of(tree: Any) -> AbstractContextManager[Any]:
+def mesh_of(tree: PyTree) -> AbstractContextManager[Any]:
     """Enters the `Explicit` mesh that the arrays live on, if the caller has set none."""
     arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
     meshes = (jax.typeof(x).sharding.mesh for x in arrays)
@@ -160,7 +161,7 @@ def mesh_of(tree: Any) -> AbstractContextManager[Any]:
     return jax.sharding.use_abstract_mesh(mesh)
 
 
-def gathered(tree: Any) -> Any:
+def gathered(tree: Tree) -> Tree:
     """One problem's arrays, whole on each device of an `Explicit` mesh. A batch stays split."""
     if not jax.sharding.get_abstract_mesh().explicit_axes:
         return tree

@@ -17,6 +17,7 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 
 from jax_dqp._core.rounding import FLOAT64_ROUNDING
+from jax_dqp._crossing.types import DType, Either
 from jax_dqp._cvxpy.affine import (
     Addend,
     AffineMap,
@@ -42,15 +43,15 @@ class BuiltQP(NamedTuple):
     """The arrays for `solve_qp`, and the parameters' entries that they were computed from."""
 
     data: QPData
-    entries: list[Any]  # One flat array for each parameter.
+    entries: list[jax.Array]  # One flat array for each parameter.
     # By their place in `entries`, the parameters that have weights (`weights.py`), and masks of the
     # lost ones. Those have their derivatives only here, and are constant in the other fields.
-    weights: dict[int, Any]
-    lost: dict[int, Any]
+    weights: dict[int, jax.Array]
+    lost: dict[int, jax.Array]
 
 
 def build_qp(
-    program: Program, parameters: Sequence[Parameter], dtype: Any, values: Sequence[Any]
+    program: Program, parameters: Sequence[Parameter], dtype: DType, values: Sequence[Any]
 ) -> BuiltQP:
     """The QP for these values of the parameters.
 
@@ -77,10 +78,10 @@ def build_qp(
 
 def build_nearby_qp(
     program: Program,
-    dtype: Any,
-    weights: dict[int, Any],
-    entries: list[Any],
-    lost: dict[int, Any],
+    dtype: DType,
+    weights: dict[int, jax.Array],
+    entries: list[jax.Array],
+    lost: dict[int, jax.Array],
     z: jax.Array,
     degenerate: jax.Array,
 ) -> BuiltQP:
@@ -101,7 +102,7 @@ def build_nearby_qp(
     return BuiltQP(_arrays(program, dtype, entries, []), entries, {}, {})
 
 
-def _arrays(program: Program, dtype: Any, entries: list[Any], faults: list[Any]) -> QPData:
+def _arrays(program: Program, dtype: DType, entries: list[jax.Array], faults: list[Any]) -> QPData:
     """The arrays for these entries of the parameters. It adds its own checks to `faults`."""
     if program.objective.norm is not None:  # Its a and b are in no array that `solve_qp` checks.
         faults.append(~jnp.isfinite(evaluate(program.objective.norm, entries, dtype)).all())
@@ -119,7 +120,7 @@ def _arrays(program: Program, dtype: Any, entries: list[Any], faults: list[Any])
         faults.extend(~jnp.isfinite(x).all() for x in varying)
         return [zero_if_not_finite(x) if isinstance(x, jax.Array) else x for x in arrays]
 
-    def block_factors(terms: BlockTerms) -> tuple[Any, Any, Any]:
+    def block_factors(terms: BlockTerms) -> tuple[Either, Either, Either]:
         """w and c of shape (blocks, height, 1), and M of shape (blocks, height, width)."""
         w, M, c = factors(terms.w, terms.M, terms.c)
         count, width = terms.in_q.shape
@@ -127,7 +128,7 @@ def _arrays(program: Program, dtype: Any, entries: list[Any], faults: list[Any])
 
     addends = QPData(*([] for _ in QPData._fields))
 
-    def add_to_objective(terms: PairTerms | BlockTerms, to_P: Any, to_q: Any) -> None:
+    def add_to_objective(terms: PairTerms | BlockTerms, to_P: Either, to_q: Either) -> None:
         addends.P.append(Addend(terms.in_P, to_P.ravel()))
         addends.q.append(Addend(terms.in_q.ravel(), to_q.ravel()))
 
@@ -156,14 +157,14 @@ def _arrays(program: Program, dtype: Any, entries: list[Any], faults: list[Any])
     return flat._replace(P=P, q=q, A=A, C=C)
 
 
-def _expand_pairs(w: Any, m0: Any, m1: Any, c1: Any) -> tuple[Any, Any]:
+def _expand_pairs(w: Either, m0: Either, m1: Either, c1: Either) -> tuple[Either, Either]:
     """What each pair adds to P and to q: w·m0·m1 and w·m0·c1. All are vectors of one length."""
     to_P = multiply(m1, multiply(m0, w))
     to_q = c1 if is_constant_zero(c1) else multiply(m0, multiply(w, c1))
     return to_P, to_q
 
 
-def _expand_blocks(w: Any, M: Any, c: Any) -> tuple[Any, Any]:
+def _expand_blocks(w: Either, M: Either, c: Either) -> tuple[Either, Either]:
     """What each block adds to P and to q: M'WM and M'Wc, for W = diag(w).
 
     If c is zero, the second is a constant, so that q does not seem to depend on M's parameters.
@@ -234,7 +235,10 @@ def _matrix(values: Any, pattern: Pattern) -> Any:
 
 
 def read_outputs(
-    outputs: Sequence[Output], dtype: Any, solution: Solution, dual_factor: Any = None
+    outputs: Sequence[Output],
+    dtype: DType,
+    solution: Solution,
+    dual_factor: jax.Array | None = None,
 ) -> tuple[jax.Array, ...]:
     """Each variable's value from z, and each constraint's dual from the multipliers (lam, mu).
 

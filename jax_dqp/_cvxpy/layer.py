@@ -15,6 +15,7 @@ import numpy as np
 
 from jax_dqp._arguments import as_array
 from jax_dqp._crossing import sharding
+from jax_dqp._crossing.types import DType, MatrixLike
 from jax_dqp._cvxpy.evaluation import BuiltQP, build_nearby_qp, build_qp, read_outputs
 from jax_dqp._cvxpy.model import Model
 from jax_dqp._cvxpy.objective import Call, objective_value
@@ -37,21 +38,6 @@ def from_cvxpy(
     CVXPY runs here, once, and the values stored in the problem are neither used nor changed. The
     layer itself is JAX code, which works under `jit`, `grad` and `vmap`.
 
-    This layer projects a point onto the probability simplex:
-
-    >>> import cvxpy as cp
-    >>> import jax
-    >>> import jax.numpy as jnp
-    >>> x, point = cp.Variable(3, nonneg=True), cp.Parameter(3)
-    >>> problem = cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [cp.sum(x) == 1])
-    >>> project = from_cvxpy(problem, parameters=[point], outputs=[x])
-    >>> (nearest,) = project(jnp.array([1.0, 0.5, -1.0]))
-    >>> print(nearest.round(3))
-    [0.75 0.25 0.  ]
-    >>> gradient = jax.grad(lambda value: project(value)[0][0])(jnp.array([1.0, 0.5, -1.0]))
-    >>> print(gradient[:2].round(3))
-    [ 0.5 -0.5]
-
     Args:
         problem: A `cvxpy.Problem` that follows the DPP rules and reduces to a QP or an LP.
         parameters: All of the problem's parameters, in the order in which the layer takes them.
@@ -69,6 +55,22 @@ def from_cvxpy(
             lists do not match it.
         TypeError: If an option is unknown, or an argument is of the wrong kind.
         ImportError: If CVXPY is missing.
+
+    Examples:
+        This layer projects a point onto the probability simplex:
+
+        >>> import cvxpy as cp
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> x, point = cp.Variable(3, nonneg=True), cp.Parameter(3)
+        >>> problem = cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [cp.sum(x) == 1])
+        >>> project = from_cvxpy(problem, parameters=[point], outputs=[x])
+        >>> (nearest,) = project(jnp.array([1.0, 0.5, -1.0]))
+        >>> print(nearest.round(3))
+        [0.75 0.25 0.  ]
+        >>> gradient = jax.grad(lambda value: project(value)[0][0])(jnp.array([1.0, 0.5, -1.0]))
+        >>> print(gradient[:2].round(3))
+        [ 0.5 -0.5]
     """
     _check_option_names(options)
     try:
@@ -86,6 +88,14 @@ class Layer:
 
     `layer(*values)` returns the outputs, and `layer.solve(*values, **options)` also returns the
     `Solution`. A layer keeps no reference to the problem, and can be pickled or copied.
+
+    Examples:
+        >>> import cvxpy as cp
+        >>> x, goal = cp.Variable(), cp.Parameter()
+        >>> layer = from_cvxpy(cp.Problem(cp.Minimize((x - goal) ** 2), [x <= 1]), [goal], [x])
+        >>> (nearest,), solution = layer.solve(3.0, throw=False)
+        >>> float(nearest), float(solution.objective)
+        (1.0, 4.0)
     """
 
     def __init__(self, model: Model, options: Mapping[str, Any]) -> None:
@@ -96,13 +106,13 @@ class Layer:
         """Pickles the model and the options. The copy compiles again at its first call."""
         return Layer, (self._model, self._options)
 
-    def __call__(self, *values: Any) -> tuple[jax.Array, ...]:
+    def __call__(self, *values: MatrixLike) -> tuple[jax.Array, ...]:
         """Solves the problem for one value of each parameter, and returns the outputs."""
         # The duals of a norm depend on its value, so the objective must be computed too.
         outputs, _ = self._solve(values, {}, with_value=self._model.norm is not None)
         return outputs
 
-    def solve(self, *values: Any, **options: Any) -> tuple[tuple[jax.Array, ...], Solution]:
+    def solve(self, *values: MatrixLike, **options: Any) -> tuple[tuple[jax.Array, ...], Solution]:
         """Like a call of the layer, but takes options and also returns the `Solution`.
 
         Args:
@@ -185,7 +195,7 @@ class _Stages(NamedTuple):
     rows: Rows
 
 
-def _make_stages(model: Model, elastic: bool, dtype: np.dtype[Any]) -> _Stages:
+def _make_stages(model: Model, elastic: bool, dtype: DType) -> _Stages:
     """Lays the model out for outputs of the type `dtype`, with or without soft constraints."""
     working_type = _working_type(dtype)
     program = lay_out(model, elastic, in_float64=working_type == np.float64)
@@ -219,7 +229,7 @@ def _jit(function: Callable[..., Any]) -> Callable[..., Any]:
     return on_mesh
 
 
-def _working_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+def _working_type(dtype: DType) -> DType:
     """The type in which the QP is built. Types narrower than float32 are widened to it."""
     return np.dtype(np.float64 if dtype.itemsize == 8 else np.float32)
 

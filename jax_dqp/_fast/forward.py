@@ -3,7 +3,7 @@
 import math
 from enum import IntEnum
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -157,7 +157,7 @@ def _as_returned(outcome: Outcome, status: jax.Array, plan: Plan) -> Outcome:
     count, failed = len(status), status > _INACCURATE
     blank = _blank((count,), plan)
 
-    def like(template: jax.Array, values: Any, if_failed: float = 0) -> jax.Array:
+    def like(template: jax.Array, values: jax.Array | float, if_failed: float = 0) -> jax.Array:
         if not template.size:  # The plan does not ask for it.
             return template
         kept = where(failed, if_failed, values)

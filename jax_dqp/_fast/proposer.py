@@ -5,7 +5,7 @@ that differs between them is behind this interface.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -45,10 +45,10 @@ class ScaledOutcome(NamedTuple):
     """An exact or a smoothed solution. `_core/outcome.py` describes the fields that it shares."""
 
     point: PrimalDual  # In the scaled units, as is the next.
-    penalties: Any  # ρ times each soft row's violation.
+    penalties: jax.Array | float  # ρ times each soft row's violation.
     side: jax.Array
-    softness: Any
-    gaps: Any
+    softness: jax.Array | float
+    gaps: jax.Array | float
     active: jax.Array  # For every constraint, not only the rows of C.
     degenerate: jax.Array
     certified: jax.Array  # The point has passed its check.

@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import Literal, Var
 
 from jax_dqp._core.problem import Array
+from jax_dqp._crossing.types import Either
 from jax_dqp._functions.known import at_once
 from jax_dqp._functions.operations import MOVES, bind, is_inexact, type_of
 from jax_dqp._functions.program import Program, evaluate
@@ -58,7 +59,9 @@ def copies_in(program: Program, known: Sequence[Array | None]) -> Copies:
     return Copies(tuple(gathered), originals)
 
 
-def evaluate_with(program: Program, copies: Copies, data: Sequence[Any], z: jax.Array) -> jax.Array:
+def evaluate_with(
+    program: Program, copies: Copies, data: Sequence[Either], z: jax.Array
+) -> jax.Array:
     """`evaluate`, at a z that has an entry for each of `copies.originals`."""
     arrays = (program.variables, *copies.gathered)
     own, *parts = jax.lax.split(z, [type_of(x).size for x in arrays])

@@ -17,7 +17,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jax_dqp._crossing.jaxprs import pruned, replaced, trace
 from jax_dqp._functions.operations import (
@@ -56,7 +56,7 @@ def _refused(cause: str) -> Degree:
     return Degree(_BEYOND, cause=cause)
 
 
-def _through_jaxpr(jaxpr: Any, arguments: Sequence[Degree]) -> list[Degree]:
+def _through_jaxpr(jaxpr: Jaxpr | ClosedJaxpr, arguments: Sequence[Degree]) -> list[Degree]:
     """The degrees of a jaxpr's results, from those of its arguments."""
     written = False  # Whether the variables may be in a `jax.Ref`, which is no equation's result.
 

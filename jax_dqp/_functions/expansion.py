@@ -1,7 +1,6 @@
 """Decides whether a problem's matrices are dense or sparse, and makes them with their vectors."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jax_dqp._assemble import unfolded
 from jax_dqp._core.plan import DEVICE
 from jax_dqp._core.problem import FILLED
 from jax_dqp._crossing.float64 import float64_enabled, in_float64
+from jax_dqp._crossing.types import Axes, Either
 from jax_dqp._fast.tolerances import LARGE
 from jax_dqp._functions import matrices
 from jax_dqp._functions.copies import no_copies
@@ -32,8 +32,8 @@ _FILLED_IN = (
 
 
 def expansions(
-    f: Function, g: Function, h: Function, solver: Any, axes: frozenset[Any]
-) -> dict[str, Any]:
+    f: Function, g: Function, h: Function, solver: object, axes: Axes
+) -> dict[str, jax.Array | BCOO]:
     """P and q, and those of A, b, C and d that have rows, by name.
 
     `axes` are those of a `shard_map` along which they vary.
@@ -103,13 +103,15 @@ def _entries(function: Function, recipe: Recipe | None) -> int:
     return rows * n if recipe is None else len(recipe.indices) * (1 + recipe.affine.is_gradient)
 
 
-def _matrix(function: Function, recipe: Recipe | None, is_dense: bool, axes: frozenset[Any]) -> Any:
+def _matrix(
+    function: Function, recipe: Recipe | None, is_dense: bool, axes: Axes
+) -> jax.Array | BCOO:
     """Each matrix is a call of its own, so that under `vmap` it stays shared if its data are."""
     shape = _shape(function)
     if recipe is None or (is_dense and 2 * recipe.products > min(shape)):
         return in_float64(lambda data: matrices.dense(_affine(function), data, axes), function.data)
 
-    def written_out(data: list[Any]) -> jax.Array:
+    def written_out(data: list[Either]) -> jax.Array:
         values, indices = matrices.stored_values(recipe, data, axes), jnp.asarray(recipe.indices)
         matrix = BCOO((values, unfolded(indices)), shape=shape).todense()
         return (matrix + matrix.T) / 2 if recipe.affine.is_gradient else matrix
@@ -121,7 +123,9 @@ def _matrix(function: Function, recipe: Recipe | None, is_dense: bool, axes: fro
         return BCOO((values, jnp.asarray(recipe.indices)), shape=shape)
 
 
-def _vector(function: Function, axes: frozenset[Any], data: list[Any], has_nan: Any) -> jax.Array:
+def _vector(
+    function: Function, axes: Axes, data: list[Either], has_nan: Either | bool
+) -> jax.Array:
     """q, b or d. It is NaN if the function closes over one, or if the objective is NaN at zero."""
     vector = matrices.constant_of(_affine(function), data, axes)
     if function.name != "objective":

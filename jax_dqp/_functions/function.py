@@ -1,5 +1,6 @@
 """One of the caller's functions, traced once, simplified, checked, and split into a `Program`."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jax_dqp._crossing.jaxprs import trace
+from jax_dqp._crossing.types import DType, Either, PyTree
 from jax_dqp._functions.degree import degrees_of
 from jax_dqp._functions.operations import type_of
 from jax_dqp._functions.program import Program, data_of, program_of
@@ -17,15 +19,17 @@ from jax_dqp._functions.trees import size_of, unflattened
 class Function(NamedTuple):
     name: str
     program: Program
-    closed_over: list[Any]
-    data: list[Any]  # Empty if it has a fault.
-    has_nan: Any  # Whether it closes over a NaN, which makes its problem invalid.
-    shapes: Any  # The pytree of its results, as shapes and types.
+    closed_over: list[Either]
+    data: list[Either]  # Empty if it has a fault.
+    has_nan: Either | bool  # Whether it closes over a NaN, which makes its problem invalid.
+    shapes: PyTree  # The pytree of its results, as shapes and types.
     of_sums: bool  # As in `Degree`.
     fault: str  # Why it is not quadratic or affine as it must be, or "" if it is.
 
 
-def traced(name: str, function: Any, variables: Any, dtype: Any) -> Function:
+def traced(
+    name: str, function: Callable[[PyTree], PyTree] | None, variables: PyTree, dtype: DType
+) -> Function:
     """As a map from one vector of this type. None stands for a function with no results."""
     if not callable(function) and (function is not None or name == "objective"):
         raise TypeError(f"{name} must be a function, not {type(function).__name__}.")

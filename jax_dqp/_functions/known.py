@@ -14,6 +14,7 @@ from jax.extend.core import Jaxpr, Var
 
 from jax_dqp._core.problem import Array
 from jax_dqp._crossing.jaxprs import pruned, replaced, run_part, trace
+from jax_dqp._crossing.types import Either
 from jax_dqp._functions.operations import interpret, is_inexact, is_mutable, upstream
 from jax_dqp._functions.program import Program
 
@@ -25,7 +26,7 @@ def at_once() -> Iterator[None]:
         yield
 
 
-def known_data(program: Program, closed_over: Sequence[Any]) -> list[Array | None]:
+def known_data(program: Program, closed_over: Sequence[Either]) -> list[Array | None]:
     """The value of each of the program's data, or None where that is not known."""
     inputs = program.jaxpr.invars[:-1]
 

@@ -8,7 +8,7 @@ time, so that their memory is bounded, and JAX differentiates them like any othe
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ import numpy as np
 from jax_dqp._assemble import unfolded
 from jax_dqp._core.problem import Array
 from jax_dqp._crossing.sharding import vary
+from jax_dqp._crossing.types import Axes, Either
 from jax_dqp._functions import colouring
 from jax_dqp._functions.colouring import Reading
 from jax_dqp._functions.copies import Copies, copies_in, evaluate_with, no_copies
@@ -38,7 +39,7 @@ class Affine:
     is_gradient: bool
     copies: Copies
 
-    def __call__(self, data: Sequence[Any], z: jax.Array) -> jax.Array:
+    def __call__(self, data: Sequence[Either], z: jax.Array) -> jax.Array:
         function = partial(evaluate_with, self.program, self.copies, data)
         return jax.grad(lambda z: function(z)[0])(z) if self.is_gradient else function(z)
 
@@ -57,7 +58,7 @@ class Recipe(NamedTuple):
 
 
 def recipe_for(
-    affine: Affine, data: Sequence[Any], known: Sequence[Array | None], limit: int
+    affine: Affine, data: Sequence[Either], known: Sequence[Array | None], limit: int
 ) -> Recipe:
     """Raises `TooDense` if a pattern on the way would have more than `limit` entries."""
     copies = copies_in(affine.program, known) if affine.is_gradient else affine.copies
@@ -79,7 +80,7 @@ def _work(recipe: Recipe) -> int:
 
 
 def _recipe(
-    affine: Affine, data: Sequence[Any], known: Sequence[Array | None], limit: int
+    affine: Affine, data: Sequence[Either], known: Sequence[Array | None], limit: int
 ) -> Recipe:
     originals, n = affine.copies.originals, affine.program.size
     pattern = jacobian_pattern(affine, data, known, len(originals), limit)
@@ -97,12 +98,12 @@ def _recipe(
     return Recipe(affine, readings, (places[:-1] - 1).astype(np.int32), indices)
 
 
-def constant_of(affine: Affine, data: Sequence[Any], axes: frozenset[Any]) -> jax.Array:
+def constant_of(affine: Affine, data: Sequence[Either], axes: Axes) -> jax.Array:
     """The function's value at zero. `axes` are those of a `shard_map` along which it varies."""
     return affine(data, _origin(affine, axes))
 
 
-def dense(affine: Affine, data: Sequence[Any], axes: frozenset[Any]) -> jax.Array:
+def dense(affine: Affine, data: Sequence[Either], axes: Axes) -> jax.Array:
     origin = _origin(affine, axes)
     rows = len(origin) if affine.is_gradient else affine.program.rows
     transposed = rows < len(origin)
@@ -119,7 +120,7 @@ def dense(affine: Affine, data: Sequence[Any], axes: frozenset[Any]) -> jax.Arra
     return lines if transposed else lines.T
 
 
-def stored_values(recipe: Recipe, data: Sequence[Any], axes: frozenset[Any]) -> jax.Array:
+def stored_values(recipe: Recipe, data: Sequence[Either], axes: Axes) -> jax.Array:
     """The value at each of the recipe's indices.
 
     Only the symmetric part of P counts, so an entry of a Hessian is doubled for its mirror image.
@@ -186,13 +187,13 @@ def _add_step(
     return values.at[step.place].add(entries, mode="drop", wrap_negative_indices=False), None
 
 
-def _origin(affine: Affine, axes: frozenset[Any]) -> jax.Array:
+def _origin(affine: Affine, axes: Axes) -> jax.Array:
     """Inside `shard_map`, a gradient at a point that devices share would be summed over them."""
     return vary(jnp.zeros(len(affine.copies.originals), float), axes)
 
 
 def _product(
-    affine: Affine, data: Sequence[Any], axes: frozenset[Any], transposed: bool
+    affine: Affine, data: Sequence[Either], axes: Axes, transposed: bool
 ) -> Callable[[jax.Array], jax.Array]:
     """Multiplies the Jacobian, or its transpose, by a vector of booleans."""
     function, origin = partial(affine, data), _origin(affine, axes)

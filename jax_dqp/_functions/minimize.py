@@ -25,6 +25,7 @@ from jax_dqp._core.problem import HARD
 from jax_dqp._core.rounding import rounding_of
 from jax_dqp._crossing.float64 import float64_enabled, in_float64
 from jax_dqp._crossing.sharding import varying_axes
+from jax_dqp._crossing.types import DType, Either, PyTree
 from jax_dqp._functions.expansion import expansions
 from jax_dqp._functions.function import Function, as_invalid, traced
 from jax_dqp._functions.program import evaluate
@@ -39,15 +40,15 @@ _SOFTENED = {"equalities": "A", "inequalities": "C", "bounds": "bounds"}
 
 
 def minimize_quadratic(
-    objective: Callable[[Any], Any],
-    variables: Any,
+    objective: Callable[[PyTree], PyTree],
+    variables: PyTree,
     *,
-    equalities: Callable[[Any], Any] | None = None,
-    inequalities: Callable[[Any], Any] | None = None,
-    lb: Any = None,
-    ub: Any = None,
-    warm_start: Any = None,
-    elastic: Any = None,
+    equalities: Callable[[PyTree], PyTree] | None = None,
+    inequalities: Callable[[PyTree], PyTree] | None = None,
+    lb: PyTree = None,
+    ub: PyTree = None,
+    warm_start: PyTree = None,
+    elastic: PyTree = None,
     throw: bool = True,
     **options: Any,
 ) -> Solution:
@@ -57,14 +58,6 @@ def minimize_quadratic(
 
     The solution has derivatives of every order in the bounds, and in whatever the functions close
     over. A large problem's sparsity is found from the functions' operations and constant indices.
-
-    >>> solution = minimize_quadratic(
-    ...     lambda v: (v["x"] - 3) ** 2 + (v["y"] - 1) ** 2,
-    ...     {"x": 0.0, "y": 0.0},
-    ...     inequalities=lambda v: {"total": v["x"] + v["y"] - 2},
-    ... )
-    >>> round(float(solution.z["x"]), 5), round(float(solution.mu["total"]), 5)
-    (2.0, 2.0)
 
     Args:
         objective: A quadratic function from the variables to a scalar. It must be convex where the
@@ -94,6 +87,15 @@ def minimize_quadratic(
         QPError: If the problem was not solved. The status is `INVALID_INPUT` if a function is not
             written as a quadratic or an affine one, or closes over a NaN.
         ValueError, TypeError: For a mistake that shows before solving, such as a wrong shape.
+
+    Examples:
+        >>> solution = minimize_quadratic(
+        ...     lambda v: (v["x"] - 3) ** 2 + (v["y"] - 1) ** 2,
+        ...     {"x": 0.0, "y": 0.0},
+        ...     inequalities=lambda v: {"total": v["x"] + v["y"] - 2},
+        ... )
+        >>> round(float(solution.z["x"]), 5), round(float(solution.mu["total"]), 5)
+        (2.0, 2.0)
     """
     if matrices := options.keys() & set(Arguments._fields):
         raise TypeError(f"minimize_quadratic takes functions, and not {sorted(matrices)}.")
@@ -123,7 +125,7 @@ def minimize_quadratic(
         return in_float64(partial(_in_callers_form, f, trees, dtype), f.data, solution)
 
 
-def _floating_type(shapes: Any) -> Any:
+def _floating_type(shapes: PyTree) -> DType:
     """The widest type among the variables, which is that of the whole problem."""
     dtypes = [leaf.dtype for leaf in jax.tree.leaves(shapes)]
     if not size_of(shapes):
@@ -134,11 +136,16 @@ def _floating_type(shapes: Any) -> Any:
 
 
 def _flat_options(
-    lb: Any, ub: Any, warm_start: Any, elastic: Any, trees: dict[str, Any], dtype: Any
+    lb: PyTree,
+    ub: PyTree,
+    warm_start: PyTree,
+    elastic: PyTree,
+    trees: dict[str, PyTree],
+    dtype: DType,
 ) -> dict[str, Any]:
     """These arguments as `solve_qp` takes them. `trees` has the shapes of a solution's fields."""
 
-    def flat(name: str, tree: Any, field: str, absent: float = 0.0) -> jax.Array | None:
+    def flat(name: str, tree: PyTree, field: str, absent: float = 0.0) -> jax.Array | None:
         return None if tree is None else flattened(name, tree, trees[field], absent, dtype)
 
     if isinstance(elastic, Mapping):
@@ -161,7 +168,7 @@ def _flat_options(
     return bounds | {"warm_start": warm_start, "elastic": elastic}
 
 
-def _with_rounding(plan: Plan, dtype: Any, objective: Function) -> Plan:
+def _with_rounding(plan: Plan, dtype: DType, objective: Function) -> Plan:
     """The matrices are in float64, but they carry the rounding of data in the variables' type.
 
     In a sum of squares that rounding is squared too, so its P counts as exact. In a form such as
@@ -178,7 +185,7 @@ def _with_rounding(plan: Plan, dtype: Any, objective: Function) -> Plan:
 
 
 def _in_callers_form(
-    f: Function, trees: dict[str, Any], dtype: Any, data: list[Any], solution: Solution
+    f: Function, trees: dict[str, PyTree], dtype: DType, data: list[Either], solution: Solution
 ) -> Solution:
     """With pytrees for the vectors, and f(z) for the objective, since ½ z'Pz + q'z could cancel."""
     has_point = solution.status <= Status.INACCURATE.value

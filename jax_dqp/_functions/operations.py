@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from jax_dqp._crossing.sharding import alike, vary, varying_axes
 
@@ -105,7 +105,7 @@ def interpret(
 
 
 def call(
-    closed: Any,
+    closed: Jaxpr | ClosedJaxpr,
     arguments: Sequence[Any],
     rule: Callable[[JaxprEqn, list[Any]], Sequence[Any]] = bind,
     of_literal: Callable[[Any], Any] = lambda value: value,

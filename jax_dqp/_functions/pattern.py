@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from scipy.sparse.csgraph import connected_components
 
 from jax_dqp._core.problem import Array, Shape
 from jax_dqp._crossing.jaxprs import trace
+from jax_dqp._crossing.types import Either
 from jax_dqp._functions.dependence import (
     Dependence,
     TooDense,
@@ -65,7 +66,7 @@ class _Search(NamedTuple):
 
 def jacobian_pattern(
     affine: Callable[[list[Any], jax.Array], jax.Array],
-    data: Sequence[Any],
+    data: Sequence[Either],
     known: Sequence[Array | None],
     size: int,
     limit: int,
@@ -73,7 +74,7 @@ def jacobian_pattern(
     """Of `affine(data, z)`, for a z of this size. Raises `TooDense`, with a likely cause."""
     linear = []
 
-    def coefficients(*data: Any) -> list[Any]:
+    def coefficients(*data: jax.Array) -> list[Any]:
         origin = jnp.zeros(size, float)
         linear.append(trace(jax.linearize(partial(affine, list(data)), origin)[1], origin))
         return linear[0].closed_over
@@ -92,7 +93,9 @@ def jacobian_pattern(
         raise TooDense(*search.obstacles[:1]) from None
 
 
-def _through(search: _Search, jaxpr: Any, operands: Sequence[Operand]) -> list[Operand]:
+def _through(
+    search: _Search, jaxpr: Jaxpr | ClosedJaxpr, operands: Sequence[Operand]
+) -> list[Operand]:
     return call(jaxpr, operands, partial(_rule, search), np.asarray)
 
 
@@ -142,7 +145,7 @@ def _rule(search: _Search, equation: JaxprEqn, operands: list[Operand]) -> Seque
 
 
 def _branches(
-    search: _Search, branches: Sequence[Any], operands: list[Any], shapes: list[Shape]
+    search: _Search, branches: Sequence[ClosedJaxpr], operands: list[Any], shapes: list[Shape]
 ) -> list[Operand]:
     index, *rest = operands
     taken = branches if index is None else [branches[np.clip(index, 0, len(branches) - 1)]]
@@ -153,7 +156,7 @@ def _branches(
     ]
 
 
-def _local(search: _Search, jaxpr: Any, operands: Sequence[Any]) -> sp.csr_array:
+def _local(search: _Search, jaxpr: Jaxpr | ClosedJaxpr, operands: Sequence[Any]) -> sp.csr_array:
     """A jaxpr's pattern, from its moving operands' entries to its results' entries."""
     moving = [isinstance(operand, Dependence) for operand in operands]
     own = independent([x.shape for x, moves in zip(jaxpr.in_avals, moving, strict=True) if moves])

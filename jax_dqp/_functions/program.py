@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jax_dqp._assemble import unfolded
 from jax_dqp._crossing.sharding import alike, vary, varying_axes
+from jax_dqp._crossing.types import DType, Either
 from jax_dqp._functions import operations
 from jax_dqp._functions.operations import (
     ENTRYWISE,
@@ -76,14 +77,14 @@ def program_of(jaxpr: Jaxpr) -> Program:
     return Program(jaxpr, *operations.split(jaxpr, downstream(jaxpr, jaxpr.invars[-1:])))
 
 
-def data_of(program: Program, closed_over: Sequence[Any]) -> list[Any]:
+def data_of(program: Program, closed_over: Sequence[Either]) -> list[Either]:
     given = dict(zip(program.jaxpr.invars, closed_over, strict=False))
     return interpret(program.on_constants, given, program.data)
 
 
 def evaluate(
     program: Program,
-    data: Sequence[Any],
+    data: Sequence[Either],
     z: jax.Array,
     substitutes: Mapping[Var, jax.Array] | None = None,
 ) -> jax.Array:
@@ -97,27 +98,27 @@ def evaluate(
     return join(alike([z[:0], *(jnp.ravel(result).astype(z.dtype) for result in results)]))
 
 
-def _unfolded(value: Any) -> Any:
-    return unfolded(value) if np.ndim(value) else value
+def _unfolded(value: Either) -> Either:
+    return unfolded(jnp.asarray(value)) if np.ndim(value) else value
 
 
-def _wide_type(dtype: Any) -> np.dtype[Any]:
+def _wide_type(dtype: DType) -> DType:
     return jax.dtypes.canonicalize_dtype(complex if np.dtype(dtype).kind == "c" else float)
 
 
-def _wide(value: Any) -> Any:
+def _wide(value: jax.Array) -> jax.Array:
     kind = jax.typeof(value)
     return (
         jax.lax.convert_element_type(value, _wide_type(kind.dtype)) if is_inexact(kind) else value
     )
 
 
-def _is_wide(value: Any) -> bool:
+def _is_wide(value: jax.Array) -> bool:
     kind = jax.typeof(value)
     return is_inexact(kind) and kind.dtype == _wide_type(kind.dtype)
 
 
-def _widened(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+def _widened(equation: JaxprEqn, operands: list[jax.Array]) -> list[jax.Array]:
     """The equation's results, in float64 if any operand is. Inside a loop, constants may not be."""
     name, parameters = equation.primitive.name, equation.params
     operands = alike(operands)
@@ -142,18 +143,18 @@ def _widened(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
     return _retyped(equation, list(map(_wide, operands)))
 
 
-def _narrowed(atom: Var | Literal, value: Any) -> Any:
+def _narrowed(atom: Var | Literal, value: jax.Array) -> jax.Array:
     return (
         jax.lax.convert_element_type(value, type_of(atom).dtype) if is_inexact(atom.aval) else value
     )
 
 
-def _widened_call(jaxpr: Any, operands: Sequence[Any]) -> list[Any]:
+def _widened_call(jaxpr: Jaxpr | ClosedJaxpr, operands: Sequence[jax.Array]) -> list[jax.Array]:
     results = list(map(_wide, call(jaxpr, operands, _widened)))
     return vary(results, varying_axes(operands))
 
 
-def _retyped(equation: JaxprEqn, operands: list[Any]) -> list[jax.Array]:
+def _retyped(equation: JaxprEqn, operands: list[jax.Array]) -> list[jax.Array]:
     """For an operation whose parameters may name the type that it was traced with."""
     name, parameters = equation.primitive.name, equation.params
     if name in SCATTERS:
@@ -165,7 +166,7 @@ def _retyped(equation: JaxprEqn, operands: list[Any]) -> list[jax.Array]:
     return bind(equation, operands, **types, **precision)
 
 
-def _linear_solve(parameters: Mapping[str, Any], operands: list[Any]) -> list[jax.Array]:
+def _linear_solve(parameters: Mapping[str, Any], operands: list[jax.Array]) -> list[jax.Array]:
     """`custom_linear_solve` again, from its functions. Each takes its own constants first."""
     rest, functions = operands, dict[str, Callable[..., list[jax.Array]]]()
     for role, count in parameters["const_lengths"]._asdict().items():

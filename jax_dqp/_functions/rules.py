@@ -78,10 +78,11 @@ def at_any_index(equation: JaxprEqn, operands: list[Any], limit: int) -> Depende
         numbers = equation.params["dimension_numbers"]
         axes = numbers.start_index_map if name == "gather" else numbers.scatter_dims_to_operand_dims
     kinds = map(type_of, equation.invars)
-    base, *rest = (
+    filled: list[Any] = [
         np.zeros(kind.shape, kind.dtype) if x is None and not is_inexact(kind) else x
         for kind, x in zip(kinds, operands, strict=True)
-    )
+    ]
+    base, *rest = filled
     if name in ("gather", "dynamic_slice"):
         sets, rows = mixed(base, axes, limit)
         return moved(equation, [Dependence(sets, np.broadcast_to(rows, base.of.shape)), *rest])[0]
@@ -135,7 +136,11 @@ def _scattered(equation: JaxprEqn, operands: list[Any], limit: int) -> Dependenc
 
 @partial(jax.jit, static_argnums=(2, 3, 4))
 def _destinations(
-    labels: Array, indices: Array, shape: Shape, numbers: Any, mode: Any
+    labels: Array,
+    indices: Array,
+    shape: Shape,
+    numbers: jax.lax.ScatterDimensionNumbers,
+    mode: jax.lax.GatherScatterMode,
 ) -> jax.Array:
     """For each update of a scatter, the label of the entry that it lands on, or 0 for none."""
 

@@ -12,13 +12,14 @@ a step indexes the whole of the variables, since its derivative then works on al
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from jax_dqp._crossing.jaxprs import replaced, trace
+from jax_dqp._crossing.types import Either
 from jax_dqp._functions.operations import (
     ScanOperands,
     downstream,
@@ -39,7 +40,7 @@ class Loop(NamedTuple):
 
     equation: JaxprEqn
     body: Jaxpr
-    closed_over: list[Any]  # The body's first inputs. The scan's operands follow.
+    closed_over: list[Either]  # The body's first inputs. The scan's operands follow.
     moving: set[Var]  # Of the body's values.
     carries: list[int]  # Those that move.
     totals: list[int]
@@ -102,9 +103,9 @@ def _only_adds(body: Jaxpr, reached: set[Var], after: Var | Literal) -> bool:
 class _Steps(NamedTuple):
     """What the moving part of the body reads, besides its carry."""
 
-    shared: dict[Var, Any]
-    stacked: dict[Var, Any]  # With a first axis of steps.
-    last: list[Any]  # The last value of each constant carry, and the first of any other.
+    shared: dict[Var, Either]
+    stacked: dict[Var, jax.Array]  # With a first axis of steps.
+    last: list[jax.Array]  # The last value of each constant carry, and the first of any other.
 
 
 def _constants(loop: Loop, operands: Sequence[jax.Array]) -> _Steps:
@@ -137,7 +138,11 @@ def _constants(loop: Loop, operands: Sequence[jax.Array]) -> _Steps:
 
 
 def _step(
-    loop: Loop, shared: dict[Var, Any], own: list[Var], results: Sequence[int], values: list[Any]
+    loop: Loop,
+    shared: dict[Var, Either],
+    own: list[Var],
+    results: Sequence[int],
+    values: list[jax.Array],
 ) -> list[jax.Array]:
     """Some results of one step, from the `values` of its `own` inputs."""
     atoms = [loop.body.outvars[k] for k in results]

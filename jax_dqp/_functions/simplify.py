@@ -16,9 +16,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.experimental import sparse
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jax_dqp._crossing.jaxprs import Traced, trace
+from jax_dqp._crossing.types import Either
 from jax_dqp._functions import roots, scans
 from jax_dqp._functions.operations import SCATTERS, as_traced, bind, call, type_of
 from jax_dqp._functions.roots import Value, made
@@ -31,7 +32,9 @@ _MARKS = {"name", "stage", "device_put", "sharding_constraint", "optimization_ba
 _Mode = jax.lax.GatherScatterMode
 
 
-def simplified(jaxpr: Jaxpr, constants: Sequence[Any], variables: Any) -> Traced:
+def simplified(
+    jaxpr: Jaxpr, constants: Sequence[Either], variables: jax.ShapeDtypeStruct
+) -> Traced:
     """For a jaxpr whose inputs are these constants, and then an array like `variables`."""
 
     def function(z: jax.Array) -> list[jax.Array]:
@@ -44,7 +47,7 @@ def _arrays(values: Sequence[Value]) -> list[Any]:
     return [value.array for value in values]
 
 
-def _inlined(jaxpr: Any, operands: Sequence[Value]) -> list[Value]:
+def _inlined(jaxpr: Jaxpr | ClosedJaxpr, operands: Sequence[Value]) -> list[Value]:
     return call(jaxpr, operands, _rewritten, Value)
 
 
@@ -81,7 +84,9 @@ def _rewritten(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     return _guard(equation, operands) or roots.power(equation, operands) or made(equation, operands)
 
 
-def _with_flags(jaxpr: Any, moving: Sequence[bool], arrays: Sequence[jax.Array]) -> list[jax.Array]:
+def _with_flags(
+    jaxpr: Jaxpr | ClosedJaxpr, moving: Sequence[bool], arrays: Sequence[jax.Array]
+) -> list[jax.Array]:
     return _arrays(_inlined(jaxpr, list(map(Value, arrays, moving))))
 
 
@@ -96,7 +101,7 @@ def _scan(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
 
 
 def _branches(equation: JaxprEqn, index: Value, operands: list[Value]) -> list[Value]:
-    def branch(jaxpr: Any, arrays: list[jax.Array]) -> list[jax.Array]:
+    def branch(jaxpr: Jaxpr | ClosedJaxpr, arrays: list[jax.Array]) -> list[jax.Array]:
         results = _with_flags(jaxpr, [operand.moves for operand in operands], arrays)
         return as_traced(equation.outvars, results)
 

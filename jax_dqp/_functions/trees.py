@@ -7,17 +7,18 @@ import jax
 import jax.numpy as jnp
 
 from jax_dqp._arguments import as_array
+from jax_dqp._crossing.types import DType, PyTree
 from jax_dqp._rules.matrix import join
 
 
-def size_of(shapes: Any) -> int:
+def size_of(shapes: PyTree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(shapes))
 
 
-def flattened(name: str, prefix: Any, shapes: Any, absent: float, dtype: Any) -> jax.Array:
+def flattened(name: str, prefix: PyTree, shapes: PyTree, absent: float, dtype: DType) -> jax.Array:
     """A prefix of the tree `shapes`, broadcast to it, as one vector. None stands for `absent`."""
 
-    def broadcast(value: Any, subtree: Any) -> Any:
+    def broadcast(value: Any, subtree: PyTree) -> Any:
         array = jnp.asarray(as_array(name, absent if value is None else value), dtype)
         return jax.tree.map(lambda leaf: jnp.broadcast_to(array, leaf.shape).ravel(), subtree)
 
@@ -33,7 +34,7 @@ def flattened(name: str, prefix: Any, shapes: Any, absent: float, dtype: Any) ->
     return join([jnp.zeros(0, dtype), *jax.tree.leaves(parts)])
 
 
-def unflattened(vector: jax.Array, shapes: Any, cast: bool = True) -> Any:
+def unflattened(vector: jax.Array, shapes: PyTree, cast: bool = True) -> Any:
     """The vector as a tree with these shapes and, if `cast`, these types."""
     leaves, tree = jax.tree.flatten(shapes)
     edges = list(itertools.accumulate(leaf.size for leaf in leaves))

@@ -14,8 +14,10 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 
 from jax_dqp._core.plan import OnFailure
+from jax_dqp._core.problem import Array
 from jax_dqp._crossing.failures import first_error, raise_first
 from jax_dqp._crossing.jaxprs import is_staged
+from jax_dqp._crossing.types import Either
 from jax_dqp._status import Status
 
 
@@ -64,7 +66,7 @@ def raise_if_failed(status: jax.Array, message: jax.Array, throw: bool) -> bool:
     return any(known)
 
 
-def _explain_nan(status: Any, message: Any) -> None:
+def _explain_nan(status: Array, message: Either) -> None:
     """Raises the error that `debug_nans` would, with the cause of the NaN."""
     if (status > Status.INACCURATE).any():
         cause = first_error(status, message)

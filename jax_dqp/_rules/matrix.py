@@ -4,7 +4,7 @@ Values and indices travel apart because a `BCOO` that passes through a custom de
 get wrong derivatives. Indices may be unsorted, repeated, or out of range (padding).
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ _MIN_PIECE_ENTRIES = 1024
 _OUTSIDE = 2**30  # An index that is padding in any matrix.
 
 
-def join(vectors: list[Any]) -> jax.Array:
+def join(vectors: Sequence[jax.Array]) -> jax.Array:
     """Concatenates vectors, leaving out the empty ones.
 
     XLA fails to compile a callback beside a concatenation of empty arrays.

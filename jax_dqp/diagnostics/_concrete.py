@@ -15,6 +15,7 @@ from jax.experimental.sparse import BCOO
 
 from jax_dqp._arguments import Arguments, Diagonal, check_arguments, check_elastic
 from jax_dqp._core.problem import HARD, Array, Layout, Matrix, to_operator
+from jax_dqp._crossing.types import DType
 from jax_dqp._solution import Solution
 from jax_dqp._solve import solve_qp
 from jax_dqp._status import QPError, Status
@@ -32,7 +33,7 @@ class ConcreteCall(NamedTuple):
     arrays: dict[str, Array]
     indices: dict[str, Array]  # For each sparse matrix, its rows and columns: (entries, 2).
     layout: Layout
-    dtype: np.dtype[Any]  # The floating type of the user's call.
+    dtype: DType  # The floating type of the user's call.
     options: dict[str, Any]  # The other keyword arguments.
 
     @property
@@ -114,7 +115,8 @@ def concrete(positional: tuple[Any, ...], keywords: dict[str, Any]) -> ConcreteC
         if value is not None:  # It is rounded to the call's type first, as `solve_qp` rounds it.
             arrays[name] = np.asarray(value).astype(dtype).astype(float)
     if isinstance(options.get("elastic"), Mapping):
-        for key, penalty in (check_elastic(options.pop("elastic"), layout) or {}).items():
+        penalties = check_elastic(options.pop("elastic"), layout)
+        for key, penalty in penalties.items() if isinstance(penalties, dict) else ():
             arrays[_PENALTY_NAMES[key]] = np.asarray(penalty, float)
     for name in ("smoothing", "elastic"):
         if np.any(options.get(name)):

@@ -17,6 +17,7 @@ import jax
 import numpy as np
 
 from jax_dqp._core.problem import NO_LIMIT, Array, largest
+from jax_dqp._crossing.types import MatrixLike, VectorLike
 from jax_dqp._solution import Solution
 from jax_dqp.diagnostics._concrete import ConcreteCall, concrete
 from jax_dqp.diagnostics._report import Report
@@ -57,7 +58,15 @@ class Slope(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class GradientReport(Report):
-    """One row for each argument."""
+    """One row for each argument, with its derivative, its two differences and a verdict.
+
+    An argument is at a kink if the differences disagree. It is wrong if they agree with each other
+    but not with the derivative.
+
+    Examples:
+        >>> check_gradients(1.0, [-1.0], ub=1.0, wrt=["q"]).kinks
+        ['q']
+    """
 
     rows: tuple[Slope, ...]
     message: str  # Why the solve failed, if it did.
@@ -78,12 +87,12 @@ class GradientReport(Report):
 
 
 def check_gradients(
-    P: Any,
-    q: Any,
-    A: Any = None,
-    b: Any = None,
-    C: Any = None,
-    d: Any = None,
+    P: MatrixLike | None,
+    q: VectorLike,
+    A: MatrixLike | None = None,
+    b: VectorLike | None = None,
+    C: MatrixLike | None = None,
+    d: VectorLike | None = None,
     *,
     wrt: Sequence[str] | None = None,
     rtol: float = 1e-3,
@@ -96,6 +105,8 @@ def check_gradients(
     float64 solves, two to six per argument whatever its size. The multipliers are left out of the
     sum at a degenerate solution, where they may not be unique.
 
+    `P`, `q`, `A`, `b`, `C` and `d` are as for `solve_qp`, and must not be traced.
+
     Args:
         wrt: The names of the arguments to check. The default is all that were given.
         rtol: How closely a derivative must match.
@@ -105,6 +116,10 @@ def check_gradients(
     Returns:
         A report with one row for each argument. Its `ok` says whether no derivative is wrong or
         unchecked, and its `kinks` lists the arguments in which none exists.
+
+    Examples:
+        >>> check_gradients(1.0, [-2.0, -0.5], ub=1.0).ok
+        True
     """
     call = concrete((P, q, A, b, C, d), options)
     names = [name for name, array in call.arrays.items() if array.size]

@@ -17,6 +17,7 @@ from jax_dqp._core.runtime.cache import clear_caches
 from jax_dqp._core.runtime.journal import Journal, Method
 from jax_dqp._crossing.batching import on_whole_batch
 from jax_dqp._crossing.lowering import deferred
+from jax_dqp._crossing.types import MatrixLike, VectorLike
 from jax_dqp._fast import backward, forward
 from jax_dqp._fast.forward import Fallback
 from jax_dqp._fast.tolerances import LARGE
@@ -70,6 +71,10 @@ class PathReport(Report):
             largest changes nothing. It is empty on the other paths.
         methods: What ran on the general path, for the values and one gradient of all the examples.
             Each has a `name`, a `reason`, and its numbers of `iterations` and `factorisations`.
+
+    Examples:
+        >>> explain_path(1.0, np.ones(2), lb=0.0, solver="piqp").path
+        'general'
     """
 
     rows: tuple[Group, ...]
@@ -99,7 +104,13 @@ def _described(method: Method) -> str:
 
 
 def explain_path(
-    P: Any, q: Any, A: Any = None, b: Any = None, C: Any = None, d: Any = None, **options: Any
+    P: MatrixLike | None,
+    q: VectorLike,
+    A: MatrixLike | None = None,
+    b: VectorLike | None = None,
+    C: MatrixLike | None = None,
+    d: VectorLike | None = None,
+    **options: Any,
 ) -> PathReport:
     """Says how a jitted `solve_qp` would solve and differentiate a problem or a batch.
 
@@ -108,11 +119,17 @@ def explain_path(
     `vmap`, one problem always takes the general path, which starts sooner. It clears the caches, so
     that it counts all the work.
 
-    >>> explain_path(np.eye(2), np.ones((3, 2)), lb=0.0).fallbacks
-    {}
+    `P`, `q`, `A`, `b`, `C` and `d` are as for `solve_qp`, and must not be traced.
 
     Args:
         options: As for `solve_qp`. A failure is reported, and never raised.
+
+    Returns:
+        A report with a row for each group of examples that fare alike.
+
+    Examples:
+        >>> explain_path(np.eye(2), np.ones((3, 2)), lb=0.0).fallbacks
+        {}
     """
     call = inspect.signature(solve_qp).bind(P, q, A, b, C, d, **options)
     call.apply_defaults()

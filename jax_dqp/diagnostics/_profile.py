@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
+from jax_dqp._crossing.types import MatrixLike, VectorLike
 from jax_dqp._options import available_solvers, check_solver
 from jax_dqp.diagnostics._concrete import concrete
 from jax_dqp.diagnostics._report import Report
@@ -29,7 +30,13 @@ _LEAST_RESIDUAL = 1e-17  # A residual of zero is drawn as this, so that its bar 
 
 @dataclass(frozen=True, repr=False)
 class SolverProfile(Report):
-    """One row for each solver and tolerance."""
+    """One row for each solver and tolerance.
+
+    Examples:
+        >>> report = profile_solvers(1.0, [-2.0], solvers=["piqp"], tols=[1e-6], progress=False)
+        >>> [(row.solver, row.accurate) for row in report.rows]
+        [('piqp', True)]
+    """
 
     rows: tuple[Run, ...]
 
@@ -89,12 +96,12 @@ class SolverProfile(Report):
 
 
 def profile_solvers(
-    P: Any,
-    q: Any,
-    A: Any = None,
-    b: Any = None,
-    C: Any = None,
-    d: Any = None,
+    P: MatrixLike | None,
+    q: VectorLike,
+    A: MatrixLike | None = None,
+    b: VectorLike | None = None,
+    C: MatrixLike | None = None,
+    d: VectorLike | None = None,
     *,
     solvers: Sequence[str] | None = None,
     tols: Sequence[float] = (1e-8, 1e-5, 1e-2),
@@ -105,7 +112,10 @@ def profile_solvers(
     """Times `solve_qp` and its gradient in every argument, for each solver and tolerance.
 
     Each time is the best of up to five jitted calls on the CPU, none of which reuses the work of
-    another. A solver that fails, crashes or runs too long becomes a row with that status.
+    another. A solver that fails, crashes or runs too long becomes a row with that status. They
+    run in a child process, which is why this takes names and no functions.
+
+    `P`, `q`, `A`, `b`, `C` and `d` are as for `solve_qp`, and must not be traced.
 
     Args:
         solvers: Names, which may include "auto" and "device". The default is
@@ -118,6 +128,11 @@ def profile_solvers(
     Returns:
         A report with one row for each solver and tolerance. Its `best` names the fastest solver
         whose solution passes `check_solution`, and its `plot()` draws the rows.
+
+    Examples:
+        >>> problem = {"P": 1.0, "q": [-2.0, 1.0], "lb": 0.0}
+        >>> profile_solvers(**problem, solvers=["piqp"], tols=[1e-6], progress=False).best
+        'piqp'
     """
     if "solver" in options or "tol" in options:
         raise TypeError("profile_solvers takes lists: pass solvers=[...] and tols=[...].")

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jax_dqp._core.problem import Array, largest, open_limits
+from jax_dqp._crossing.types import MatrixLike, VectorLike
 from jax_dqp._solution import Solution
 from jax_dqp._status import Status
 from jax_dqp.diagnostics._concrete import ConcreteCall, concrete
@@ -45,12 +46,17 @@ class _Residual(NamedTuple):
 
     condition: str
     error: Array
-    scale: Any  # One for each entry, or one for all.
+    scale: Array | float  # One for each entry, or one for all.
 
 
 @dataclass(frozen=True, repr=False)
 class SolutionReport(Report):
-    """One row for each KKT condition."""
+    """One row for each KKT condition.
+
+    Examples:
+        >>> [row.condition for row in check_solution(1.0, [-2.0], ub=1.0).rows]
+        ['feasibility', 'stationarity', 'complementarity']
+    """
 
     rows: tuple[Condition, ...]
     solution: Solution
@@ -68,18 +74,20 @@ class SolutionReport(Report):
 
 
 def check_solution(
-    P: Any,
-    q: Any,
-    A: Any = None,
-    b: Any = None,
-    C: Any = None,
-    d: Any = None,
+    P: MatrixLike | None,
+    q: VectorLike,
+    A: MatrixLike | None = None,
+    b: VectorLike | None = None,
+    C: MatrixLike | None = None,
+    d: VectorLike | None = None,
     *,
     solution: Solution | None = None,
     rtol: float = _RTOL,
     **options: Any,
 ) -> SolutionReport:
     """Solves the problem, and checks the result against the KKT conditions.
+
+    `P`, `q`, `A`, `b`, `C` and `d` are as for `solve_qp`, and must not be traced.
 
     Args:
         solution: Check this one, and do not solve.
@@ -89,6 +97,10 @@ def check_solution(
     Returns:
         A report with a row each for feasibility, stationarity and complementarity. Its `ok` says
         whether all hold, and its `solution` is the one that was checked.
+
+    Examples:
+        >>> check_solution(1.0, [-2.0, 1.0], lb=0.0, ub=1.0).ok
+        True
     """
     if not isinstance(solution, Solution | None):
         raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.")

@@ -113,7 +113,8 @@ def clear_caches() -> None:
     They only save time. Besides those of the latest problem, they take at most `JAX_DQP_CACHE_MB`
     megabytes (512 by default).
 
-    >>> clear_caches()
+    Examples:
+        >>> clear_caches()
     """
     with _CACHE.lock:
         _CACHE.latest, _CACHE.others, _CACHE.charged_bytes = {}, OrderedDict(), 0

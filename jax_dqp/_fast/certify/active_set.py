@@ -14,6 +14,7 @@ import numpy as np
 from jax_dqp._core.outcome import VIOLATED
 from jax_dqp._core.problem import Guess
 from jax_dqp._core.tolerances import HARMLESS, WEAK
+from jax_dqp._crossing.types import Xp
 from jax_dqp._fast.certify.check import Slacks, slacks_at
 from jax_dqp._fast.linalg.ops import max_norms, where
 from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors, in_our_units
@@ -66,7 +67,7 @@ def read_guess(matrices: ScaledMatrices, vectors: ScaledVectors, guess: Guess) -
     return PrimalDual(z, where(has_limit & jnp.isfinite(y), y, 0.0))
 
 
-def sides_of_multipliers(limits: ConstraintLimits, y: Any, always_active: Any) -> Any:
+def sides_of_multipliers(limits: ConstraintLimits, y: Xp, always_active: Xp) -> Xp:
     """The active set by the multipliers' signs. One that has reached ρ marks a violated row."""
     xp = y.__array_namespace__()
     side = xp.where(y < 0, -1.0, xp.where((y > 0) | always_active, 1.0, 0.0))
@@ -75,19 +76,19 @@ def sides_of_multipliers(limits: ConstraintLimits, y: Any, always_active: Any) -
     return xp.where(abs(y) >= (1 - ZERO) * limits.penalty, VIOLATED * side, side)
 
 
-def multipliers_for(limits: ConstraintLimits, side: Any, y: Any) -> Any:
+def multipliers_for(limits: ConstraintLimits, side: Xp, y: Xp) -> Xp:
     """y for the active constraints, ±ρ for the violated ones, and zero for the others."""
     xp = y.__array_namespace__()
     others = 0.0 if limits.penalty is None else side / VIOLATED * xp.minimum(limits.penalty, ABSENT)
     return xp.where(abs(side) == 1, y, others)
 
 
-def with_allowed_signs(limits: ConstraintLimits, side: Any, y: Any) -> Any:
+def with_allowed_signs(limits: ConstraintLimits, side: Xp, y: Xp) -> Xp:
     """y with zero for each inequality whose multiplier has the wrong sign for its side."""
     return y * ((side * y > 0) | (limits.lower == limits.upper))
 
 
-def margins(limits: ConstraintLimits, side: Any, y: Any, values: Any) -> Any:
+def margins(limits: ConstraintLimits, side: Xp, y: Xp, values: Xp) -> Xp:
     """How far each constraint is from having to change its side, where `values` is Gz.
 
     That is the slack of an inactive constraint, the violation of a violated one, and for an active
@@ -102,12 +103,12 @@ def margins(limits: ConstraintLimits, side: Any, y: Any, values: Any) -> Any:
     return xp.where(abs(side) == 1, if_active, otherwise)
 
 
-def is_wrong(side: Any, margin: Any, scale: Any) -> Any:
+def is_wrong(side: Xp, margin: Xp, scale: Xp) -> Xp:
     """Whether a margin is negative by more than our own rounding of a row with this `scale`."""
     return margin < -HARMLESS * scale * (abs(side) != 1) - POLISHED_ZERO
 
 
-def is_missed(limits: ConstraintLimits, y: Any, values: Any, scale: Any, size: Any) -> Any:
+def is_missed(limits: ConstraintLimits, y: Xp, values: Xp, scale: Xp, size: Xp) -> Xp:
     """Marks the constraints that are further from holding than a stable solve would leave them.
 
     `values` is Gz, `scale` is |G||z| and `size` is ‖z‖∞. The check allows far more, but that shows
@@ -119,7 +120,7 @@ def is_missed(limits: ConstraintLimits, y: Any, values: Any, scale: Any, size: A
     return missed if limits.penalty is None else missed & (abs(y) < limits.penalty)
 
 
-def next_sides(limits: ConstraintLimits, side: Any, y: Any, values: Any) -> Any:
+def next_sides(limits: ConstraintLimits, side: Xp, y: Xp, values: Xp) -> Xp:
     """The side that each constraint takes if its margin has run out.
 
     An active one becomes inactive, or violated if its multiplier is nearer ρ than zero. Any other

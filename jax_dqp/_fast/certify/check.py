@@ -9,7 +9,7 @@ huge. Vectors are (examples, 1, length), in the scaled units.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ import numpy as np
 from jax_dqp._core.plan import Options
 from jax_dqp._core.rounding import FLOAT32_ROUNDING, FLOAT64_ROUNDING, SUSPECT, scale_with_floor
 from jax_dqp._core.tolerances import CANCELLED, FAR_OUT, FLOOR, FRAGILE
+from jax_dqp._crossing.types import Xp
 from jax_dqp._fast.linalg.ops import any_entry, max_norms, where
 from jax_dqp._fast.linalg.products import Product, multiply, multiply_with_scale, precise_affine
 from jax_dqp._fast.prepare.scaling import PrimalDual, ScaledMatrices, ScaledVectors
@@ -123,7 +124,7 @@ def passes(
     return ~(bad_variable | bad_constraint)
 
 
-def is_rounding_conflict(shift: Any, scale: Any, options: Options) -> Any:
+def is_rounding_conflict(shift: Xp, scale: Xp, options: Options) -> Xp:
     """Whether float32's rounding explains that active constraints conflict, on NumPy or JAX.
 
     `shift` is their least-squares residual r, so G'r = 0, and r'r is by how much they conflict when

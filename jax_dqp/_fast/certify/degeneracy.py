@@ -4,7 +4,6 @@ XLA drops this work if the caller does not read the flag. Results are (examples,
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ import numpy as np
 from jax_dqp._core.plan import Options, Plan
 from jax_dqp._core.rounding import resolution
 from jax_dqp._core.tolerances import EQUALITY_WEIGHT, ON_EQUALITIES, TINY, WEAK
+from jax_dqp._crossing.types import Xp
 from jax_dqp._fast import tolerances
 from jax_dqp._fast.certify.active_set import ConstraintLimits, limits_of
 from jax_dqp._fast.certify.check import Slacks, dual_residual
@@ -56,8 +56,12 @@ def has_kink(
 
 
 def strongly_active(
-    limits: ConstraintLimits, y: Any, Pz_scale: Any, abs_G_times: Callable[[Any], Any], flat: float
-) -> Any:
+    limits: ConstraintLimits,
+    y: Xp,
+    Pz_scale: Xp,
+    abs_G_times: Callable[[Xp], Xp],
+    flat: float,
+) -> Xp:
     """Marks the equalities, and the multipliers that are more than a `flat` curvature could give.
 
     `Pz_scale` is |P||z|, and `abs_G_times(v)` is |G|v. It runs on NumPy's arrays and on JAX's.
@@ -80,7 +84,7 @@ def strongly_active_at(
     )
 
 
-def multiplier_for(abs_G_times: Callable[[Any], Any], gradient: Any) -> Any:
+def multiplier_for(abs_G_times: Callable[[Xp], Xp], gradient: Xp) -> Xp:
     """For each constraint, the multiplier that rivals this positive gradient in some variable.
 
     That is Σⱼ|Gᵢⱼ| / Σⱼ(|Gᵢⱼ| / gradientⱼ), a harmonic mean, which follows the smallest entries.

@@ -110,7 +110,7 @@ def _hides_an_error(G: Array, own: Unpolished, point: PrimalDual, options: Optio
     missed = active_set.is_missed(own.limits, y, G @ z, np.abs(G) @ np.abs(z), np.abs(z).max())
     if not missed.any():
         return False
-    side = active_set.sides_of_multipliers(own.limits, y, False)
+    side = active_set.sides_of_multipliers(own.limits, y, np.array(False))
     rows = G[None, missed | (np.abs(side) == 1)]
     if has_cholesky_factor(equalities.gram_less_margin(rows, np.ones(rows.shape[:2], bool))):
         return False

@@ -16,7 +16,7 @@ large problem is what `elimination.py` makes of its matrices.
 import math
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import daqp
 import numpy as np
@@ -64,6 +64,8 @@ _CLEAR = 1e-9
 _THREADED_ENTRIES, _THREADED_WORK = 1500, 200_000
 _BLOCKS = 4  # The threads' shares. It is fixed, so that the number of threads changes no result.
 
+_Analysis: TypeAlias = elimination.Eliminated | tuple[()]
+
 
 class Stack(NamedTuple):
     """min ½z'Pz + q'z with lower ≤ (z, Mz) ≤ upper. q is NaN for an example to be skipped."""
@@ -90,7 +92,7 @@ class Found(NamedTuple):
 class _Method(NamedTuple):
     tolerant: bool = False
     one_model: bool = False  # The examples take turns in one model, which keeps what they share.
-    eliminated: Any = None  # The analysis of large matrices that the examples share.
+    eliminated: _Analysis | None = None  # The analysis of large matrices that the examples share.
 
 
 class Solver:
@@ -139,10 +141,10 @@ class Solver:
         for i in _failed(stack, found) if self._proves else ():
             found.y[i] = _farkas_multipliers(stack, i)
 
-    def _eliminate(self, P: Array, M: Array) -> Any:
+    def _eliminate(self, P: Array, M: Array) -> _Analysis:
         return elimination.eliminate(P, M, self._options.layout.p, self._options.layout.boxed)
 
-    def _shared_analysis(self, stack: Stack) -> Any:
+    def _shared_analysis(self, stack: Stack) -> _Analysis | None:
         """Matrices that the examples share may also be those of the last call."""
         if len(stack.P) > 1 or len(stack.M) > 1:
             return None
@@ -307,7 +309,7 @@ def _failed(stack: Stack, found: Found) -> list[int]:
 
 
 def _by_model(
-    model: Any,
+    model: daqp.Model,
     problem: tuple[Array, ...],
     weights: Array | None,
     changing: tuple[bool, bool] | None,

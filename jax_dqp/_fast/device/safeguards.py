@@ -4,7 +4,7 @@
 the point that they lead to. The repairs change the problem, by no more than its rounding.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ class Repairs(NamedTuple):
     """What a stalled polish has put down to rounding. `_core/rounding.py` has the rule."""
 
     q_shift: jax.Array
-    limit_shift: Any  # None for float64 data, whose limits never move.
+    limit_shift: jax.Array | None  # None for float64 data, whose limits never move.
 
     def applied(self, vectors: ScaledVectors) -> ScaledVectors:
         q, shift = vectors.q + self.q_shift, self.limit_shift

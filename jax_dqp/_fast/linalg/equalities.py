@@ -15,6 +15,7 @@ from jax_dqp._core.plan import Options
 from jax_dqp._core.problem import Array
 from jax_dqp._core.rounding import FLOAT64_ROUNDING
 from jax_dqp._core.tolerances import NOISE
+from jax_dqp._crossing.types import Xp
 from jax_dqp._fast.linalg.least_squares import row_space
 from jax_dqp._fast.tolerances import CLEAR_RANK
 
@@ -27,20 +28,20 @@ class Projector(NamedTuple):
     dependent: Any  # (examples,): whether it is anything else on the hard ones.
 
 
-def apply(matrices: Any, vectors: Any) -> Any:
+def apply(matrices: Xp, vectors: Xp) -> Xp:
     """Each matrix, or a shared one, times its vector."""
     if len(matrices) == 1:
         return vectors @ matrices[0].T
     return (matrices @ vectors[..., None])[..., 0]
 
 
-def gram_less_margin(A: Any, hard: Any) -> Any:
+def gram_less_margin(A: Xp, hard: Xp) -> Xp:
     """AA' of the hard rows, less a margin. It is definite if they are clearly independent."""
     hard_rows = A * hard[..., None]
     return hard_rows @ hard_rows.mT + np.eye(A.shape[1]) * (~hard[..., None] - CLEAR_RANK**2)
 
 
-def projector(options: Options, A: Any, hard: Any, column_scale: Any) -> Projector:
+def projector(options: Options, A: Xp, hard: Xp, column_scale: Xp) -> Projector:
     """Rows count at unit length, so that parallel ones share their multiplier equally."""
     xp = A.__array_namespace__()
     norm = abs(A).max(axis=2, keepdims=True)
@@ -53,13 +54,13 @@ def projector(options: Options, A: Any, hard: Any, column_scale: Any) -> Project
     return Projector(xp.where(changed, onto_range, xp.eye(A.shape[1])), dependent)
 
 
-def consistent_rows(projector: Any, A: Any) -> Any:
+def consistent_rows(projector: Xp, A: Xp) -> Xp:
     """ΠA, whose rows depend on each other exactly. Rows that do so already keep their zeros."""
     change = projector @ A - A
     return A + change * (abs(change) > NOISE)
 
 
-def agreeing_shift(projector: Any, b: Any) -> Any:
+def agreeing_shift(projector: Xp, b: Xp) -> Xp:
     """A small change of b that brings it into the range of A, and keeps its zeros if it can.
 
     Πb - b would spread the conflict over all the rows. In a network that puts a tiny demand on
@@ -68,7 +69,7 @@ def agreeing_shift(projector: Any, b: Any) -> Any:
     """
     xp, noise = b.__array_namespace__(), FLOAT64_ROUNDING * abs(b).max(axis=1, keepdims=True)
 
-    def lacking(limits: Any) -> Any:
+    def lacking(limits: Xp) -> Xp:
         return apply(projector, limits) - limits
 
     even = lacking(b)
@@ -93,11 +94,13 @@ def redundant_rows(projector: Array) -> Array:
     return found
 
 
-def is_rounding(shift: Any, projector: Any, A: Any, b: Any, z: Any, tolerance: float) -> Any:
+def is_rounding(shift: Xp, projector: Xp, A: Xp, b: Xp, z: Xp, tolerance: float) -> Xp:
     """Whether each shift of b is within the rounding of the rows that its row depends on.
 
     That is |shift| ≤ rounding × |I - Π| (|b| + |A||z|), where `tolerance` is four roundings.
     """
     scale = abs(b) + apply(abs(A), abs(z))
-    dependence = abs(np.eye(b.shape[1]) - projector) + _PROJECTOR_NOISE
-    return (abs(shift) <= tolerance / 4 * apply(dependence, scale)).all(axis=1)
+    dependence: Any = abs(np.eye(b.shape[1]) - projector) + _PROJECTOR_NOISE
+    return shift.__array_namespace__().all(
+        abs(shift) <= tolerance / 4 * apply(dependence, scale), 1
+    )

@@ -18,6 +18,7 @@ from jax.scipy.linalg import solve_triangular
 from jax_dqp._core.plan import Options
 from jax_dqp._core.rounding import curvature_noise
 from jax_dqp._core.tolerances import NOISE
+from jax_dqp._crossing.types import Either, Xp
 from jax_dqp._fast import tolerances
 
 # What the decompositions themselves leave of a zero eigenvalue or singular value. It is far below
@@ -32,7 +33,7 @@ class SingularStack(NamedTuple):
     """The systems of a stack as the backward pass has them, in the scaled units."""
 
     P: Any
-    M: Any  # The rows of A and C. Any further constraints are bounds.
+    M: Any  # The rows of A and C. Xp further constraints are bounds.
     column_scale: Any
     active: Any  # (examples, 1, constraints).
     top: Any  # (examples, right-hand sides, n).
@@ -57,7 +58,7 @@ class RowSpace(NamedTuple):
     singular_values: Any  # (examples, 1, r), largest first.
 
 
-def some_systems(stack: SingularStack, examples: Any) -> DenseSystem:
+def some_systems(stack: SingularStack, examples: Xp) -> DenseSystem:
     """Those of the given examples, with the bounds written out as rows."""
     own = SingularStack(*(x if x is None else x[examples % len(x)] for x in stack))
     xp, bounds = own.P.__array_namespace__(), own.active.shape[2] - own.M.shape[1]
@@ -69,7 +70,7 @@ def some_systems(stack: SingularStack, examples: Any) -> DenseSystem:
     )
 
 
-def solve(options: Options, system: DenseSystem) -> tuple[Any, Any]:
+def solve(options: Options, system: DenseSystem) -> tuple[Either, Either]:
     """z and y, as columns."""
     xp, (_, k, n) = system.G.__array_namespace__(), system.G.shape
     hard = system if system.softness is None else _with_hard_rows(system)
@@ -96,7 +97,7 @@ def _with_hard_rows(system: DenseSystem) -> DenseSystem:
     )
 
 
-def _null_space_method(options: Options, system: DenseSystem) -> tuple[Any, Any]:
+def _null_space_method(options: Options, system: DenseSystem) -> tuple[Either, Either]:
     """For hard rows whose largest entries are one."""
     P, G, xp = system.P, system.G, system.G.__array_namespace__()
     mixing, independent, _ = row_space(options, G, system.column_scale)
@@ -113,7 +114,7 @@ def _null_space_method(options: Options, system: DenseSystem) -> tuple[Any, Any]
     curved = curvature > noise + max(_DECOMPOSITION_NOISE, tolerances.parallel(options) ** 2)
     inverse_curvature = xp.where(curved, 1 / xp.where(curved, curvature, 1.0), 0.0)[..., None]
 
-    def step(top: Any, bottom: Any) -> tuple[Any, Any]:
+    def step(top: Xp, bottom: Xp) -> tuple[Xp, Xp]:
         particular = pseudoinverse @ bottom
         z = particular + directions @ (inverse_curvature * (directions.mT @ (top - P @ particular)))
         return z, pseudoinverse.mT @ (top - P @ z)
@@ -124,7 +125,7 @@ def _null_space_method(options: Options, system: DenseSystem) -> tuple[Any, Any]
     return z + dz, y + dy
 
 
-def row_space(options: Options, G: Any, column_scale: Any) -> RowSpace:
+def row_space(options: Options, G: Xp, column_scale: Xp) -> RowSpace:
     """Decides the rank of the rows, with each column as large as the others.
 
     Our units come from P, and in them rows that differ only in a costly variable look parallel.
@@ -153,7 +154,7 @@ def row_space(options: Options, G: Any, column_scale: Any) -> RowSpace:
     return RowSpace(left * independent, independent, sigma[:, None])
 
 
-def _left_singular(G: Any) -> tuple[Any, Any]:
+def _left_singular(G: Xp) -> tuple[Xp, Xp]:
     """The left singular vectors and the singular values, largest first.
 
     A GPU takes a batch of SVDs one matrix at a time, but batches QR and `eigh`. So in JAX, G is
