@@ -17,8 +17,15 @@ CORE := $(filter-out %/test_streams.py,$(wildcard tests/fast/test_*.py)) \
 	tests/crossing $(patsubst %,tests/rules/test_%.py,debugging_modes higher_order transformations) \
 	tests/functions tests/test_examples.py
 
-# One or two files from each folder, chosen for what they cover in their time.
-QUICK := tests/test_layout.py
+# Files from each folder, chosen for what they cover in their time.
+QUICK := $(patsubst %,tests/test_%.py,layout short_forms) \
+	tests/core/runtime/test_cache.py $(patsubst %,tests/crossing/test_%.py,callbacks settings) \
+	$(patsubst %,tests/cvxpy/test_%.py,coefficients independence refusals) \
+	tests/fast/test_extremes.py tests/fast/daqp tests/fast/device/test_loop.py \
+	$(patsubst %,tests/functions/test_%.py,degree values) \
+	$(addprefix tests/general/,certify/test_rays.py differentiate/test_degeneracy.py linalg) \
+	$(addprefix tests/general/,prepare/test_far_limits.py solvers/test_options.py test_medium.py) \
+	tests/rules/test_gradients.py
 
 .PHONY: demo quick docs test lint pytest test-notebooks families cuda core floors notebooks
 

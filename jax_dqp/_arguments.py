@@ -83,7 +83,7 @@ def check_arguments(given: Mapping[str, Any]) -> Checked:
 def _as_quadratic_term(value: Any, n: int) -> Matrix | Diagonal:
     """P. None, a scalar and a vector are diagonals."""
     if callable(value):
-        raise TypeError("P must be an array. For an objective function, use minimize_quadratic.")
+        raise TypeError("P must be an array. Only minimize_quadratic takes an objective function.")
     if not _is_sparse(value):
         value = as_array("P", 0.0 if value is None else value)
         if value.shape in ((), (n,)):

@@ -21,7 +21,8 @@ from benchmarks.problems.application_workloads import Arrays
 from jax_dqp import Solution, Status, minimize_quadratic, solve_qp
 
 HEADER = ["check", "error in z", "in multipliers", "in derivatives"]
-TOLERANCES = {"float64": 1e-6, "float32": 2e-3}
+# A product in TF32 has an error of 5e-4, which must not pass.
+TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
 STEP, SLOPE_TOLERANCE = 1e-6, 1e-4  # For the differences.
 GENERAL = {"solver": "piqp"}  # Naming a solver selects the general path.
 MIXED = [
@@ -208,6 +209,9 @@ def rows(full: bool) -> dict[str, Callable[[], list[Any]]]:
         for name, solver in [*dense, *((name, "auto") for name in SPARSE)]
         for dtype in dtypes
     }
+    if full:
+        case = SPARSE["minimize_quadratic"]
+        found["minimize_quadratic, device, float32"] = partial(agreement, case, "device", "float32")
     for solver in solvers if full else ["auto"]:
         found[f"throw=True, {solver}"] = partial(raises_its_message, solver)
         found[f"a Hessian, {solver}"] = partial(hessian, solver)

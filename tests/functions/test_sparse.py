@@ -208,7 +208,7 @@ def test_loops_inside_shard_map():
 
         def cost(x):
             return jax.lax.scan(
-                lambda total, t: (total / 2 + x[t] ** 2, None), 0 * x[0], np.arange(N)
+                lambda total, t: (0.99 * total + x[t] ** 2, None), 0 * x[0], np.arange(N)
             )[0]
 
         return minimize_quadratic(cost, jnp.zeros(N), equalities=defects).z[-1:]
