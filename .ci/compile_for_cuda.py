@@ -64,9 +64,9 @@ CASES = {
     "filters": Case("float32", 1024, 78, {}, Size(220, 8, 30)),
     "many rows": Case("float64", 4096, 1000, {}, Size(240, 8, 1000)),
     "elastic, with equalities": Case(
-        "float32", 1024, 78, LIMITS | {"elastic": 100.0}, Size(295, 9, 50)
+        "float32", 1024, 78, LIMITS | {"elastic": 100.0}, Size(310, 10, 50)
     ),
-    "every option": Case("float64", 1024, 78, LIMITS | OPTIONS, Size(355, 11, 55)),
+    "every option": Case("float64", 1024, 78, LIMITS | OPTIONS, Size(375, 12, 55)),
 }
 
 

@@ -49,6 +49,13 @@ def test_a_shared_factor_never_wakes_the_threads_of_openblas(solver):
     assert sizes and large == [("40", "40")] * (solver == "device")
 
 
+@pytest.mark.parametrize("solver", FAST)
+def test_a_shared_P_is_tested_once_when_the_rows_differ(solver):
+    layer = jax.vmap(lambda P, C: solve_qp(P, P[0], C=C, d=1.0, solver=solver).z, (None, 0))
+    text = jax.jit(layer).lower(np.eye(7), np.ones((16, 9, 7))).as_text()
+    assert re.search(r"lapack_dpotrf_ffi.*: \(tensor<1x7x7xf64>\)", text)
+
+
 def test_a_large_constant_matrix_is_not_scaled_at_compile_time():
     """XLA's interpreter would take seconds for that, and leave a scaled copy in the program."""
     P = np.cov(np.random.default_rng(0).standard_normal((150, 300)), dtype=np.float32)

@@ -118,15 +118,14 @@ def scale_matrices(matrices: Matrices, layout: Layout) -> ScaledMatrices:
     steepest = largest.max(axis=-1, keepdims=True)
     curved = steepest > 0
     # Only an indefinite P can have entries that its diagonal does not account for.
-    needed = jnp.maximum(diagonal, largest * (largest / steepest))
-    curvature = where(diagonal > 0, needed, where(curved, steepest, 1.0))
+    needed = jnp.maximum(jnp.abs(diagonal), largest * (largest / steepest))
+    has_unit = (diagonal > 0) | (largest > CONVEXITY * steepest)  # Any other is flat, or rounding.
+    curvature = where(has_unit, needed, where(curved, steepest, 1.0))
     column_scale = 1 / power_of_two_below(jnp.sqrt(curvature))
-    if p + m:
-        # A variable with no curvature of its own is flat, or else P is indefinite in it.
-        indefinite = (diagonal <= 0) & (largest > CONVEXITY * steepest)
-        from_rows = _scale_flat_variables(jnp.abs(M), column_scale, (largest == 0) | indefinite)
-        column_scale = where(indefinite, jnp.maximum(from_rows, column_scale), from_rows)
+    # P is scaled before the rows have a say, so that examples which share it go on sharing it.
     P = P * column_scale * column_scale.mT
+    if p + m:
+        column_scale = _scale_flat_variables(jnp.abs(M), column_scale, largest == 0)
     M *= column_scale
     row_norm = jnp.abs(M).max(axis=2)[:, None]
     row_scale = 1 / power_of_two_below(where(row_norm > 0, row_norm, 1.0))
