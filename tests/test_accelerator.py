@@ -43,7 +43,7 @@ def test_a_wrong_gradient_on_the_fast_path_fails_and_the_rest_goes_on(
     real = _paths._invert_fast
     monkeypatch.setattr(_paths, "_invert_fast", lambda *xs: [1.01 * real(*xs)[0]])
     assert main(["warm_start", "BCOO"]) == 1
-    first, second = (x for x in capsys.readouterr().out.splitlines() if "float32" in x)
+    first, second = (x for x in capsys.readouterr().out.splitlines() if ", float32 |" in x)
     assert "FAILED" in first and "gradient" in first and second.endswith("| ok |")
 
 

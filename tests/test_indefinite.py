@@ -46,9 +46,9 @@ def test_planted_problems_in_value_and_gradient(route):
         assert solution.ok and not solution.degenerate
         (P, q, *_), z = problem.qp, problem.z
         expected = z, problem.lam, problem.mu, z @ (P @ z / 2 + q), reference_gradient(problem)
-        assert_close(
-            (solution.z, solution.lam, solution.mu, solution.objective, gradient), expected, 1e-8
-        )
+        found = solution.z, solution.lam, solution.mu, solution.objective, gradient
+        # The multipliers cancel Pz, so their error grows with the size of P.
+        assert_close(found, expected, 3e-9 * max(size, 1.0))
 
 
 @every_route

@@ -52,7 +52,7 @@ class Polished(NamedTuple):
 
     point: PrimalDual  # z is NaN if rounding may have put it there. The general path repairs that.
     conflict: Any  # By how much each constraint is left violated, since rounding makes it conflict.
-    dependent: Any  # Some rows with multipliers differ by no more than the rounding of their type.
+    dependent: Any  # Some active rows differ by no more than the rounding of their type.
     needless: Any  # The checked point stands, and no other is written.
 
 
@@ -78,8 +78,9 @@ def polish(options: Options, stack: Unpolished, polished: Polished) -> None:
                 or runaway.find_runaway(qp, z, options.rounding) is not None
             )
             polished.point.z[i, 0], polished.point.y[i, 0] = np.nan if doubtful else z, y
-            if options.rounding > FLOAT64_ROUNDING and not doubtful and y.any():
-                rows = G[None, y != 0]
+            active = np.abs(active_set.sides_of_multipliers(own.limits, y, np.array(False))) == 1
+            if options.rounding > FLOAT64_ROUNDING and not doubtful and active.any():
+                rows = G[None, active]
                 rank = least_squares.row_space(options, rows, own.column_scale).independent.sum()
                 polished.dependent[i] = rank < rows.shape[1]
 
