@@ -78,7 +78,7 @@ def _propose(prepared: Prepared, guess: Guess | None, plan: Plan) -> Proposed:
     noise = where(vectors.definite, _DAQPS_ROUNDING / prepared.least_pivot, 0.0)
     point = check.snapped(matrices, vectors, raw.point, jnp.maximum(noise, ZERO))
     if vectors.penalty is not None:
-        step = partial(_newton_step, equalities=plan.hard_rows)
+        step = partial(_newton_steps, equalities=plan.hard_rows)
         stepped = in_smaller_chunks(step, matrices, (vectors, raw._replace(point=point)), plan)
         point = check.snapped(matrices, vectors, stepped, ZERO)
     # A suspiciously large z is polished too.
@@ -102,18 +102,27 @@ def _agreeing_limits(vectors: ScaledVectors, raw: Proposed) -> active_set.Constr
     return limits._replace(lower=limits.lower + raw.shift, upper=limits.upper + raw.shift)
 
 
-def _newton_step(
+def _newton_steps(
     matrices: ScaledMatrices, own: tuple[ScaledVectors, Proposed], equalities: int
 ) -> PrimalDual:
-    """One step on a point's active set. It removes the quadratic part of DAQP's penalties."""
+    """Two steps on a point's active set. They remove the quadratic part of DAQP's penalties.
+
+    After one, the regularisation would leave many points far enough from their rows for the host to
+    look at them, which takes longer than DAQP did.
+    """
     vectors, (point, _, shift, *_) = own
     limits = active_set.limits_of(vectors)
     side = active_set.sides_of_multipliers(limits, point.y, vectors.hard_A)
     system = refinement.on_active_set(
         matrices, vectors, side, shift, factor.REGULARISATION, equalities
     )
-    dz, dy = system.solve(*refinement.residuals_at(system, point).value)
-    return PrimalDual(point.z + dz, active_set.with_allowed_signs(limits, side, point.y + dy))
+
+    def step(_: jax.Array, point: PrimalDual) -> PrimalDual:
+        dz, dy = system.solve(*refinement.residuals_at(system, point).value)
+        return PrimalDual(point.z + dz, point.y + dy)
+
+    z, y = jax.lax.fori_loop(0, 2, step, point)
+    return PrimalDual(z, active_set.with_allowed_signs(limits, side, y))
 
 
 def _polished(
