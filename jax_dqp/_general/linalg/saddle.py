@@ -108,7 +108,12 @@ class Saddle:
         """
         first = self._levels.first
         refined = self._refine(first, rhs, start)
-        if _proves_solution(refined).all() or (hasty and not self.first_spectrum.resolved):
+        proved = _proves_solution(refined).all()
+        if proved and not hasty and self.singular.all():
+            # Each step moved x along the null space by its rounding over δ, which is enough to give
+            # a small multiplier the wrong sign.
+            return refined._replace(x=refined.x - self._null_part(first, refined.x - start))
+        if proved or (hasty and not self.first_spectrum.resolved):
             return refined
         found = self._finished(refined if self._level is first else None, self._level, rhs, start)
         if found.error <= LINEAR_ACCEPTED or hasty or self._level is not first:

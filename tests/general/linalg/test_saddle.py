@@ -5,6 +5,8 @@ import pytest
 import scipy.linalg
 
 from jax_dqp import clear_caches, solve_qp
+from jax_dqp._general.linalg.factor import levels_for
+from jax_dqp._general.linalg.saddle import RightHandSide, Saddle
 from tests.problems import count_calls, solve_with_gradient, weights
 
 
@@ -27,3 +29,15 @@ def test_a_solution_with_every_variable_at_a_bound_gives_lapack_no_empty_matrix(
     solution, _ = solve_with_gradient(P, q, lb=0.0, linear_solver="lapack")
     assert solve_qp(P, -q, lb=0.0, linear_solver="lapack").z.any() and not solution.z.any()
     assert factorised and all(matrix.size for matrix, *_ in factorised)
+
+
+def test_a_singular_system_keeps_the_null_part_of_a_nearby_start():
+    """Refinement alone moves it by about 1e-7, which can change the sign of a small multiplier."""
+    rng = np.random.default_rng(0)
+    G = rng.standard_normal((6, 3)) @ rng.standard_normal((3, 5)) / 3
+    K = np.block([[np.eye(5), G.T], [G, np.zeros((6, 6))]])
+    x, error = rng.standard_normal((2, 11, 1))
+    start = x + 1e-7 * error
+    saddle = Saddle(K, 5, 1e-15, levels_for("lapack", 11, 5, None, 1e-15, False), [None])
+    found = saddle.solve(RightHandSide(K @ x, np.abs(K) @ np.abs(x)), start).x
+    np.testing.assert_allclose(found, start + np.linalg.pinv(K, 1e-12) @ K @ (x - start), 0, 1e-12)
