@@ -1,7 +1,7 @@
 """Cancels a square against the root beneath it, as in `norm(r) ** 2` or `abs(fft(r)) ** 2`.
 
 Such a function is quadratic, but JAX's derivatives of it are NaN at zero. So are those of `r**2.0`,
-which becomes `r**2`. A root is cancelled only where it is defined everywhere: over squares.
+which becomes a plain square. A root is cancelled only where it is defined everywhere: over squares.
 """
 
 from collections.abc import Sequence
@@ -40,7 +40,10 @@ def made(equation: JaxprEqn, operands: Sequence[Value], **changed: Any) -> list[
 
 
 def power(equation: JaxprEqn, operands: list[Value]) -> list[Value] | None:
-    """The result, if this is a first or a second power that JAX could not differentiate."""
+    """The result, if this is a first or a second power.
+
+    Every square becomes `square`, whose curvature JAX knows to be constant. Examples then share P.
+    """
     exponent, base = _exponent(equation, operands), operands[0]
     shape = type_of(equation.outvars[0]).shape if equation.outvars else None
     if exponent not in (1, 2) or base.array.shape != shape:
@@ -48,9 +51,7 @@ def power(equation: JaxprEqn, operands: list[Value]) -> list[Value] | None:
     if exponent == 1:
         return [base]
     square = _square_of_root(base)
-    if square is None and equation.primitive.name != "pow":
-        return None
-    square = jax.lax.integer_pow(base.array, 2) if square is None else square
+    square = jax.lax.square(base.array) if square is None else square
     return [Value(square, True, equation, tuple(operands))]
 
 
@@ -85,8 +86,8 @@ def _square_of_root(value: Value) -> jax.Array | None:
     name, (first, *others) = value.name, value.operands
     if name == "abs":
         if jnp.iscomplexobj(first.array):
-            return jnp.real(first.array) ** 2 + jnp.imag(first.array) ** 2
-        return first.array**2 if (inner := _square_of_root(first)) is None else inner
+            return jax.lax.square(jnp.real(first.array)) + jax.lax.square(jnp.imag(first.array))
+        return jax.lax.square(first.array) if (inner := _square_of_root(first)) is None else inner
     if name == "sqrt" or _exponent(value.maker, value.operands) == 0.5:
         return first.array if _is_never_negative(first) else None
     if name == "mul" and not first.moves:

@@ -34,10 +34,11 @@ def given(monkeypatch):
 
 
 def by_functions(w, y, **options):
+    """The indices are copies, since JAX may remember an array's type from the other precision."""
     return minimize_quadratic(
         lambda x: (
             jnp.sum(jnp.where(np.ones(N, bool), x - y, 0) ** 2) / 2
-            + jnp.sum(w * (x[I] - x[J]) ** 2) / 2
+            + jnp.sum(w * (x[I.copy()] - x[J.copy()]) ** 2) / 2
         ),
         jnp.zeros(N, y.dtype),
         equalities=lambda x: x.mean() - 0.1,
