@@ -42,7 +42,8 @@ def made(equation: JaxprEqn, operands: Sequence[Value], **changed: Any) -> list[
 def power(equation: JaxprEqn, operands: list[Value]) -> list[Value] | None:
     """The result, if this is a first or a second power.
 
-    Every square becomes `square`, whose curvature JAX knows to be constant. Examples then share P.
+    Every square becomes `lax.square`. In JAX 0.10.0 the second derivative of `(x - y) ** 2` holds
+    `(x - y) ** 0`, so a `vmap` over y would form P once for each example.
     """
     exponent, base = _exponent(equation, operands), operands[0]
     shape = type_of(equation.outvars[0]).shape if equation.outvars else None

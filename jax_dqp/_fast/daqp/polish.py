@@ -78,11 +78,20 @@ def polish(options: Options, stack: Unpolished, polished: Polished) -> None:
                 or runaway.find_runaway(qp, z, options.rounding) is not None
             )
             polished.point.z[i, 0], polished.point.y[i, 0] = np.nan if doubtful else z, y
-            active = np.abs(active_set.sides_of_multipliers(own.limits, y, np.array(False))) == 1
-            if options.rounding > FLOAT64_ROUNDING and not doubtful and active.any():
-                rows = G[None, active]
-                rank = least_squares.row_space(options, rows, own.column_scale).independent.sum()
-                polished.dependent[i] = rank < rows.shape[1]
+            if options.rounding > FLOAT64_ROUNDING and not doubtful:
+                polished.dependent[i] = _are_dependent(G[_is_active(own.limits, y)], own, options)
+
+
+def _is_active(limits: ConstraintLimits, y: Array) -> Array:
+    """Marks the constraints that have a multiplier, but not the soft rows that are violated."""
+    return np.abs(active_set.sides_of_multipliers(limits, y, np.array(False))) == 1
+
+
+def _are_dependent(rows: Array, own: Unpolished, options: Options) -> bool:
+    if not len(rows):
+        return False
+    rank = least_squares.row_space(options, rows[None], own.column_scale).independent.sum()
+    return bool(rank < len(rows))
 
 
 def _is_set_by_rounding_in_P(
@@ -111,8 +120,7 @@ def _hides_an_error(G: Array, own: Unpolished, point: PrimalDual, options: Optio
     missed = active_set.is_missed(own.limits, y, G @ z, np.abs(G) @ np.abs(z), np.abs(z).max())
     if not missed.any():
         return False
-    side = active_set.sides_of_multipliers(own.limits, y, np.array(False))
-    rows = G[None, missed | (np.abs(side) == 1)]
+    rows = G[None, missed | _is_active(own.limits, y)]
     if has_cholesky_factor(equalities.gram_less_margin(rows, np.ones(rows.shape[:2], bool))):
         return False
     _, independent, sigma = least_squares.row_space(options, rows, own.column_scale)

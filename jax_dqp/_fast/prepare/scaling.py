@@ -117,12 +117,14 @@ def scale_matrices(matrices: Matrices, layout: Layout) -> ScaledMatrices:
     diagonal, largest = diagonal_of(P), jnp.abs(P).max(axis=1, keepdims=True)
     steepest = largest.max(axis=-1, keepdims=True)
     curved = steepest > 0
-    # Only an indefinite P can have entries that its diagonal does not account for.
+    # A semidefinite P has Pᵢⱼ² ≤ Pᵢᵢ·Pⱼⱼ, so this is its diagonal. For an indefinite one it is
+    # large enough to keep the other entries of the column from growing.
     needed = jnp.maximum(jnp.abs(diagonal), largest * (largest / steepest))
-    has_unit = (diagonal > 0) | (largest > CONVEXITY * steepest)  # Any other is flat, or rounding.
-    curvature = where(has_unit, needed, where(curved, steepest, 1.0))
+    # With no positive diagonal entry, a column this small is zero or only rounding.
+    in_P = (diagonal > 0) | (largest > CONVEXITY * steepest)
+    curvature = where(in_P, needed, where(curved, steepest, 1.0))
     column_scale = 1 / power_of_two_below(jnp.sqrt(curvature))
-    # P is scaled before the rows have a say, so that examples which share it go on sharing it.
+    # The next step changes only the scales of P's zero columns, so a shared P can stay shared.
     P = P * column_scale * column_scale.mT
     if p + m:
         column_scale = _scale_flat_variables(jnp.abs(M), column_scale, largest == 0)

@@ -112,7 +112,7 @@ class Saddle:
         if proved and not hasty and self.singular.all():
             # Each step moved x along the null space by its rounding over δ, which is enough to give
             # a small multiplier the wrong sign.
-            return refined._replace(x=refined.x - self._null_part(first, refined.x - start))
+            return refined._replace(x=self._with_null_part_of(start, first, refined.x))
         if proved or (hasty and not self.first_spectrum.resolved):
             return refined
         found = self._finished(refined if self._level is first else None, self._level, rhs, start)
@@ -288,6 +288,10 @@ class Saddle:
     def _null_part(self, level: Level, vectors: Array) -> Array:
         return rank.null_part(self._step(level), vectors)
 
+    def _with_null_part_of(self, start: Array, level: Level, x: Array) -> Array:
+        """x, moved along K's null space until it agrees with `start` there."""
+        return x - self._null_part(level, x - start)
+
     def _block_peaks(self, vectors: Array) -> Array:
         """The largest entry among z's rows, and that among y's. They may differ by many orders."""
         return np.array([peak(vectors[: self._primal]), peak(vectors[self._primal :])])
@@ -326,7 +330,7 @@ class Saddle:
         # Beside the null space is a small eigenvalue, along which the residual hides an error.
         in_range = rhs.b if found.leftover is None else rhs.b - found.leftover
         x, _ = self._refine_precisely(level, in_range, found.x)
-        return found._replace(x=x - self._null_part(level, x - found.x))
+        return found._replace(x=self._with_null_part_of(found.x, level, x))
 
     def _refine(self, level: Level, rhs: RightHandSide, start: Array) -> SaddleSolution:
         """Refines each column until it converges or slows down. Gives its best x.
@@ -395,7 +399,7 @@ class Saddle:
             if not running.any():
                 break
             leftover = leftover + self._null_part(level, (in_range - self._K @ x) * running)
-        return SaddleSolution(x - self._null_part(level, x - start), unmet, errors, level)
+        return SaddleSolution(self._with_null_part_of(start, level, x), unmet, errors, level)
 
 
 def _correction(inverse: Inverse, residual: Array, scale: Array, goal: float) -> Array:
